@@ -1,0 +1,7 @@
+"""Checks of derivatives, for any function of any pytree."""
+
+from jaxinv.check.pairing import adjoint, symmetry
+from jaxinv.check.report import CheckReport
+from jaxinv.check.taylor import gradient
+
+__all__ = ["CheckReport", "adjoint", "gradient", "symmetry"]

@@ -1,0 +1,33 @@
+"""A function of pytrees, seen as a function of real vectors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxinv.linalg.solver import FLOAT64_ADVICE
+from jaxinv.trees import as_arrays, flatten
+from jaxinv.validation import require_finite_tree
+
+
+class FlatFunction:
+    def __init__(self, function: Callable, params: Any) -> None:
+        self.function, self.params = function, as_arrays(params)
+        require_finite_tree("params", self.params)
+        self.origin, self.unflatten = flatten(self.params)
+        if not self.origin.size:
+            raise ValueError("params must hold floating-point values, but has none.")
+        self.single = jnp.finfo(self.origin.dtype).bits < 64
+
+    def __call__(self, vector: Array) -> Array:
+        result = flatten(as_arrays(self.function(self.unflatten(vector))))[0]
+        if not result.size:
+            raise ValueError("The function must return floating-point values, but returned none.")
+        return result
+
+    def advice(self, cause: str) -> str:
+        rounding = f" Rounding in float32 can cause this too. {FLOAT64_ADVICE}"
+        return (
+            cause + " If there are iterative solves, tighten their rtol." + rounding * self.single
+        )

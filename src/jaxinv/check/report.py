@@ -1,0 +1,66 @@
+"""The outcome of a check."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = Any
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class CheckReport:
+    """True if the check passed. Print it or plot it to see why.
+
+    Attributes:
+        error: the relative error that is compared with `tolerance`.
+        order: how fast the first-order Taylor remainder falls with the step: 2 for a right
+            gradient, 1 for a wrong one. None where there is no remainder to measure.
+        table: the measurements by name. The first column is the step or the trial.
+        advice: what a failure suggests.
+    """
+
+    name: str
+    passed: bool
+    error: float
+    tolerance: float
+    table: dict[str, np.ndarray]
+    order: float | None = None
+    advice: str = ""
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        order = "" if self.order is None else f", Taylor order {self.order:.2f}"
+        summary = (
+            f"{self._verdict()}: error {self.error:.1e} (tolerance {self.tolerance:.0e}){order}"
+        )
+        if self.passed:
+            return summary
+        rows = [[f"{value:.3g}" for value in row] for row in zip(*self.table.values(), strict=True)]
+        widths = [max(len(name), 9) for name in self.table]
+        lines = ["  ".join(map(str.rjust, row, widths)) for row in (self.table, *rows)]
+        return "\n".join([summary, *lines, self.advice])
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """The errors against the step or the trial, with the tolerance."""
+        from matplotlib import pyplot  # Slow to import, and most checks are only printed.
+
+        ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
+        (label, x), *curves = self.table.items()
+        for name, values in curves:
+            ax.plot(
+                x, np.maximum(values, 1e-18), "o-" if label == "step" else "o", ms=4, label=name
+            )
+        ax.axhline(self.tolerance, color="0.4", linestyle="--", linewidth=1, label="tolerance")
+        ax.set(xlabel=label, ylabel="relative size", yscale="log", title=self._verdict())
+        ax.set(xscale="log") if label == "step" else ax.set(xticks=x)
+        ax.legend()
+        return ax
+
+    def _verdict(self) -> str:
+        return f"{self.name} check {'passed' if self.passed else 'FAILED'}"

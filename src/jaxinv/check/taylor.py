@@ -1,0 +1,89 @@
+"""The gradient against finite differences."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxinv.check.flat import FlatFunction
+from jaxinv.check.report import CheckReport
+from jaxinv.trees import flatten
+
+STEPS = 10.0 ** -np.arange(1, 8.1, 0.5)  # relative to the size of the parameters
+
+
+def gradient(
+    function: Callable, params: Any, *, key: PRNGKeyArray, rtol: float | None = None
+) -> CheckReport:
+    """Compare the reverse-mode gradient with differences along a random direction.
+
+    It passes if central differences match to `rtol` at two neighbouring step sizes, and the Taylor
+    remainder falls at second order. It takes one gradient and 31 evaluations.
+
+    Args:
+        function: maps `params` to a scalar. Any other pytree is reduced by a random projection.
+        rtol: by default 1e-5 in float64 and 2e-2 in float32.
+    """
+    flat = FlatFunction(function, params)
+    rtol = (2e-2 if flat.single else 1e-5) if rtol is None else rtol
+    direction_key, projection_key = jax.random.split(key)
+    scale = flatten(jax.tree.map(_natural_scale, flat.params))[0]
+    direction = scale * jax.random.normal(direction_key, scale.shape, scale.dtype)
+    output, pull_back = jax.vjp(flat, flat.origin)
+    projection = jax.random.normal(projection_key, output.shape, output.dtype)
+    (claimed,) = pull_back(projection)
+    slope, typical_slope = float(claimed @ direction), float(jnp.linalg.norm(claimed * scale))
+
+    center = flat(flat.origin)
+    ahead, behind = (
+        np.array([projection @ (flat(flat.origin + h * direction) - center) for h in steps], float)
+        for steps in (STEPS.tolist(), (-STEPS).tolist())
+    )
+    differences, bends = (ahead - behind) / (2 * STEPS), np.abs(ahead + behind)
+    # At a stationary point only the curvature gives the error a scale.
+    size = np.maximum(np.maximum(typical_slope, np.abs(differences)), bends / STEPS)
+    errors = np.abs(differences - slope) / np.maximum(size, np.finfo(float).tiny)
+    if ahead[0] or behind[0]:  # A step that rounding swallows is no evidence.
+        errors[(ahead == 0) & (behind == 0)] = np.nan
+    error = float(np.nan_to_num(np.maximum(errors[1:], errors[:-1]), nan=np.inf).min())
+
+    remainders = np.abs(ahead - STEPS * slope)
+    rounding = jnp.finfo(center.dtype).eps * float(jnp.abs(projection) @ jnp.abs(center))
+    noise = max(rounding, *bends[-2:])
+    order = _order(remainders, np.maximum(30 * noise, 10 * rtol * STEPS * typical_slope))
+    unit = typical_slope or 1.0
+    table = {
+        "step": STEPS,
+        "change in value": np.abs(ahead) / unit,
+        "Taylor remainder": remainders / unit,
+        "difference error": errors,
+    }
+    passed = error <= rtol and (order is None or order > 1.5)
+    advice = flat.advice("The gradient is wrong, or the function is not smooth here.")
+    return CheckReport("Gradient", passed, error, rtol, table, order, advice)
+
+
+def _natural_scale(leaf: Any) -> Any:
+    """How far each entry may move. Positive arrays, such as conductivities, must stay positive."""
+    if not eqx.is_inexact_array(leaf) or not leaf.size:
+        return leaf
+    if jnp.iscomplexobj(leaf):
+        return (1 + 1j) * _spread(leaf)
+    return leaf if (leaf > 0).all() else _spread(leaf)
+
+
+def _spread(leaf: Array) -> Array:
+    return jnp.full_like(leaf, float(jnp.linalg.norm(leaf.ravel())) / leaf.size**0.5 or 1.0)
+
+
+def _order(remainders: np.ndarray, least: np.ndarray) -> float | None:
+    """The slope on log axes, at the smallest steps whose remainder still means something."""
+    meaningful = np.flatnonzero((remainders > least)[1:] & (remainders > least)[:-1])[-3:]
+    if len(meaningful) < 3:
+        return None
+    falls = np.log(remainders[meaningful] / remainders[meaningful + 1])
+    return float(np.median(falls) / np.log(STEPS[0] / STEPS[1]))

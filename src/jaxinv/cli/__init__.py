@@ -1,0 +1,81 @@
+"""The `jaxinv` command. JAX starts only once the arguments are sound."""
+
+import argparse
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import NoReturn
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = vars(_parser().parse_args(argv))
+    command = options.pop("command")
+    try:
+        import jax
+        import matplotlib
+
+        jax.config.update("jax_enable_x64", True)
+        matplotlib.use("agg")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # The commands report the status.
+            return importlib.import_module(f"jaxinv.cli.{command}").run(**options)
+    except KeyboardInterrupt:
+        print("jaxinv: interrupted", file=sys.stderr)
+        return 130
+    except OSError as error:
+        cause = f"{error.filename}: {error.strerror}." if error.filename else str(error)
+    except (ValueError, MemoryError, RuntimeError) as error:
+        cause = str(error).strip().partition("\n")[0] or type(error).__name__
+    print(f"jaxinv: error: {cause}", file=sys.stderr)
+    return 1
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxinv: error: {message}. See '{self.prog} --help'.\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxinv", description="Inverse problems with many sources.")
+    parser.add_argument("--version", action="version", version=f"jaxinv {version('jaxinv')}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def add_command(name: str, summary: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=summary)
+        where = "the folder for the results (default: %(default)s)"
+        command.add_argument(
+            "--out", type=Path, default=f"results/{name}", metavar="DIR", help=where
+        )
+        command.add_argument("--overwrite", action="store_true", help="replace results that exist")
+        command.add_argument("--quiet", action="store_true", help="show no progress")
+        return command
+
+    demo = add_command("demo", "Recover a conductivity image from 3,969 simulated sources.")
+    demo.add_argument("--seed", type=_seed, default=0, help="for the noise and the samples")
+    ert = add_command("ert", "Invert a flat resistivity profile in the unified data format.")
+    ert.add_argument("file", type=Path, metavar="FILE")
+    ert.add_argument(
+        "--error",
+        type=_fraction,
+        help="relative data error, as 0.03 or 3%% (default: the file's, or else 3%%)",
+    )
+    return parser
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**32:
+        raise argparse.ArgumentTypeError(f"expected a whole number below 2^32, but got {text!r}")
+    return int(text)
+
+
+def _fraction(text: str) -> float:
+    try:
+        value = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        value = 0
+    if not 0 < value < 1:
+        raise argparse.ArgumentTypeError(f"expected a share such as 0.03 or 3%, but got {text!r}")
+    return value

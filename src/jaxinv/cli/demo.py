@@ -1,0 +1,59 @@
+"""`jaxinv demo`: the reference DC problem, by the adaptive method."""
+
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+from matplotlib import pyplot
+
+from jaxinv import plot
+from jaxinv.cli.output import claim_folder, finish
+from jaxinv.examples.dc import CONDUCTOR, RESISTOR, Example, dc_square
+from jaxinv.inversion.driver import invert
+from jaxinv.inversion.methods.adaptive import AdaptiveGaussNewton
+from jaxinv.inversion.point import Point, measure
+from jaxinv.inversion.result import Result
+
+
+def run(out: Path, overwrite: bool, quiet: bool, seed: int) -> int:
+    # An earlier demo's results can be made again, so they need no protection.
+    claim_folder(out, ["summary.json", "models.npz"], overwrite or (out / "demo.png").exists())
+    noise_key, sample_key = jax.random.split(jax.random.key(seed))
+    if not quiet:
+        print("Simulating the data on a finer grid, then inverting them.", flush=True)
+    example = dc_square(noise_key)
+    problem, started = example.problem, time.perf_counter()
+    result = invert(
+        problem, example.start, AdaptiveGaussNewton(), key=sample_key, progress=not quiet
+    )
+    seconds = time.perf_counter() - started
+
+    sources = problem.forward.source_count
+    ratio = measure(problem, Point(problem, result.params), problem.observations.exact)
+    np.savez(out / "models.npz", true=example.truth, recovered=result.model)
+    _draw(example, result, out / "demo.png")
+    print(
+        f"{result.status}: misfit {ratio:.3f} for {sources:,} sources in {result.solves:,} solves"
+    )
+    figures = {
+        "sources": sources,
+        "misfit_ratio": ratio,
+        "model_error": example.model_error(result.model),
+        "seed": seed,
+        "seconds": round(seconds, 1),
+    }
+    return finish(out, result, figures)
+
+
+def _draw(example: Example, result: Result, path: Path) -> None:
+    figure, axes = pyplot.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
+    for ax, values in zip(axes, (example.truth, result.model), strict=False):
+        limits = RESISTOR, CONDUCTOR
+        plot.model(example.grid, values, ax=ax, log=True, limits=limits, label="conductivity")
+    plot.history(result, ax=axes[2])
+    recovered = f"Recovered from {example.problem.forward.source_count:,} sources"
+    for ax, title in zip(axes, ("True model", recovered, f"{result.solves:,} solves"), strict=True):
+        ax.set_title(title)
+    figure.savefig(path, dpi=120)
+    pyplot.close(figure)

@@ -1,0 +1,89 @@
+"""The reference DC resistivity problem of Ascher's lecture."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.transforms import Bounded
+from jaxinv.physics.dc import DCResistivity
+from jaxinv.physics.grid import Grid
+from jaxinv.validation import require_count
+
+BACKGROUND, CONDUCTOR, RESISTOR = 0.1, 1.0, 0.01
+
+
+class Example(NamedTuple):
+    """A problem whose answer is known.
+
+    Attributes:
+        start: the parameters of a uniform model.
+        truth: the true model on `grid`.
+    """
+
+    problem: Problem
+    start: Array
+    truth: Array
+    grid: Grid
+
+    def model_error(self, model: Array) -> float:
+        """The error in log conductivity, relative to the starting model's."""
+        errors = (jnp.log(m / self.truth) for m in (model, self.problem.model(self.start)))
+        error, initial = map(jnp.linalg.norm, errors)
+        return float(error / initial)
+
+
+def disc_and_square(x: np.ndarray, z: np.ndarray) -> np.ndarray:
+    disc = np.hypot(x - 0.3, z - 0.68) < 0.15
+    square = np.maximum(abs(x - 0.68), abs(z - 0.3)) < 0.14
+    return np.select([disc, square], [CONDUCTOR, RESISTOR], BACKGROUND)
+
+
+def dc_square(
+    key: PRNGKeyArray,
+    *,
+    cells: int = 64,
+    electrodes: int | None = None,
+    conductivity: Callable[[np.ndarray, np.ndarray], np.ndarray] = disc_and_square,
+    reciprocity: bool | None = None,
+    **options: Any,
+) -> Example:
+    """A conductive disc and a resistive square in the unit square, with 2% noise.
+
+    Current flows between every pair of a west and an east electrode, and every inner node of the
+    north and south walls is a receiver. The data come from a grid twice as fine.
+
+    Args:
+        key: seeds the noise.
+        cells: along each side.
+        electrodes: on each of the two walls; by default one at every inner node.
+        conductivity: the true model, as a function of x and z, with values in [0.01, 1].
+        reciprocity: passed to `DCResistivity`.
+        options: passed to `Problem`.
+    """
+    require_count("cells", cells, least=2)
+    count = cells - 1 if electrodes is None else electrodes
+    require_count("electrodes", count)
+    heights, along = np.arange(1, count + 1) / (count + 1), np.arange(1, cells) / cells
+    west, east = (np.column_stack([np.full(count, x), heights]) for x in (0.0, 1.0))
+    sources = np.repeat(west, count, axis=0), np.tile(east, (count, 1))
+    receivers = np.column_stack([np.tile(along, 2), np.repeat([0.0, 1.0], cells - 1)])
+
+    # Each dipole is the difference of two that end in a corner, and those are far fewer.
+    grid, fine = (Grid((n, n), 1 / n) for n in (cells, 2 * cells))
+    poles = np.concatenate([west, east])
+    to_corner = DCResistivity(fine, (poles, np.zeros_like(poles)), receivers)
+    potentials = np.asarray(to_corner(conductivity(*fine.centers)))
+    clean = (potentials[:, :count, None] - potentials[:, None, count:]).reshape(len(receivers), -1)
+    noise = 0.02 * np.sqrt(np.mean(clean**2))
+    data = clean + noise * np.asarray(jax.random.normal(key, clean.shape))
+
+    transform = Bounded(RESISTOR / 1.2, CONDUCTOR * 1.2, log=True)
+    forward = DCResistivity(grid, sources, receivers, reciprocity=reciprocity)
+    problem = Problem(forward, data, noise=noise, transform=transform, **options)
+    start = transform.inverse(np.full(grid.shape, BACKGROUND))
+    return Example(problem, start, jnp.asarray(conductivity(*grid.centers)), grid)

@@ -1,0 +1,28 @@
+"""Lowering the regularization weight until the data fit.
+
+Misfits and targets here are taken above the floor that no model can change.
+"""
+
+from jaxinv.inversion.problem import Problem
+
+
+def is_cooled(problem: Problem) -> bool:
+    return problem.regularizer is not None and problem.regularization_weight is None
+
+
+def first_weight(
+    data_curvature: float, penalty_curvature: float, misfit: float, target: float
+) -> float:
+    """A weight that lets the smoothest features through, from curvatures along the gradient."""
+    if not (data_curvature > 0 and penalty_curvature > 0):
+        return 1.0
+    return data_curvature / penalty_curvature / _excess(misfit, target, 1, 1e3)
+
+
+def cooling_factor(misfit: float, target: float) -> float:
+    """Bold while the fit is far off, and gentle near the target, so as not to fit the noise."""
+    return 1.0 if misfit <= target else 1 / _excess(misfit, target, 2, 10)
+
+
+def _excess(misfit: float, target: float, least: float, most: float) -> float:
+    return most if misfit >= most * target else max(misfit / target, least)

@@ -1,0 +1,84 @@
+"""The loop that runs every method."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import PRNGKeyArray
+from tqdm.auto import tqdm
+
+from jaxinv.inversion.method import AbstractMethod
+from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.result import Record, Result, Status
+from jaxinv.trees import as_arrays, flatten
+from jaxinv.validation import require, require_count, require_finite_tree
+
+
+def invert(
+    problem: Problem,
+    start: Any,
+    method: AbstractMethod,
+    *,
+    key: PRNGKeyArray | None = None,
+    target: float = 1.2,
+    max_steps: int = 100,
+    progress: bool = False,
+    callback: Callable[[Record, Any], None] | None = None,
+) -> Result:
+    """Run a method until the data fit to the noise (the discrepancy principle).
+
+    Args:
+        start: the first parameters, any pytree. For a model, pass `transform.inverse(model)`.
+        method: such as `GaussNewton()` or `AdaptiveGaussNewton()`.
+        key: seeds the method's random draws; by default `jax.random.key(0)`.
+        target: the mean squared normalized residual at which to stop. The true model gives about
+            1, and the default leaves room for errors of modelling. 0 runs until the method stalls.
+        max_steps: the most steps to take.
+        progress: show a progress bar.
+        callback: called with each `Record` and its parameters.
+    """
+    if not isinstance(method, AbstractMethod):
+        raise TypeError(f"method must be a method such as ji.GaussNewton(), but it is {method!r}.")
+    require("target", target, lambda target: target >= 0, "not be negative")
+    require_count("max_steps", max_steps, least=0)
+    start = _checked_start(problem, start)
+    key = jax.random.key(0) if key is None else key
+
+    history: list[Record] = []
+    with tqdm(disable=not progress, bar_format="{desc} [{elapsed}]", desc="compiling") as bar:
+        state, report = method.init(problem, start, float(target), jax.random.fold_in(key, 0))
+        while True:
+            solves = int(report.solves) + (history[-1].solves if history else 0)
+            record = Record(len(history), solves, float(report.misfit), *report[3:6])
+            history.append(record)
+            bar.set_description_str(_describe(record))
+            if callback is not None:
+                callback(record, report.params)
+            reached = record.exact and record.misfit <= target
+            status = Status.TARGET_REACHED if reached else report.status
+            if status is not None or record.step == max_steps:
+                break
+            step_key = jax.random.fold_in(key, len(history))
+            state, report = method.step(problem, state, float(target), step_key)
+
+    status = Status(status or Status.OUT_OF_STEPS)
+    result = Result(problem.model(report.params), report.params, status, tuple(history), target)
+    if status == Status.SOLVER_FAILURE:
+        warnings.warn(result.message, RuntimeWarning, stacklevel=2)
+    return result
+
+
+def _checked_start(problem: Problem, start: Any) -> Any:
+    start = as_arrays(start)
+    if not flatten(start)[0].size:
+        raise ValueError("start must hold floating-point parameters, but has none.")
+    require_finite_tree("start", start)
+    problem.forward.check_model(problem.model(start))
+    return start
+
+
+def _describe(record: Record) -> str:
+    misfit = f"misfit {'' if record.exact else 'about '}{record.misfit:.3g}"
+    sample = "" if record.sample_size is None else f", sample size {record.sample_size}"
+    return f"step {record.step}: {misfit}{sample}, {record.solves:,} solves"

@@ -1,0 +1,43 @@
+"""What the driver asks of a method."""
+
+import math
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import PRNGKeyArray
+
+from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.result import Status
+
+
+class Report(NamedTuple):
+    """What one step did. `Record` explains the fields, but `solves` counts this step alone.
+
+    Attributes:
+        status: ends the run. The driver itself ends it when an exact misfit meets the target.
+    """
+
+    params: Any
+    misfit: Any
+    solves: int
+    exact: bool = False
+    sample_size: int | None = None
+    regularization_weight: float | None = None
+    status: Status | None = None
+
+
+class AbstractMethod(eqx.Module):
+    """A way to take steps. The state is the method's own, and is never changed in place."""
+
+    def init(
+        self, problem: Problem, params: Any, target: float, key: PRNGKeyArray
+    ) -> tuple[Any, Report]:
+        """The first state and a report on the start. By default the state is the parameters."""
+        return params, Report(params, math.nan, 0)
+
+    @abstractmethod
+    def step(
+        self, problem: Problem, state: Any, target: float, key: PRNGKeyArray
+    ) -> tuple[Any, Report]:
+        """The next state, and a report on it."""

@@ -1,0 +1,1 @@
+"""Inversion methods, one a file."""

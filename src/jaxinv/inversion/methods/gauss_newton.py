@@ -1,0 +1,124 @@
+"""Stabilized Gauss-Newton."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jaxinv.inversion.cooling import cooling_factor, first_weight, is_cooled
+from jaxinv.inversion.line_search import backtrack
+from jaxinv.inversion.normal_equations import Controls, Direction, gauss_newton_direction
+from jaxinv.inversion.observations import Sample
+from jaxinv.inversion.optimizer import AbstractOptimizer, Fit, failure_unless_finite
+from jaxinv.inversion.point import Evaluation, cost, evaluate, is_exact, misfit_floor
+from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.result import Status
+from jaxinv.physics.simulation import Derivative
+from jaxinv.validation import require_count, require_fraction
+
+# CG stops when it expects this share of the target. A sample's own misfit flatters the model that
+# was fitted to it, so it must go lower.
+EXACT_AIM, SAMPLED_AIM = 0.8, 0.25
+SLOW_STEPS = 3
+
+
+class _Memory(NamedTuple):
+    here: Evaluation
+    cooling: float  # scales the weight before the next step
+
+
+class GaussNewton(AbstractOptimizer):
+    """Gauss-Newton steps from a few CG iterations, with a line search.
+
+    Cutting CG short, with a smoothing preconditioner, regularizes even without a regularizer.
+    A step on k source columns costs k (2 `cg_steps` + 1) solves at most, or k plus the number of
+    receivers by reciprocity, and k more each time that the line search shortens it.
+
+    Args:
+        cg_steps: the most CG iterations in a step. CG also ends once it expects the data to fit.
+        cg_rtol: the fall in the preconditioned gradient that ends CG.
+        min_progress: three steps in a row that gain less than this share count as a stall.
+        preconditioner: a symmetric positive definite function from gradients to steps, or None.
+            The default is `Laplacian` if the parameters have the shape of the forward model's grid.
+    """
+
+    cg_steps: int = eqx.field(static=True, default=20, kw_only=True)
+    cg_rtol: float = eqx.field(static=True, default=1e-3, kw_only=True)
+    min_progress: float = eqx.field(static=True, default=0.01, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_count("cg_steps", self.cg_steps)
+        require_fraction("cg_rtol", self.cg_rtol)
+        require_fraction("min_progress", self.min_progress)
+
+    def load(self, problem: Problem, fit: Fit, sample: Sample) -> Fit:
+        here = evaluate(problem, fit.point, sample)
+        return fit._replace(
+            sample=sample,
+            misfit=here.misfit,
+            memory=_Memory(here, fit.memory.cooling if fit.memory else 1.0),
+            slow_steps=0,
+            solves=cost(problem, sample),
+            status=failure_unless_finite(here.misfit),
+        )
+
+    def advance(self, problem: Problem, fit: Fit, target: float) -> Fit:
+        here, cooled = fit.memory.here, is_cooled(problem)
+        floor = misfit_floor(problem, fit.sample)
+        misfit, target = here.misfit - floor, target - floor
+        aim = target * (EXACT_AIM if is_exact(problem, fit.sample) else SAMPLED_AIM)
+
+        derivative, solves = here.simulation.linearize(products=2 * self.cg_steps)
+        weight, cg_steps = fit.weight or 0.0, 0
+        if cooled and fit.weight is None:
+            probe, cg_steps = self._direction(problem, fit, derivative, 0.0, aim, 1), 1
+            weight = first_weight(-float(probe.slope), float(probe.curvature), misfit, target)
+        elif cooled:
+            weight *= fit.memory.cooling
+        direction = self._direction(problem, fit, derivative, weight, aim, self.cg_steps)
+        solves += 2 * (cg_steps + int(direction.cg_steps)) * derivative.solves_per_product
+        if status := failure_unless_finite(float(direction.slope)):
+            return fit._replace(solves=solves, status=status)
+
+        def objective(evaluation: Evaluation) -> float:
+            return evaluation.point.objective(problem, evaluation.misfit - floor, weight)
+
+        def trial(length: float) -> tuple[float, Evaluation]:
+            there = evaluate(problem, fit.point.moved(problem, direction.step, length), fit.sample)
+            return objective(there), there
+
+        search = backtrack(trial, objective(here), float(direction.slope))
+        there = search.accepted or here
+        before, after = (misfit, there.misfit - floor) if cooled else map(objective, (here, there))
+        slow_steps = 0 if before - after > self.min_progress * abs(before) else fit.slow_steps + 1
+        # A lower weight may yet free a step that this one blocks.
+        stalled = slow_steps >= SLOW_STEPS or (there is here and not cooled)
+        return fit._replace(
+            point=there.point,
+            misfit=there.misfit,
+            weight=None if problem.regularizer is None else weight,
+            memory=_Memory(there, cooling_factor(there.misfit - floor, target)),
+            slow_steps=slow_steps,
+            solves=solves + search.trials * cost(problem, fit.sample),
+            status=failure_unless_finite(search.value) or (Status.STALLED if stalled else None),
+        )
+
+    def _direction(
+        self,
+        problem: Problem,
+        fit: Fit,
+        derivative: Derivative,
+        weight: float,
+        aim: float,
+        cg_steps: int,
+    ) -> Direction:
+        controls = weight, aim * int(problem.data_count), cg_steps, self.cg_rtol
+        return gauss_newton_direction(
+            problem,
+            fit.point.params,
+            fit.sample,
+            fit.memory.here.simulation.data,
+            derivative,
+            fit.preconditioner,
+            Controls(*map(jnp.asarray, controls)),
+        )

@@ -1,0 +1,76 @@
+"""Optimizers: methods that fit one sample, and can be handed a new one at any step."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import PRNGKeyArray
+
+from jaxinv.inversion.method import AbstractMethod, Report
+from jaxinv.inversion.observations import Sample
+from jaxinv.inversion.point import Point, is_exact, sample_size
+from jaxinv.inversion.preconditioner import Preconditioner, choose_preconditioner
+from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.result import Status
+
+
+class Fit(NamedTuple):
+    """An optimizer's state: a point, and how well it fits the current sample."""
+
+    point: Point
+    sample: Sample
+    misfit: float
+    weight: float | None  # of the regularizer; None until it is chosen, or if there is none
+    preconditioner: Callable | None
+    memory: Any = None  # the optimizer's own
+    slow_steps: int = 0  # in a row, on this sample
+    solves: int = 0  # that the latest `load` or `advance` took
+    status: Status | None = None
+
+
+class AbstractOptimizer(AbstractMethod):
+    """On its own, an optimizer fits all the data."""
+
+    preconditioner: Preconditioner = eqx.field(default="auto", kw_only=True)
+
+    def begin(self, problem: Problem, params: Any) -> Fit:
+        """A state that has evaluated nothing yet."""
+        given = problem.regularization_weight
+        return Fit(
+            Point(problem, params),
+            problem.observations.exact,
+            math.nan,
+            None if given is None else float(given),
+            choose_preconditioner(self.preconditioner, problem.forward.grid, params),
+        )
+
+    @abstractmethod
+    def load(self, problem: Problem, fit: Fit, sample: Sample) -> Fit:
+        """Turn to a new sample."""
+
+    @abstractmethod
+    def advance(self, problem: Problem, fit: Fit, target: float) -> Fit:
+        """Take one step on the current sample."""
+
+    def init(
+        self, problem: Problem, params: Any, target: float, key: PRNGKeyArray
+    ) -> tuple[Fit, Report]:
+        fit = self.load(problem, self.begin(problem, params), problem.observations.exact)
+        return fit, report(problem, fit)
+
+    def step(
+        self, problem: Problem, state: Fit, target: float, key: PRNGKeyArray
+    ) -> tuple[Fit, Report]:
+        fit = self.advance(problem, state, target)
+        return fit, report(problem, fit)
+
+
+def report(problem: Problem, fit: Fit) -> Report:
+    exact, size = is_exact(problem, fit.sample), sample_size(problem, fit.sample)
+    return Report(fit.point.params, fit.misfit, fit.solves, exact, size, fit.weight, fit.status)
+
+
+def failure_unless_finite(*values: float) -> Status | None:
+    return None if all(map(math.isfinite, values)) else Status.SOLVER_FAILURE

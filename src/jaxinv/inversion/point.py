@@ -1,0 +1,89 @@
+"""A problem at one set of parameters: what methods evaluate, and what that costs."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxinv.inversion.observations import Sample
+from jaxinv.inversion.problem import Problem
+from jaxinv.physics.simulation import SetUp, Simulation
+from jaxinv.trees import flatten
+
+
+class Point(eqx.Module):
+    """Parameters with the set-up of their model. A failed solve here gives NaN."""
+
+    params: Any
+    set_up: SetUp
+    penalty: Array | float
+
+    def __init__(self, problem: Problem, params: Any) -> None:
+        model, self.penalty = _model_and_penalty(problem, params)
+        self.params, self.set_up = params, SetUp(problem.forward.equations, model, raises=False)
+
+    def moved(self, problem: Problem, step: Array, length: float) -> "Point":
+        """The point `length` times a flattened `step` away."""
+        return Point(problem, _moved(self.params, step, jnp.asarray(length)))
+
+    def objective(self, problem: Problem, misfit: float, weight: float) -> float:
+        """½‖r‖² + β R, from the mean squared residual."""
+        return int(problem.data_count) * misfit / 2 + weight * float(self.penalty)
+
+
+class Evaluation(NamedTuple):
+    """A sample simulated at a point, with the fields kept for derivatives."""
+
+    point: Point
+    sample: Sample
+    simulation: Simulation
+    misfit: float  # the mean squared normalized residual
+
+
+def evaluate(problem: Problem, point: Point, sample: Sample) -> Evaluation:
+    simulation = point.set_up.simulate(sample.mix)
+    misfit = _mean_square(sample, simulation.data, problem.data_count)
+    return Evaluation(point, sample, simulation, float(misfit))
+
+
+def measure(problem: Problem, point: Point, sample: Sample) -> float:
+    """The misfit alone, in memory that does not grow with the sample."""
+    simulated = point.set_up.predict(sample.mix)
+    return float(_mean_square(sample, simulated, problem.data_count))
+
+
+def is_exact(problem: Problem, sample: Sample) -> bool:
+    return sample is problem.observations.exact
+
+
+def sample_size(problem: Problem, sample: Sample) -> int:
+    return problem.forward.source_count if sample.mix is None else sample.mix.shape[1]
+
+
+def cost(problem: Problem, sample: Sample) -> int:
+    """The solves that simulate a sample once."""
+    return sample_size(problem, sample) * problem.forward.equations.channel_count
+
+
+def misfit_floor(problem: Problem, sample: Sample) -> float:
+    """The part of the sample's misfit that no model can change."""
+    return float(sample.offset) / int(problem.data_count)
+
+
+@eqx.filter_jit
+def _model_and_penalty(problem: Problem, params: Any) -> tuple[Any, Array | float]:
+    return problem.model(params), 0.0 if problem.regularizer is None else problem.regularizer(
+        params
+    )
+
+
+@eqx.filter_jit
+def _mean_square(sample: Sample, simulated: Array, count: Array) -> Array:
+    return sample.squared_residual(simulated) / count
+
+
+@eqx.filter_jit
+def _moved(params: Any, step: Array, length: Array) -> Any:
+    origin, unflatten = flatten(params)
+    return unflatten((origin + length * step).astype(origin.dtype))

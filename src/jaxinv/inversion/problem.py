@@ -1,0 +1,128 @@
+"""An inverse problem: a forward model, data, and what is known about both."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxinv.inversion.observations import Observations, Sample
+from jaxinv.physics.forward import AbstractForwardModel, checked_mix
+from jaxinv.trees import as_arrays, flatten
+from jaxinv.validation import require
+
+
+class Problem(eqx.Module):
+    """Find parameters whose model explains the data to within the noise.
+
+    Args:
+        forward: a `ForwardModel` or built-in physics.
+        data: the observations D, of shape (receivers, sources).
+        noise: their standard deviation σ, a scalar or any shape that broadcasts to the data's.
+            σ² is E|η|², for complex data too.
+        transform: maps parameters to the model, such as `Log()` or `Bounded(...)`.
+        mask: true for the entries to fit. The others may be NaN.
+        regularizer: a penalty on the parameters, such as `Smoothness(grid)`.
+        regularization_weight: β in misfit + β · regularizer. By default it starts high and is
+            lowered until the data fit.
+        observe: maps the simulated data matrix to what was recorded, in any shape. The sources
+            of such a problem cannot be mixed.
+        compress: solve only for a basis of the sources, if they are linearly dependent. This
+            changes the cost, not the result.
+    """
+
+    forward: AbstractForwardModel
+    transform: Callable[[Any], Any] | None
+    regularizer: Callable[[Any], Array] | None
+    regularization_weight: Array | None
+    observations: Observations = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        forward: AbstractForwardModel,
+        data: ArrayLike,
+        *,
+        noise: ArrayLike = 1.0,
+        transform: Callable[[Any], Any] | None = None,
+        mask: ArrayLike | None = None,
+        regularizer: Callable[[Any], Array] | None = None,
+        regularization_weight: ArrayLike | None = None,
+        observe: Callable[[Array], Array] | None = None,
+        compress: bool = True,
+    ) -> None:
+        if not isinstance(forward, AbstractForwardModel):
+            raise TypeError(
+                "forward must be a ji.ForwardModel or built-in physics, but is of type "
+                f"{type(forward).__name__}. Wrap it with transform= and observe=."
+            )
+        if regularization_weight is not None:
+            if regularizer is None:
+                raise ValueError("regularization_weight needs a regularizer to weigh.")
+            rule = "be finite and not negative"
+            require(
+                "regularization_weight", regularization_weight, lambda w: 0 <= w < jnp.inf, rule
+            )
+            regularization_weight = jnp.asarray(regularization_weight, float)
+        self.forward, self.transform = forward, transform
+        self.regularizer, self.regularization_weight = regularizer, regularization_weight
+        self.observations = Observations(forward, data, noise, mask, observe, compress)
+
+    @property
+    def rank(self) -> int:
+        """The number of source columns that give the exact misfit."""
+        mix = self.observations.exact.mix
+        return self.forward.source_count if mix is None else mix.shape[1]
+
+    @property
+    def data_count(self) -> Array:
+        """The number of data that are not masked."""
+        return self.observations.count
+
+    def model(self, params: Any) -> Any:
+        return params if self.transform is None else self.transform(params)
+
+    def misfit(self, params: Any, mix: ArrayLike | None = None) -> Float[Array, ""]:
+        """½ ‖(F − D) W / σ‖² for a mix W of shape (sources, k), or over all the data without one.
+
+        It costs k solves (without W, `rank`), and its gradient as many again. The regularizer is
+        not included.
+        """
+        sample = self._sample(mix)
+        return sample.squared_residual(self.forward(self.model(params), sample.mix)) / 2
+
+    def gauss_newton_product(self, params: Any, vector: Any, mix: ArrayLike | None = None) -> Any:
+        """JᵀJ v, where J is the Jacobian of the residuals in `misfit`, for 3 k solves.
+
+        The vector and the result are shaped like `params`, and like `jax.grad`'s result.
+        """
+        sample, (params, vector) = self._sample(mix), as_arrays((params, vector))
+        self.forward.check_model(self.model(params))
+        shapes = [
+            jax.tree.map(jnp.shape, eqx.filter(tree, eqx.is_inexact_array))
+            for tree in (params, vector)
+        ]
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                f"vector must hold floats shaped like params, {shapes[0]}, but holds {shapes[1]}."
+            )
+        return _gauss_newton_product(self, params, flatten(vector)[0], sample)
+
+    def _sample(self, mix: ArrayLike | None) -> Sample:
+        mix = checked_mix(mix, self.forward.source_count)
+        return self.observations.exact if mix is None else self.observations.mixed(mix)
+
+
+@eqx.filter_jit
+def _gauss_newton_product(problem: Problem, params: Any, vector: Array, sample: Sample) -> Any:
+    arrays, rest = eqx.partition(params, eqx.is_inexact_array)
+
+    def residual(arrays: Any) -> Array:
+        return sample.residual(
+            problem.forward(problem.model(eqx.combine(arrays, rest)), sample.mix)
+        )
+
+    _, push = jax.linearize(residual, arrays)
+    flat, unflatten = flatten(arrays)
+    return jax.linear_transpose(push, arrays)(push(unflatten(vector.astype(flat.dtype))))[0]

@@ -1,0 +1,92 @@
+"""Penalties on parameters that live on a grid. Any function to a scalar can serve as well."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxinv.physics.grid import Grid, along_axis
+from jaxinv.trees import flatten
+from jaxinv.validation import require_finite, require_positive, require_shape
+
+
+class Smoothness(eqx.Module):
+    """½ ∫ |∇(params − reference)|², which favours smooth models."""
+
+    grid: Grid
+    reference: Array
+
+    def __init__(self, grid: Grid, *, reference: ArrayLike = 0.0) -> None:
+        self.grid, self.reference = grid, _checked_reference(grid, reference)
+
+    def __call__(self, params: ArrayLike) -> Float[Array, ""]:
+        return jnp.sum(self.grid.volumes * _squared_slope(self.grid, params, self.reference)) / 2
+
+
+class TotalVariation(eqx.Module):
+    """∫ |∇(params − reference)|, which favours blocks with sharp edges.
+
+    Args:
+        smoothing: jumps between neighbouring cells that are smaller than this are penalized
+            quadratically, which makes the penalty differentiable.
+    """
+
+    grid: Grid
+    reference: Array
+    smoothing: Array
+
+    def __init__(self, grid: Grid, *, reference: ArrayLike = 0.0, smoothing: float = 0.01) -> None:
+        require_positive("smoothing", smoothing)
+        self.grid, self.reference = grid, _checked_reference(grid, reference)
+        self.smoothing = jnp.asarray(smoothing, float)
+
+    def __call__(self, params: ArrayLike) -> Float[Array, ""]:
+        return jnp.sum(self.grid.volumes * (self._slope(params) - self._least_slope()))
+
+    def surrogate(self, params: ArrayLike) -> Callable[[ArrayLike], Array]:
+        """The quadratic that touches the penalty from above at `params`, up to a constant.
+
+        The true Hessian vanishes across an edge, where Newton steps would therefore overshoot.
+        """
+        weights = self.grid.volumes / self._slope(params)
+        return lambda other: jnp.sum(weights * _squared_slope(self.grid, other, self.reference)) / 2
+
+    def _least_slope(self) -> Array:
+        return self.smoothing / self.grid.volumes ** (1 / self.grid.ndim)
+
+    def _slope(self, params: ArrayLike) -> Array:
+        squared = _squared_slope(self.grid, params, self.reference)
+        return jnp.sqrt(squared + self._least_slope() ** 2)
+
+
+def linearize_penalty(regularizer: Callable | None, params: Any) -> tuple[Array, Callable]:
+    """The gradient in flattened parameters, and products with the curvature that steps assume."""
+    vector, unflatten = flatten(params)
+    if regularizer is None:
+        return jnp.zeros_like(vector), jnp.zeros_like
+    surrogate = getattr(regularizer, "surrogate", None)
+    penalty = regularizer if surrogate is None else surrogate(params)
+    return jax.linearize(jax.grad(lambda vector: penalty(unflatten(vector))), vector)
+
+
+def _squared_slope(grid: Grid, params: ArrayLike, reference: Array) -> Array:
+    """|∇(params − reference)|² in each cell: the mean over its two faces along each axis."""
+    require_shape("params", params, grid.shape, "the regularizer's grid")
+    values, total = jnp.asarray(params) - reference, jnp.zeros(())
+    for axis, widths in enumerate(grid.widths):
+        distance = along_axis((widths[1:] + widths[:-1]) / 2, axis, grid.ndim)
+        on_faces = (jnp.diff(values, axis=axis) / distance) ** 2 / 2
+        for side in ((0, 1), (1, 0)):
+            total += jnp.pad(on_faces, [side if a == axis else (0, 0) for a in range(grid.ndim)])
+    return total
+
+
+def _checked_reference(grid: Grid, reference: ArrayLike) -> Array:
+    if np.ndim(reference):
+        require_shape("reference", reference, grid.shape, "one value a cell")
+    require_finite("reference", reference)
+    return jnp.asarray(reference, float)

@@ -1,0 +1,92 @@
+"""What a run returns."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+
+class Status(enum.StrEnum):
+    """Why a run ended."""
+
+    TARGET_REACHED = "target_reached"
+    STALLED = "stalled"
+    OUT_OF_STEPS = "out_of_steps"
+    SOLVER_FAILURE = "solver_failure"
+
+
+_MESSAGES = {
+    Status.TARGET_REACHED: "The data are fitted to the target.",
+    Status.STALLED: (
+        "The misfit stopped falling above the target. The noise may be larger than stated, or the "
+        "bounds, the grid or a given regularization weight may keep the model from fitting."
+    ),
+    Status.OUT_OF_STEPS: "The steps ran out. Raise max_steps, or go on from result.params.",
+    Status.SOLVER_FAILURE: (
+        "A linear solve did not converge, or the predicted data were not finite. The result holds "
+        "the last sound model; call the forward model on it to see the solver's message. Try more "
+        "solver steps, a preconditioner, bounds on the model, or float64."
+    ),
+}
+
+
+class Record(NamedTuple):
+    """One row of a run's history. Step 0 is the start.
+
+    Attributes:
+        solves: right-hand sides solved so far.
+        misfit: the mean squared normalized residual, which is about 1 at the noise level.
+        exact: whether `misfit` covers all the data. Otherwise it is an estimate.
+        sample_size: the source columns that the step fitted.
+        regularization_weight: the weight that the step used.
+    """
+
+    step: int
+    solves: int
+    misfit: float
+    exact: bool
+    sample_size: int | None
+    regularization_weight: float | None
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of `invert`.
+
+    Attributes:
+        model: the transformed `params`.
+        history: a `Record` for the start and for each step.
+    """
+
+    model: Any
+    params: Any
+    status: Status
+    history: tuple[Record, ...]
+    target: float
+
+    @property
+    def converged(self) -> bool:
+        """Whether the target was reached."""
+        return self.status == Status.TARGET_REACHED
+
+    @property
+    def solves(self) -> int:
+        """Every right-hand side solved: forward, tangent, adjoint, line search and checks."""
+        return self.history[-1].solves
+
+    @property
+    def misfit(self) -> float:
+        """The last record's misfit."""
+        return self.history[-1].misfit
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to try next."""
+        return _MESSAGES[self.status]
+
+    def __repr__(self) -> str:
+        last = self.history[-1]
+        summary = (
+            f"Result({self.status}: misfit {'' if last.exact else 'about '}{last.misfit:.4g} "
+            f"after {last.step} steps and {last.solves:,} solves)"
+        )
+        return summary if self.converged else f"{summary}\n{self.message}"

@@ -1,0 +1,1 @@
+"""The differentiable linear solve and the solvers behind it."""

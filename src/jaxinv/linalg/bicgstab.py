@@ -1,0 +1,54 @@
+"""The stabilized biconjugate gradient method."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxinv.linalg.columns import divide, inner, norm
+from jaxinv.linalg.operator import AbstractOperator, Block
+from jaxinv.linalg.solver import AbstractKrylovSolver, Correction
+
+
+class BiCGStab(AbstractKrylovSolver):
+    """BiCGStab, for general matrices: two products a step, and little memory.
+
+    It takes the arguments of `CG`. The preconditioner acts from the right, and adjoint solves
+    use its transpose. After a breakdown the method restarts from the true residual.
+    """
+
+    def correct(
+        self,
+        operator: AbstractOperator,
+        inverse: AbstractOperator,
+        residual: Block,
+        tolerance: Array,
+        budget: Array,
+    ) -> Correction:
+        # The textbook shadow, the first residual, breaks down on point sources. A chirp is dense.
+        unknowns = residual.size // len(budget)
+        chirp = jnp.cos(jnp.arange(unknowns, dtype=tolerance.dtype) ** 1.5) / unknowns**0.5
+        shadow = residual + chirp.reshape(*residual.shape[:-1], 1) * norm(residual)
+        rounding = jnp.finfo(residual.dtype).eps * norm(shadow)
+
+        def iterate(state: tuple) -> tuple:
+            x, residual, direction, overlap, _, steps, active = state
+            first = inverse.apply(direction)
+            first_product = operator.apply(first)
+            alpha = divide(overlap, inner(shadow, first_product), active)
+            residual = residual - alpha * first_product
+            second = inverse.apply(residual)
+            product = operator.apply(second)
+            omega = divide(inner(product, residual), inner(product, product), active)
+            x, residual = x + alpha * first + omega * second, residual - omega * product
+
+            new_overlap, size, steps = inner(shadow, residual), norm(residual), steps + active
+            beta = divide(new_overlap, overlap) * divide(alpha, omega)
+            direction = residual + beta * (direction - omega * first_product)
+            intact = (beta != 0) & (jnp.abs(new_overlap) > rounding * size)
+            active &= (size > tolerance) & (steps < budget) & intact
+            return x, residual, direction, new_overlap, size, steps, active
+
+        zero, overlap = jnp.zeros_like(residual), inner(shadow, residual)
+        start = zero, residual, residual, overlap, tolerance, jnp.zeros_like(budget), budget > 0
+        x, *_, size, steps, _ = jax.lax.while_loop(lambda s: s[-1].any(), iterate, start)
+        return Correction(x, steps, size <= tolerance)

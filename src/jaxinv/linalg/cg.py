@@ -1,0 +1,64 @@
+"""Preconditioned conjugate gradients."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxinv.linalg.columns import divide, inner, norm
+from jaxinv.linalg.fusion import materialize
+from jaxinv.linalg.operator import AbstractOperator, Block
+from jaxinv.linalg.solver import AbstractKrylovSolver, Correction
+
+
+class CG(AbstractKrylovSolver):
+    """Conjugate gradients, for symmetric or Hermitian positive definite matrices.
+
+    Args:
+        rtol: the bound on ‖b − A x‖ / ‖b‖ for each column. By default the solver aims for 1e-8
+            in float64 and 1e-5 in float32, and settles for 1e-6 and 3e-3 if rounding stops it.
+        max_steps: the most iterations for a column.
+        preconditioner: `Multigrid()`, or a linear function r ↦ M⁻¹r of one vector. For CG it must
+            be Hermitian positive definite too.
+        on_failure: what a column that does not converge does, in tangent and adjoint solves too.
+            "raise" raises, also under `jit`; "nan" fills the column with NaN; "accept" keeps it.
+    """
+
+    def correct(
+        self,
+        operator: AbstractOperator,
+        inverse: AbstractOperator,
+        residual: Block,
+        tolerance: Array,
+        budget: Array,
+    ) -> Correction:
+        def iterate(state: tuple) -> tuple:
+            x, residual, direction, previous, _, steps, active = state
+            preconditioned = inverse.apply(residual)
+            energy = inner(residual, preconditioned).real
+            direction = preconditioned + divide(energy, previous, active) * direction
+            product = materialize(lambda: operator.apply(direction), direction, active.any())
+            length = divide(energy, inner(direction, product).real, active)
+            x, residual = x + length * direction, residual - length * product
+            size, steps = norm(residual), steps + active
+            active &= (size > tolerance) & (steps < budget) & (length != 0)
+            return x, residual, direction, energy, size, steps, active
+
+        zero, unset = jnp.zeros_like(residual), jnp.zeros_like(tolerance)
+        start = zero, residual, zero, unset, unset, jnp.zeros_like(budget), budget > 0
+        x, *_, size, steps, _ = jax.lax.while_loop(lambda s: s[-1].any(), iterate, start)
+        return Correction(x, steps, size <= tolerance)
+
+    def transpose_inverse(self, inverse: AbstractOperator) -> AbstractOperator:
+        return _Conjugate(inverse)
+
+
+class _Conjugate(AbstractOperator):
+    """The transpose of a Hermitian operator, which therefore needs no derivative rule."""
+
+    hermitian: AbstractOperator
+
+    def apply(self, block: Block) -> Block:
+        return self.hermitian.apply(block.conj()).conj()
+
+    def transpose(self) -> AbstractOperator:
+        return self.hermitian

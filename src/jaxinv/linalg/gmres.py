@@ -1,0 +1,86 @@
+"""Restarted GMRES."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array
+
+from jaxinv.linalg.columns import divide, norm
+from jaxinv.linalg.operator import AbstractOperator, Block, matmul
+from jaxinv.linalg.solver import AbstractKrylovSolver, Correction
+from jaxinv.validation import require_count
+
+
+class GMRES(AbstractKrylovSolver):
+    """GMRES, for general matrices: one product a step, and a residual that never grows.
+
+    It takes the arguments of `CG`. The preconditioner acts from the right, and adjoint solves
+    use its transpose.
+
+    Args:
+        restart: the steps between restarts, and so the number of vectors stored for a column.
+    """
+
+    restart: int = eqx.field(static=True, default=64, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_count("restart", self.restart)
+
+    def correct(
+        self,
+        operator: AbstractOperator,
+        inverse: AbstractOperator,
+        residual: Block,
+        tolerance: Array,
+        budget: Array,
+    ) -> Correction:
+        shape, residual = residual.shape, residual.reshape(-1, len(budget))
+        (size, columns), dtype = residual.shape, residual.dtype
+        length, initial = min(self.restart, size), norm(residual)
+
+        def iterate(state: tuple) -> tuple:
+            step, basis, rotations, triangle, steps, active = state
+            product = operator.apply(inverse.apply(basis[:, step].T)).T
+            vector, rotated, column = jax.vmap(_arnoldi, in_axes=(0, 0, 0, None))(
+                product, basis, rotations, step
+            )
+            basis = basis.at[:, step + 1].set(vector)
+            rotations = jnp.where(active[:, None, None], rotated, rotations)
+            triangle = triangle.at[:, :, step].set(
+                jnp.where(active[:, None], column, triangle[:, :, step])
+            )
+            steps = steps + active
+            remaining = initial * jnp.abs(rotations[:, step + 1, 0])
+            active &= (remaining > tolerance) & (steps < jnp.minimum(budget, length))
+            return step + 1, basis, rotations, triangle, steps, active
+
+        basis = jnp.zeros((columns, length + 1, size), dtype)
+        basis = basis.at[:, 0].set(divide(residual, initial).T)
+        identity = jnp.tile(jnp.eye(length + 1, dtype=dtype), (columns, 1, 1))
+        start = 0, basis, identity, identity, jnp.zeros_like(budget), budget > 0
+        _, basis, rotations, triangle, steps, _ = jax.lax.while_loop(
+            lambda state: state[-1].any(), iterate, start
+        )
+
+        projected = initial[:, None] * rotations[:, :, 0]
+        used = jnp.arange(length + 1) < steps[:, None]
+        weights = solve_triangular(triangle, jnp.where(used, projected, 0)[:, :, None])
+        value = inverse.apply(matmul(weights.mT, basis)[:, 0].T).reshape(shape)
+        return Correction(value, steps, jnp.abs(projected[jnp.arange(columns), steps]) <= tolerance)
+
+
+def _arnoldi(product: Array, basis: Array, rotations: Array, step: Array) -> tuple[Array, ...]:
+    """The next basis vector, the updated Givens rotations, and the triangular factor's column."""
+    column = jnp.zeros(len(basis), basis.dtype)
+    for _ in range(2):  # One pass of Gram-Schmidt loses orthogonality.
+        overlap = matmul(basis, product.conj()).conj()
+        product, column = product - matmul(overlap, basis), column + overlap
+    below = jnp.linalg.norm(product)
+    column = matmul(rotations, column)
+    radius = jnp.hypot(jnp.abs(column[step]), below)
+    cosine, sine = divide(column[step], radius), divide(below, radius)
+    upper, lower = rotations[step], rotations[step + 1]
+    rotations = rotations.at[step].set(cosine.conj() * upper + sine * lower)
+    rotations = rotations.at[step + 1].set(cosine * lower - sine * upper)
+    return divide(product, below), rotations, column.at[step].set(radius)

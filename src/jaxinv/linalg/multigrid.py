@@ -1,0 +1,189 @@
+"""Aggregation multigrid for diffusion-like stencils, as a preconditioner."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxinv.linalg.fusion import materialize
+from jaxinv.linalg.operator import AbstractOperator, Block, matmul
+from jaxinv.linalg.solver import AbstractPreconditioner
+from jaxinv.linalg.stencil import Stencil, opposite, require_stencil, shift, unit_offset
+
+COARSEST_NODES = 160
+
+# Two Jacobi sweeps with these weights form the Chebyshev polynomial that damps the eigenvalues of
+# D⁻¹A in [0.4, 2]. No network of conductances has one above 2.
+SWEEP_WEIGHTS = 1 / (1.2 + 0.8 * math.sqrt(0.5)), 1 / (1.2 - 0.8 * math.sqrt(0.5))
+
+
+class Multigrid(AbstractPreconditioner):
+    """One V-cycle, for a real `Stencil` like that of −div(σ grad u) + c u with σ > 0 and c ≥ 0.
+
+    Use it as `CG(preconditioner=Multigrid())`, on any grid shape. The stencil is read as a network
+    of conductances. Each level merges neighbouring nodes in pairs, but only where they lie close
+    for that level, so stretched grids converge like even ones. The cycle runs in float32, which
+    does not limit the accuracy of the iteration around it.
+    """
+
+    def set_up(self, operator: AbstractOperator) -> AbstractOperator:
+        stencil = require_stencil(operator, "Multigrid")
+        if jnp.issubdtype(stencil.dtype, jnp.complexfloating):
+            raise TypeError("Multigrid needs a real stencil. In 2-D, use ji.NestedDissection().")
+        return _build_cycle(stencil)
+
+
+class _Network(NamedTuple):
+    links: list[Array]  # per axis: the conductance from each node to the next; zero for the last
+    leak: Array  # the conductance from each node to ground
+    coordinates: list[np.ndarray]
+
+    def stencil(self) -> Stencil:
+        return network_stencil(self.links, self.leak, self.coordinates)
+
+
+def network_stencil(links: list[Array], leak: Array, coordinates: list[np.ndarray]) -> Stencil:
+    """Kirchhoff's matrix for conductances to the next node along each axis, and to ground."""
+    offsets = [unit_offset(axis, leak.ndim) for axis in range(leak.ndim)]
+    pairs = list(zip(offsets, links, strict=True))
+    diagonal = leak + sum(link + shift(link, opposite(offset)) for offset, link in pairs)
+    coefficients = {(0,) * leak.ndim: diagonal} | {offset: -link for offset, link in pairs}
+    return Stencil(coefficients, symmetric=True, coordinates=coordinates)
+
+
+def _as_network(stencil: Stencil) -> _Network:
+    """The stencil's symmetric part, with each diagonal coupling lumped onto the edges around it."""
+    ndim, ones = len(stencil.shape), jnp.ones(stencil.shape, stencil.dtype)
+    links = [jnp.zeros_like(ones)] * ndim
+    for offset, values in stencil.coefficients.items():
+        conductance = -values * shift(ones, offset) / (1 if stencil.symmetric else 2)
+        axes = np.flatnonzero(offset).tolist()
+        for axis in axes:
+            share = shift(conductance, unit_offset(axis, ndim, int(offset[axis] < 0)))
+            for other in set(axes) - {axis}:
+                share = (share + shift(share, unit_offset(other, ndim, -offset[other]))) / 2
+            links[axis] = links[axis] + share
+    leak = stencil.apply(ones[..., None])[..., 0]
+    coordinates = [np.asarray(axis) for axis in stencil.coordinates]
+    return _Network([link.clip(min=0) for link in links], leak.clip(min=0), coordinates)
+
+
+@functools.lru_cache(maxsize=64)
+def _aggregates(coordinates: tuple[tuple[float, ...], ...]) -> tuple[np.ndarray, ...]:
+    """Per axis, the first node of each aggregate of one or two nodes.
+
+    Jacobi sweeps smooth an error only along its strongest links, which are the shortest ones, so
+    only those may be merged.
+    """
+    gaps = [np.abs(np.diff(axis)) for axis in coordinates]
+    size = math.prod(map(len, coordinates))
+    reach = 1.7 * min(gap.min() for gap in gaps if gap.size)
+    while True:
+        firsts = []
+        for gap in gaps:
+            nodes, node = [], 0
+            while node <= len(gap):
+                nodes.append(node)
+                node += 2 if node < len(gap) and gap[node] <= reach else 1
+            firsts.append(np.array(nodes))
+        if math.prod(map(len, firsts)) <= 0.7 * size:
+            return tuple(firsts)
+        reach *= 1.3
+
+
+def _restrict(array: Array, aggregates: tuple[np.ndarray, ...], skip: int | None = None) -> Array:
+    """Sums over aggregates, along every axis but `skip`."""
+    for axis, firsts in enumerate(aggregates):
+        count = array.shape[axis]
+        if axis == skip or len(firsts) == count:
+            continue
+        if _is_regular(firsts, count):
+            padding = [(0, count % 2 * (other == axis)) for other in range(array.ndim)]
+            array = jnp.pad(array, padding)
+            even, odd = (jax.lax.slice_in_dim(array, first, None, 2, axis) for first in (0, 1))
+            array = even + odd
+        else:
+            seconds = np.where(np.diff(firsts, append=count) == 2, firsts + 1, count)
+            array = array.take(firsts, axis) + jnp.take(array, seconds, axis, fill_value=0)
+    return array
+
+
+def _prolong(array: Array, aggregates: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> Array:
+    for axis, (firsts, count) in reversed(list(enumerate(zip(aggregates, shape, strict=True)))):
+        if _is_regular(firsts, count):
+            array = jax.lax.slice_in_dim(jnp.repeat(array, 2, axis), 0, count, axis=axis)
+        elif len(firsts) < count:
+            array = array.take(np.searchsorted(firsts, np.arange(count), "right") - 1, axis)
+    return array
+
+
+def _is_regular(firsts: np.ndarray, count: int) -> bool:
+    return np.array_equal(firsts, np.arange(0, count, 2))
+
+
+def _coarsen(network: _Network, aggregates: tuple[np.ndarray, ...]) -> _Network:
+    links, coordinates = [], []
+    for axis, (firsts, fine) in enumerate(zip(aggregates, network.coordinates, strict=True)):
+        lasts = np.append(firsts[1:], len(fine)) - 1
+        coordinates.append((fine[firsts] + fine[lasts]) / 2)
+        # A link between aggregates is longer than the fine links that it sums, so it conducts less.
+        shortening = np.append(np.diff(fine)[lasts[:-1]] / np.diff(coordinates[-1]), 0)
+        crossing = _restrict(network.links[axis].take(lasts, axis), aggregates, skip=axis)
+        along_axis = [-1 if other == axis else 1 for other in range(crossing.ndim)]
+        links.append(crossing * shortening.reshape(along_axis).astype(crossing.dtype))
+    return _Network(links, _restrict(network.leak, aggregates), coordinates)
+
+
+class _VCycle(AbstractOperator):
+    levels: tuple[Stencil, ...]  # of A / scale, so that float32 holds any units
+    coarsest_inverse: Array
+    scale: Array
+
+    def apply(self, block: Block) -> Block:
+        dtype = jnp.complex64 if jnp.iscomplexobj(block) else jnp.float32
+        x = self._cycle(0, self.levels[0].arrange(block).astype(dtype))
+        return x.reshape(block.shape).astype(block.dtype) / self.scale
+
+    def transpose(self) -> "_VCycle":
+        return self
+
+    def _cycle(self, depth: int, b: Array) -> Array:
+        if depth == len(self.levels) - 1:
+            return matmul(self.coarsest_inverse, b.reshape(-1, b.shape[-1])).reshape(b.shape)
+        stencil = self.levels[depth]
+        aggregates = _aggregates(stencil.coordinates)
+        diagonal = stencil.coefficients[(0,) * len(stencil.shape)][..., None]
+
+        def run(compute: Callable[[], Array]) -> Array:
+            return materialize(compute, b, self.scale > 0)
+
+        def sweep(x: Array, weight: float) -> Array:
+            return run(lambda: x + weight * (b - stencil.apply(x)) / diagonal)
+
+        x = sweep(run(lambda: SWEEP_WEIGHTS[0] * b / diagonal), SWEEP_WEIGHTS[1])
+        residual = run(lambda: b - stencil.apply(x))
+        coarse = self._cycle(depth + 1, _restrict(residual, aggregates))
+        corrected = run(lambda: x + _prolong(coarse, aggregates, stencil.shape))
+        return sweep(sweep(corrected, SWEEP_WEIGHTS[1]), SWEEP_WEIGHTS[0])
+
+
+@jax.jit
+def _build_cycle(stencil: Stencil) -> _VCycle:
+    network = _as_network(stencil)
+    scale = sum((link.mean() for link in network.links), start=network.leak.mean())
+    links = [(link / scale).astype(jnp.float32) for link in network.links]
+    network = _Network(links, (network.leak / scale).astype(jnp.float32), network.coordinates)
+    levels = [network.stencil()]
+    while network.leak.size > COARSEST_NODES:
+        network = _coarsen(network, _aggregates(levels[-1].coordinates))
+        levels.append(network.stencil())
+
+    matrix = levels[-1].apply(jnp.eye(network.leak.size, dtype=jnp.float32))
+    # A nearly singular network must stay positive definite after rounding.
+    inverse = jnp.linalg.inv(matrix + jnp.diag(1e-6 * jnp.diag(matrix)))
+    return _VCycle(tuple(levels), (inverse + inverse.T) / 2, scale)

@@ -1,0 +1,83 @@
+"""Linear operators that act on blocks of columns."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Inexact
+
+# The unknowns lie along one axis, or along the axes of a grid.
+Block = Inexact[Array, "*unknowns columns"]
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` in full precision: accelerators otherwise round float32 factors to a few digits."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+class AbstractOperator(eqx.Module):
+    """A square matrix, known by its products."""
+
+    @abstractmethod
+    def apply(self, block: Block) -> Block:
+        """The product with every column of `block`."""
+
+    @abstractmethod
+    def transpose(self) -> "AbstractOperator":
+        """The plain transpose, with no conjugation."""
+
+    def arrange(self, block: Block) -> Array:
+        """`block` in the shape for which `apply` is fastest."""
+        return block
+
+    def __call__(self, vector: ArrayLike) -> Array:
+        """The product with one vector, in any shape that holds all the unknowns."""
+        vector = jnp.asarray(vector, jnp.result_type(vector, float))
+        return self.apply(vector.reshape(-1, 1)).reshape(vector.shape)
+
+
+class FunctionOperator(AbstractOperator):
+    """The matrix of a linear function of one vector."""
+
+    function: Callable[[Array], Array]
+    transposed: bool = eqx.field(static=True, default=False)
+
+    def apply(self, block: Block) -> Block:
+        product = jax.vmap(self.function, in_axes=1, out_axes=1)
+        flat = block.reshape(-1, block.shape[-1])
+        if self.transposed:
+            # Unlike linear_transpose, vjp also passes through scans and custom rules.
+            return jax.vjp(product, jnp.zeros_like(flat))[1](flat)[0].reshape(block.shape)
+        return product(flat).reshape(block.shape)
+
+    def transpose(self) -> "FunctionOperator":
+        return FunctionOperator(self.function, not self.transposed)
+
+
+def product_dtype(name: str, function: Callable, size: int, dtype: DTypeLike) -> jnp.dtype:
+    """The type in which to solve: a complex matrix makes a real right-hand side complex."""
+    if not callable(function):
+        raise TypeError(
+            f"{name} must be a function of one vector, but is of type {type(function).__name__}. "
+            "For a matrix A, pass `lambda x: A @ x`."
+        )
+    product = jax.eval_shape(lambda x: function(x), jax.ShapeDtypeStruct((size,), dtype))
+    if product.shape != (size,):
+        raise ValueError(
+            f"{name} must map a vector of shape ({size},) to one of the same shape, "
+            f"but returned shape {product.shape}."
+        )
+    return jnp.result_type(product.dtype, dtype)
+
+
+def as_operator(function: Callable, size: int, dtype: DTypeLike) -> AbstractOperator:
+    """`function` as a pytree whose leaves are all the arrays that it uses, closures included."""
+    if isinstance(function, AbstractOperator):
+        return function
+    explicit = eqx.filter_closure_convert(
+        lambda x: function(x).astype(dtype), jnp.zeros(size, dtype)
+    )
+    return FunctionOperator(explicit)

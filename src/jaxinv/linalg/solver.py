@@ -1,0 +1,166 @@
+"""What all solvers share: scaling, restarts, and judging by the true residual."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jaxinv.linalg.columns import divide, map_chunks, norm
+from jaxinv.linalg.operator import AbstractOperator, Block, as_operator, product_dtype
+from jaxinv.validation import require_choice, require_count, require_fraction
+
+FLOAT64_ADVICE = (
+    'For float64, call jax.config.update("jax_enable_x64", True) before creating any array, '
+    "and pass float64 arrays."
+)
+
+
+class Solution(NamedTuple):
+    """The outcome of a linear solve. All but `value` have one entry per column of `b`.
+
+    Attributes:
+        value: x, in the shape of b.
+        converged: whether the true residual met the tolerance.
+        residual: ‖b − A x‖ / ‖b‖, recomputed from x.
+        steps: iterations taken; for a direct solver, one plus the rounds of refinement.
+    """
+
+    value: Inexact[Array, "unknowns *columns"]
+    converged: Bool[Array, "*columns"]
+    residual: Float[Array, "*columns"]
+    steps: Int[Array, "*columns"]
+
+
+class Correction(NamedTuple):
+    """One uninterrupted run of a method, from zero."""
+
+    value: Block
+    steps: Int[Array, " columns"]
+    finished: Bool[Array, " columns"]  # by the method's own estimate, which rounding can fool
+
+
+class AbstractSolver(eqx.Module):
+    """A method for A x = b."""
+
+    rtol: float | None = eqx.field(static=True, default=None, kw_only=True)
+    max_steps: int = eqx.field(static=True, default=10_000, kw_only=True)
+    on_failure: str = eqx.field(static=True, default="raise", kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.rtol is not None:
+            require_fraction("rtol", self.rtol)
+        require_count("max_steps", self.max_steps)
+        require_choice("on_failure", self.on_failure, ("raise", "nan", "accept"))
+
+    @abstractmethod
+    def set_up(self, operator: AbstractOperator, size: int, dtype: DTypeLike) -> AbstractOperator:
+        """The work done once per matrix: an exact or approximate inverse."""
+
+    @abstractmethod
+    def correct(
+        self,
+        operator: AbstractOperator,
+        inverse: AbstractOperator,
+        residual: Block,
+        tolerance: Float[Array, " columns"],
+        budget: Int[Array, " columns"],
+    ) -> Correction:
+        """Solve for `residual` to an absolute `tolerance`, in at most `budget` steps a column."""
+
+    @abstractmethod
+    def chunk_width(self, size: int) -> int:
+        """How many columns to solve side by side."""
+
+    def transpose_inverse(self, inverse: AbstractOperator) -> AbstractOperator:
+        return inverse.transpose()
+
+    def tolerances(self, dtype: DTypeLike) -> tuple[float, float]:
+        """The relative residual to aim for, and the one to settle for if rounding bars the way."""
+        precision = jnp.finfo(dtype)
+        single = precision.bits < 64
+        if self.rtol is None:
+            return (1e-5, 3e-3) if single else (1e-8, 1e-6)
+        if self.rtol < precision.eps and self.on_failure != "accept":
+            raise ValueError(
+                f"rtol={self.rtol:g} cannot be reached in {precision.dtype}, whose rounding error "
+                f"is {precision.eps:.0e}. Raise rtol. {FLOAT64_ADVICE if single else ''}"
+            )
+        return self.rtol, self.rtol
+
+    def run(self, operator: AbstractOperator, inverse: AbstractOperator, b: Block) -> Solution:
+        """Solve every column. Nothing here is differentiated, and failure is only reported."""
+        return map_chunks(
+            lambda chunk: self._run_chunk(operator, inverse, chunk), b, self.chunk_width(len(b))
+        )
+
+    def _run_chunk(
+        self, operator: AbstractOperator, inverse: AbstractOperator, b: Block
+    ) -> Solution:
+        aim, acceptable = self.tolerances(b.dtype)
+        # Cotangents can be tiny or huge, and their squares must neither vanish nor overflow.
+        shape, scale = b.shape, jnp.max(jnp.abs(b), axis=0)
+        scale = jnp.where(scale > 0, scale, 1)
+        b = operator.arrange(b) / scale
+        initial = norm(b)
+
+        def restart(state: tuple) -> tuple:
+            x, residual, size, steps, active, stuck = state
+            budget = jnp.where(active, self.max_steps - steps, 0)
+            correction = self.correct(operator, inverse, residual, aim * initial, budget)
+            x = x + correction.value
+            residual = b - operator.apply(x)
+            new_size, steps = norm(residual), steps + correction.steps
+            stuck |= active & correction.finished & (new_size > size / 2)
+            active &= (new_size > aim * initial) & (steps < self.max_steps) & ~stuck
+            return x, residual, new_size, steps, active & (correction.steps > 0), stuck
+
+        no_steps, active = jnp.zeros(initial.shape, jnp.int32), initial > 0
+        start = jnp.zeros_like(b), b, initial, no_steps, active, jnp.zeros_like(active)
+        x, _, size, steps, _, stuck = jax.lax.while_loop(lambda s: s[4].any(), restart, start)
+        relative = divide(size, initial)
+        converged = relative <= jnp.where(stuck, acceptable, aim)
+        return Solution((x * scale).reshape(shape), converged, relative, steps)
+
+
+class AbstractPreconditioner(eqx.Module):
+    """A preconditioner that is built from the matrix, once."""
+
+    @abstractmethod
+    def set_up(self, operator: AbstractOperator) -> AbstractOperator:
+        """An approximate inverse of `operator`."""
+
+
+class AbstractKrylovSolver(AbstractSolver):
+    """An iterative method, with an optional preconditioner."""
+
+    preconditioner: AbstractPreconditioner | Callable[[Array], Array] | None = eqx.field(
+        default=None, kw_only=True
+    )
+
+    def set_up(self, operator: AbstractOperator, size: int, dtype: DTypeLike) -> AbstractOperator:
+        if isinstance(self.preconditioner, AbstractPreconditioner):
+            return self.preconditioner.set_up(operator)
+        if self.preconditioner is None:
+            return _Identity()
+        if product_dtype("preconditioner", self.preconditioner, size, dtype) != dtype:
+            raise TypeError(f"The preconditioner returns a wider type than the system's {dtype}.")
+        return as_operator(self.preconditioner, size, dtype)
+
+    def chunk_width(self, size: int) -> int:
+        # An iteration sweeps its vectors many times, so they should stay in cache. A few columns
+        # side by side fill no SIMD register and run slower than one alone.
+        width = 2**18 // size
+        return width if width >= 8 else 1
+
+
+class _Identity(AbstractOperator):
+    def apply(self, block: Block) -> Block:
+        return block
+
+    def transpose(self) -> "_Identity":
+        return self

@@ -1,0 +1,141 @@
+"""Matrices that couple each node of a rectangular grid to its neighbours."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, ArrayLike
+
+from jaxinv.linalg.operator import AbstractOperator, Block
+
+Offset = tuple[int, ...]
+
+
+class Stencil(AbstractOperator):
+    """The matrix (A u)[i] = Σ coefficients[offset][i] · u[i + offset], with u = 0 off the grid.
+
+    `Multigrid` and `NestedDissection` need a matrix in this form. Call it on a flat vector (C
+    order) or on an array of the grid's shape.
+
+    Args:
+        coefficients: maps offsets such as (0, 0) or (1, -1) to arrays with one value a node.
+            Steps are -1, 0 or 1. Scalars are broadcast.
+        symmetric: A equals its plain transpose. Give only one of each pair of opposite offsets.
+            A factorization then takes less time and memory.
+        coordinates: the nodes' positions along each axis, if they are not evenly spaced.
+            `Multigrid` uses them to choose what to coarsen.
+    """
+
+    coefficients: dict[Offset, Array]
+    symmetric: bool = eqx.field(static=True)
+    coordinates: tuple[tuple[float, ...], ...] = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        coefficients: Mapping[Offset, ArrayLike],
+        *,
+        symmetric: bool = False,
+        coordinates: Sequence[Sequence[float] | np.ndarray] | None = None,
+    ) -> None:
+        shapes = {offset: np.shape(value) for offset, value in coefficients.items()}
+        try:
+            shape = np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            raise ValueError(f"coefficients must share one shape, but have {shapes}.") from None
+        for offset in coefficients:
+            if len(offset) != len(shape) or not set(offset) <= {-1, 0, 1}:
+                raise ValueError(
+                    f"An offset needs one step of -1, 0 or 1 for each axis of the coefficients' "
+                    f"shape {shape}, but one is {offset}."
+                )
+            if symmetric and any(offset) and opposite(offset) in coefficients:
+                raise ValueError(
+                    f"A symmetric stencil takes only one of {offset} and {opposite(offset)}."
+                )
+        if coordinates is None:
+            coordinates = [range(count) for count in shape]
+        if (counts := tuple(map(len, coordinates))) != shape:
+            raise ValueError(f"coordinates must have lengths {shape}, but have {counts}.")
+        dtype = jnp.result_type(float, *coefficients.values())
+        self.coefficients = {
+            offset: jnp.broadcast_to(jnp.asarray(value, dtype), shape)
+            for offset, value in sorted(coefficients.items())
+        }
+        self.symmetric = symmetric
+        self.coordinates = tuple(tuple(map(float, axis)) for axis in coordinates)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of nodes along each axis."""
+        return tuple(map(len, self.coordinates))
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return next(iter(self.coefficients.values())).dtype
+
+    def couplings(self) -> dict[Offset, Array]:
+        """The coefficients, with those that symmetry implies."""
+        return {**self._mirrored(), **self.coefficients} if self.symmetric else self.coefficients
+
+    def arrange(self, block: Block) -> Array:
+        if (size := math.prod(block.shape[:-1])) != math.prod(self.shape):
+            raise ValueError(
+                f"A stencil on {self.shape} nodes acts on {math.prod(self.shape)} values, "
+                f"but got {size}."
+            )
+        return block.reshape(*self.shape, -1)
+
+    def apply(self, block: Block) -> Block:
+        fields, terms = self.arrange(block), []
+        for offset, values in self.coefficients.items():
+            terms.append(values[..., None] * shift(fields, offset))
+            if self.symmetric and any(offset):
+                terms.append(shift(values[..., None] * fields, opposite(offset)))
+        return sum(terms[1:], start=terms[0]).reshape(block.shape)
+
+    def transpose(self) -> "Stencil":
+        return self if self.symmetric else Stencil(self._mirrored(), coordinates=self.coordinates)
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The same matrix, for inspection or for other solvers."""
+        size = math.prod(self.shape)
+        counted = np.arange(1, size + 1).reshape(self.shape)
+        parts = []
+        for offset, values in self.couplings().items():
+            neighbour = np.asarray(shift(jnp.asarray(counted), offset))
+            inside = neighbour > 0
+            parts.append((np.asarray(values)[inside], counted[inside] - 1, neighbour[inside] - 1))
+        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        return scipy.sparse.csr_array((values, (rows, columns)), shape=(size, size))
+
+    def _mirrored(self) -> dict[Offset, Array]:
+        return {opposite(o): shift(c, opposite(o)) for o, c in self.coefficients.items()}
+
+
+def opposite(offset: Offset) -> Offset:
+    return tuple(-step for step in offset)
+
+
+def unit_offset(axis: int, ndim: int, step: int = 1) -> Offset:
+    return tuple(step * (other == axis) for other in range(ndim))
+
+
+def shift(array: Array, offset: Offset) -> Array:
+    """The array whose entry i is `array[i + offset]`, or zero off the grid."""
+    if not any(offset):
+        return array
+    steps = offset + (0,) * (array.ndim - len(offset))
+    return jax.lax.pad(array, np.zeros((), array.dtype), [(-step, step, 0) for step in steps])
+
+
+def require_stencil(operator: AbstractOperator, user: str) -> Stencil:
+    if not isinstance(operator, Stencil):
+        raise TypeError(
+            f"{user} needs the matrix as a ji.Stencil, not as a function. In a ForwardModel, pass "
+            "ji.Assembled(lambda model: ji.Stencil(...)) as the operator."
+        )
+    return operator

@@ -1,0 +1,89 @@
+"""Direct-current resistivity in a closed box."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import scipy.sparse
+
+from jaxinv.linalg.cg import CG
+from jaxinv.linalg.dissection import NestedDissection
+from jaxinv.linalg.multigrid import Multigrid
+from jaxinv.linalg.stencil import Stencil
+from jaxinv.physics.acquisition import SparseProbes, interpolation_matrix
+from jaxinv.physics.diffusion import check_conductivity, diffusion_stencil, guard_conductivity
+from jaxinv.physics.forward import AbstractForwardModel, Solver
+from jaxinv.physics.grid import Grid
+from jaxinv.physics.simulation import Equations
+
+
+class DCResistivity(AbstractForwardModel):
+    """−div(σ grad u) = δ_a − δ_b with insulating walls, in 2-D or 3-D. The model is σ.
+
+    The equation fixes u only up to a constant, and the data do not depend on it. `fields` returns
+    the solution that is zero at the middle node.
+
+    Args:
+        grid: the cells that hold σ.
+        sources: (a, b), where unit current enters and leaves: two arrays (sources, ndim).
+        receivers: positions (receivers, ndim), which record u minus its mean over them; or a
+            tuple (m, n) of two such arrays, which records u_m − u_n.
+        solver: by default `NestedDissection()` in 2-D and `CG(preconditioner=Multigrid())` in 3-D.
+        reciprocity: as for `ForwardModel`.
+    """
+
+    grid: Grid  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    def __init__(
+        self,
+        grid: Grid,
+        sources: Any,
+        receivers: Any,
+        *,
+        solver: Solver | None = None,
+        reciprocity: bool | None = None,
+    ) -> None:
+        if grid.ndim not in (2, 3):
+            raise ValueError(f"grid must be 2-D or 3-D, but has shape {grid.shape}.")
+        if isinstance(receivers, tuple):
+            receivers = SparseProbes(_dipoles("receivers", grid, receivers))
+        else:
+            points = interpolation_matrix("receivers", grid, receivers)
+            receivers = SparseProbes(points, centered=True)
+        if solver is None:
+            solver = NestedDissection() if grid.ndim == 2 else CG(preconditioner=Multigrid())
+        sources = SparseProbes(_dipoles("sources", grid, sources))
+        self.equations = Equations(_GroundedMatrix(grid), sources, receivers, solver, reciprocity)
+        self.grid = grid
+
+    def check_model(self, model: Any) -> None:
+        check_conductivity(self.grid, model)
+
+
+class _GroundedMatrix(eqx.Module):
+    """The singular Neumann matrix, made definite by a wire from the middle node to ground.
+
+    Sources and receivers both sum to zero, so no current takes the wire in any forward, tangent
+    or adjoint solve, and the result is exact.
+    """
+
+    grid: Grid
+
+    def __call__(self, conductivity: Any, channel: None) -> Stencil:
+        floating = diffusion_stencil(self.grid, guard_conductivity(conductivity))
+        center, middle = (0,) * self.grid.ndim, tuple(count // 2 for count in floating.shape)
+        diagonal = floating.coefficients[center]
+        grounded = floating.coefficients | {center: diagonal.at[middle].add(diagonal[middle])}
+        return Stencil(grounded, symmetric=True, coordinates=floating.coordinates)
+
+
+def _dipoles(name: str, grid: Grid, pair: HostArray) -> scipy.sparse.csr_array:
+    ends = list(pair) if np.iterable(pair) else []  # pyright: ignore
+    if len(ends) != 2 or np.ndim(ends[0]) != 2 or np.shape(ends[0]) != np.shape(ends[1]):
+        found = [np.shape(end) for end in ends] if len(ends) == 2 else f"{len(ends)} items"
+        raise ValueError(
+            f"{name} must be a pair of position arrays of one shape (count, {grid.ndim}), "
+            f"but holds {found}."
+        )
+    plus, minus = (interpolation_matrix(f"{name}[{i}]", grid, end) for i, end in enumerate(ends))
+    return plus - minus

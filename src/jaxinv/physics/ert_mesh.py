@@ -1,0 +1,60 @@
+"""The mesh and the wavenumbers of 2.5-D resistivity, both made from the electrode positions."""
+
+import numpy as np
+import scipy.optimize
+import scipy.special
+
+from jaxinv.physics.grid import Grid
+
+# A cell's width as a share of its distance from the electrodes: where the data have resolution,
+# and in the padding beyond.
+FINE_GRADING, COARSE_GRADING = 0.15, 0.35
+PADDING = 60  # distance to the insulating outer walls, in profile lengths
+FAR_DISTANCE = 15  # in profile lengths: as far as the wavenumbers reproduce 1/r
+
+
+def profile_mesh(x: np.ndarray, refinement: int) -> tuple[Grid, float]:
+    """A grid with a node at each of the sorted positions `x`, and the position of its first node.
+
+    Cells at the electrodes are as nearly square as can be, which the elements need for their order.
+    """
+    gaps, length = np.diff(x), x[-1] - x[0]
+    # One close pair of electrodes must not refine the whole profile without bound.
+    step = max(gaps.min(), np.median(gaps) / 3) / refinement
+
+    def outward(distance: float, fine_distance: float) -> np.ndarray:
+        widths = [step]
+        while (reach := sum(widths)) < distance:
+            grading = FINE_GRADING if reach < fine_distance else COARSE_GRADING
+            widths.append(max(step, grading * reach))
+        return np.array(widths)
+
+    def between(gap: float) -> np.ndarray:
+        if gap * FINE_GRADING < 3 * step:
+            widths = np.ones(max(1, round(gap / step)))
+        else:
+            half = outward(gap / 2, gap)
+            widths = np.append(half, half[::-1])
+        return widths * gap / widths.sum()
+
+    side = outward(PADDING * length, 0)
+    across = np.concatenate([side[::-1], *map(between, gaps), side])
+    down = outward(PADDING * length, length / 4)
+    return Grid((len(across), len(down)), (across, down)), x[0] - side.sum()
+
+
+def wavenumber_quadrature(nearest: float, length: float) -> tuple[np.ndarray, np.ndarray]:
+    """Wavenumbers k and weights w with Σ w K₀(k r) = 1/r, from `nearest` to far beyond `length`.
+
+    Dipole arrays measure first and second differences of 1/r, so those are fitted too.
+    """
+    far = FAR_DISTANCE * length
+    lowest, highest = 0.5 / far, 4 / nearest
+    count = int(np.ceil(np.log(highest / lowest))) + 1
+    wavenumbers = np.geomspace(lowest, highest, count)
+    r = np.geomspace(nearest, far, 20 * count)[:, None]
+    kr = wavenumbers * r
+    k0, k1 = scipy.special.k0(kr), scipy.special.k1(kr)
+    relative = np.concatenate([r * k0, r * kr * k1, r * (kr**2 * k0 + kr * k1) / 2]) * wavenumbers
+    weights = scipy.optimize.nnls(relative, np.ones(len(relative)))[0] * wavenumbers
+    return wavenumbers[weights > 0], weights[weights > 0]

@@ -1,0 +1,125 @@
+"""The forward model F(m) = P A(m)⁻¹ Q, for any linear PDE."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxinv.linalg.gmres import GMRES
+from jaxinv.linalg.solver import AbstractSolver
+from jaxinv.physics.acquisition import as_probes
+from jaxinv.physics.grid import Grid
+from jaxinv.physics.simulation import Equations, SetUp
+from jaxinv.trees import as_arrays
+from jaxinv.validation import require_finite, require_finite_tree
+
+Solver = AbstractSolver | Callable[[Any], AbstractSolver]
+
+
+class AbstractForwardModel(eqx.Module):
+    """What `ForwardModel` and the built-in physics share."""
+
+    equations: Equations
+    grid: Grid | None
+
+    def __call__(self, model: Any, mix: ArrayLike | None = None) -> Array:
+        """The data F(m), of shape (receivers, sources), for one solve a source.
+
+        With a mix W of shape (sources, k): F(m) W, for k solves.
+        """
+        self.check_model(model)
+        return SetUp(self.equations, as_arrays(model)).predict(checked_mix(mix, self.source_count))
+
+    def fields(self, model: Any, mix: ArrayLike | None = None) -> Array:
+        """The solutions A(m)⁻¹ Q W themselves, of shape (unknowns, k)."""
+        self.check_model(model)
+        return SetUp(self.equations, as_arrays(model)).fields(checked_mix(mix, self.source_count))
+
+    @property
+    def source_count(self) -> int:
+        return self.equations.sources.shape[0]
+
+    @property
+    def data_shape(self) -> tuple[int, ...]:
+        return self.equations.receivers.shape[0], self.source_count
+
+    def check_model(self, model: Any) -> None:
+        """Raise if `model` is not one that the physics allows."""
+        require_finite_tree("model", model)
+
+
+class ForwardModel(AbstractForwardModel):
+    """Your own physics: the data P A(m)⁻¹ Q, one column a source.
+
+    Args:
+        operator: `operator(m, u)` returns A(m) u for one vector u. The model m is any pytree.
+            To reach `NestedDissection` and `Multigrid`, pass an `Assembled` stencil.
+        sources: Q, of shape (unknowns, sources): an array or a SciPy sparse matrix.
+        receivers: P, of shape (receivers, unknowns), likewise.
+        solver: a solver, by default `GMRES()`. Or a function from the model to a solver, for a
+            set-up of your own; it runs once per model and is not differentiated.
+        grid: the grid that the model lives on, if any. Methods then smooth their steps on it.
+        reciprocity: take derivatives from the receivers' fields Λ = A⁻ᵀPᵀ, as dF = −Λᵀ dA U. That
+            costs one solve a receiver, after which tangents and adjoints cost none. By default
+            Gauss-Newton steps use it when it saves solves, and plain autodiff does not.
+    """
+
+    def __init__(
+        self,
+        operator: Callable,
+        sources: Any,
+        receivers: Any,
+        *,
+        solver: Solver | None = None,
+        grid: Grid | None = None,
+        reciprocity: bool | None = None,
+    ) -> None:
+        if not callable(operator):
+            raise TypeError("operator must be a function (model, u) -> A(model) u.")
+        sources = as_probes("sources", sources, transpose=True)
+        receivers = as_probes("receivers", receivers)
+        if sources.shape[1] != receivers.shape[1]:
+            raise ValueError(
+                "sources must have shape (unknowns, sources) and receivers (receivers, unknowns), "
+                f"but they have shapes {sources.shape[::-1]} and {receivers.shape}."
+            )
+        solver = GMRES() if solver is None else solver
+        self.equations = Equations(_UserMatrix(operator), sources, receivers, solver, reciprocity)
+        self.grid = grid
+
+
+class Assembled(eqx.Module):
+    """An operator for `ForwardModel` whose matrix is built once per model.
+
+    Args:
+        assemble: maps the model to a `Stencil`, or to any linear function of one vector.
+    """
+
+    assemble: Callable[[Any], Callable]
+
+    def __call__(self, model: Any, vector: ArrayLike) -> Array:
+        return self.assemble(model)(vector)
+
+
+class _UserMatrix(eqx.Module):
+    operator: Callable
+
+    def __call__(self, model: Any, channel: None) -> Callable:
+        if isinstance(self.operator, Assembled):
+            return self.operator.assemble(model)
+        return lambda vector: self.operator(model, vector)
+
+
+def checked_mix(mix: ArrayLike | None, source_count: int) -> Array | None:
+    if mix is None:
+        return None
+    if np.ndim(mix) != 2 or np.shape(mix)[0] != source_count or not np.size(mix):
+        raise ValueError(
+            f"The mix W must have shape ({source_count}, k), a row for each source, "
+            f"but has shape {np.shape(mix)}."
+        )
+    require_finite("W", mix)
+    return jnp.asarray(mix, jnp.result_type(mix, float))

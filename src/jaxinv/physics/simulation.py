@@ -1,0 +1,216 @@
+"""A forward model at one model: its set-up, its fields and their first derivative."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxinv.linalg.columns import map_chunks
+from jaxinv.linalg.operator import as_operator, matmul, product_dtype
+from jaxinv.linalg.solver import AbstractSolver
+from jaxinv.linalg.system import System, require_solver
+from jaxinv.physics.acquisition import AbstractProbes
+from jaxinv.trees import flatten
+
+# Fields that are only measured are held this many values at a time.
+STREAMED_VALUES = 2**24
+# Reciprocity is not chosen unasked if the receivers' fields would hold more values than this.
+RECIPROCITY_VALUES = 2**27
+
+
+class Equations(eqx.Module):
+    """A(m) U = Q with data P U, once for each *channel*: a wavenumber or a frequency."""
+
+    matrix: Callable[[Any, Any], Callable]  # (model, channel) -> matvec
+    sources: AbstractProbes
+    receivers: AbstractProbes
+    solver: AbstractSolver | Callable[[Any], AbstractSolver]
+    reciprocity: bool | None = eqx.field(static=True)
+    channels: Array | None = None
+    channel_weights: Array | None = None  # sums the channels' data; without it they lead the axes
+    self_adjoint: bool = eqx.field(static=True, default=False)  # A = Aᵀ and P = Qᵀ
+
+    def __check_init__(self) -> None:
+        if isinstance(self.solver, type) or not callable(self.solver):
+            require_solver(self.solver)
+
+    @property
+    def channel_count(self) -> int:
+        return 1 if self.channels is None else len(self.channels)
+
+    def over_channels(self, function: Callable, *arguments: Any) -> Any:
+        if self.channels is None:
+            return function(*arguments)
+        return jax.lax.map(lambda arguments: function(*arguments), arguments)
+
+    def combine(self, data: Array) -> Array:
+        if self.channel_weights is None:
+            return data
+        return jnp.sum(self.channel_weights[:, None, None] * data, axis=0)
+
+    @eqx.filter_jit
+    def measure(self, fields: Array) -> Array:
+        return self.combine(self.over_channels(self.receivers.sample, fields))
+
+    def source_terms(self, mix: Array | None) -> Array:
+        return self.sources.spread_each() if mix is None else self.sources.spread(mix)
+
+
+class SetUp(eqx.Module):
+    """Equations at one model, factorized or preconditioned once for all the solves there."""
+
+    equations: Equations
+    model: Any
+    systems: System
+
+    def __init__(self, equations: Equations, model: Any, raises: bool = True) -> None:
+        """With `raises=False`, a solver that would raise gives NaN, which needs no callback."""
+        self.equations, self.model = equations, model
+        self.systems = _systems(equations, model, raises)
+
+    @eqx.filter_jit
+    def fields(self, mix: Array | None) -> Array:
+        terms = self.equations.source_terms(mix)
+        return self.equations.over_channels(lambda system: system.solve(terms).value, self.systems)
+
+    @eqx.filter_jit
+    def predict(self, mix: Array | None) -> Array:
+        """The data, differentiable to any order."""
+        equations = self.equations
+        count, size = equations.sources.shape
+
+        def measure(system: System, mix: Array | None) -> Array:
+            terms = equations.source_terms(mix)
+            fields = system.solve(terms).value
+            if not equations.reciprocity:
+                return equations.receivers.sample(fields)
+            shared = equations.self_adjoint and mix is None
+            return _measure_reciprocally(shared, system, terms, equations.receivers, fields)
+
+        def stream(system: System) -> Array:
+            if equations.reciprocity:  # Each chunk would solve for the receivers again.
+                return measure(system, mix)
+            width = max(1, STREAMED_VALUES // max(size, count))
+            if mix is not None:
+                return map_chunks(lambda chunk: measure(system, chunk), mix, width)
+            # Numbered from one, since chunks are filled up with zeros.
+            numbers, dtype = jnp.arange(1, count + 1), equations.sources.weights.dtype
+            return map_chunks(
+                lambda chunk: measure(system, (numbers[:, None] == chunk).astype(dtype)),
+                numbers[None],
+                width,
+            )
+
+        return equations.combine(equations.over_channels(stream, self.systems))
+
+    def simulate(self, mix: Array | None) -> "Simulation":
+        """The data, together with the fields that their derivative needs."""
+        fields = self.fields(mix)
+        shared = self.equations.self_adjoint and mix is None
+        return Simulation(self, fields, self.equations.measure(fields), shared)
+
+
+@eqx.filter_jit
+def _systems(equations: Equations, model: Any, raises: bool) -> System:
+    solver = equations.solver
+    solver = solver(model) if callable(solver) else solver
+    if not raises and require_solver(solver).on_failure == "raise":
+        solver = dataclasses.replace(solver, on_failure="nan")
+
+    def set_up(channel: Any) -> System:
+        matvec, size = equations.matrix(model, channel), equations.sources.shape[1]
+        dtype = product_dtype("operator", matvec, size, equations.sources.weights.dtype)
+        return System(matvec, solver, size, dtype)
+
+    return equations.over_channels(set_up, equations.channels)
+
+
+class Simulation(eqx.Module):
+    set_up: SetUp
+    fields: Array
+    data: Array
+    shared: bool = eqx.field(static=True)  # These are the receivers' fields too.
+
+    def linearize(self, products: int) -> "tuple[Derivative, int]":
+        """The derivative by the route that suits so many products, and the solves that it took."""
+        equations = self.set_up.equations
+        (count, size), channels = equations.receivers.shape, equations.channel_count
+        reciprocity = equations.reciprocity
+        if reciprocity is None:
+            fits = count * size * channels <= RECIPROCITY_VALUES
+            reciprocity = self.shared or (fits and count < products * self.fields.shape[-1])
+        if not reciprocity:
+            return Derivative(self.set_up, self.fields, None), 0
+        if self.shared:
+            return Derivative(self.set_up, self.fields, self.fields), 0
+        adjoints = _all_receiver_fields(equations, self.set_up.systems)
+        return Derivative(self.set_up, self.fields, adjoints), count * channels
+
+
+class Derivative(eqx.Module):
+    """dF = −P A⁻¹ dA U, or −Λᵀ dA U where the receivers' fields Λ are at hand."""
+
+    set_up: SetUp
+    fields: Array
+    adjoints: Array | None
+
+    @property
+    def solves_per_product(self) -> int:
+        columns = self.fields.shape[-1] * self.set_up.equations.channel_count
+        return columns if self.adjoints is None else 0
+
+    def __call__(self, direction: Array) -> Array:
+        """The change in the data along a change in the flattened model. It can be transposed."""
+        equations = self.set_up.equations
+        model, unflatten = flatten(self.set_up.model)
+
+        def scatter(channel: Any, system: System, fields: Array, adjoints: Array | None) -> Array:
+            def product(model: Array) -> Array:
+                matvec = equations.matrix(unflatten(model), channel)
+                return as_operator(matvec, len(fields), fields.dtype).apply(fields)
+
+            _, change = jax.jvp(product, (model,), (direction,))
+            if adjoints is None:
+                return -equations.receivers.sample(system.solve(change).value)
+            return -matmul(adjoints.T, change)
+
+        arguments = equations.channels, self.set_up.systems, self.fields, self.adjoints
+        return equations.combine(equations.over_channels(scatter, *arguments))
+
+
+@eqx.filter_jit
+def _all_receiver_fields(equations: Equations, systems: System) -> Array:
+    return equations.over_channels(lambda s: _receiver_fields(s, equations.receivers), systems)
+
+
+def _receiver_fields(system: System, receivers: AbstractProbes) -> Array:
+    """Λ = A⁻ᵀ Pᵀ."""
+    return system.solve(receivers.spread_each(), transposed=True).value
+
+
+def _measure(
+    shared: bool, system: System, terms: Array, receivers: AbstractProbes, fields: Array
+) -> Array:
+    """P U, where `fields` is U = A⁻¹ `terms`; `shared` says that it is Λ as well."""
+    return receivers.sample(fields)
+
+
+_measure_reciprocally = jax.custom_jvp(_measure, nondiff_argnums=(0,))
+
+
+@_measure_reciprocally.defjvp
+def _reciprocity_rule(shared: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """dF = dP U + Λᵀ (dQ − dA U). U's own tangent goes unused, so it is never solved for."""
+    system, _, receivers, fields = primals
+    adjoints = fields if shared else _receiver_fields(system, receivers)
+
+    def stationary(system: System, terms: Array, receivers: AbstractProbes) -> Array:
+        return receivers.sample(fields) + matmul(adjoints.T, terms - system.operator.apply(fields))
+
+    return _measure_reciprocally(shared, *primals), jax.jvp(stationary, primals[:3], tangents[:3])[
+        1
+    ]

@@ -1,0 +1,146 @@
+"""Four-point resistivity readings along a profile."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxinv.validation import HostArray, require, require_finite, require_shape
+
+REMOTE = -1
+LEVEL = 1e-4  # Ground counts as flat if its relief is below this share of the profile's length.
+
+
+class ERTSurvey(eqx.Module):
+    """Electrodes on flat ground, and readings between them.
+
+    Args:
+        electrodes: positions (x, elevation) in metres, of shape (electrodes, 2).
+        readings: the electrodes A, B, M, N of each reading, counted from 0, of shape
+            (readings, 4). Current enters at A and leaves at B; the voltage is u_M − u_N. A remote
+            electrode is -1.
+        apparent_resistivity: in Ωm, one value a reading. A survey that is only planned has none.
+        error: relative standard deviations (0.03 is 3%), if known.
+        valid: false for readings to leave out. Those that cannot be used are left out anyway.
+        lines: where each reading stands in its file, for messages.
+
+    Attributes:
+        geometric_factor: apparent resistivity over resistance, in metres.
+        rejected: maps the index of each reading that is not `valid` to the reason.
+    """
+
+    electrodes: np.ndarray
+    readings: np.ndarray
+    apparent_resistivity: np.ndarray | None
+    error: np.ndarray | None
+    geometric_factor: np.ndarray
+    valid: np.ndarray
+    lines: np.ndarray | None
+    _reasons: np.ndarray = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        electrodes: HostArray,
+        readings: HostArray,
+        apparent_resistivity: HostArray | None = None,
+        *,
+        error: HostArray | None = None,
+        valid: HostArray | None = None,
+        lines: HostArray | None = None,
+    ) -> None:
+        self.electrodes = checked_electrodes(electrodes)
+        elevation, length = self.electrodes[:, 1], np.ptp(self.electrodes[:, 0])
+        rule = "be level, as topography is not supported"
+        require("elevation", elevation, lambda z: abs(z - np.median(z)) <= 2 * LEVEL * length, rule)
+        self.readings = _checked_readings(readings, len(self.electrodes))
+
+        def column(name: str, values: Any, dtype: type) -> Any:
+            if values is None:
+                return None
+            if np.ndim(values):
+                require_shape(name, values, (len(self.readings),), "one value a reading")
+            return np.full(len(self.readings), values, dtype)
+
+        self.apparent_resistivity = column("apparent_resistivity", apparent_resistivity, float)
+        self.error, self.lines = column("error", error, float), column("lines", lines, int)
+        self.geometric_factor = _geometric_factor(self.electrodes, self.readings)
+        faults = [
+            ~column("valid", True if valid is None else valid, bool),
+            ~np.isfinite(self.geometric_factor),
+            _not_positive(self.apparent_resistivity),
+            _not_positive(self.error),
+        ]
+        self._reasons = np.select(np.broadcast_arrays(*faults), range(1, len(faults) + 1))
+        self.valid = self._reasons == 0
+
+    @property
+    def rejected(self) -> dict[int, str]:
+        reasons = [
+            "it is marked as invalid",
+            "its electrodes coincide or can measure no voltage",
+            "its apparent resistivity is not a positive number",
+            "its error is not a positive number",
+        ]
+        return {int(i): reasons[self._reasons[i] - 1] for i in np.flatnonzero(~self.valid)}
+
+    def predict(self, potentials: Array) -> Array:
+        """Each reading's apparent resistivity, from the matrix that `ERT` returns.
+
+        A reading with no geometric factor gets NaN, which never reaches a derivative.
+        """
+        count = len(self.electrodes)
+        require_shape("potentials", potentials, (count, count), "electrodes by electrodes")
+        defined = jnp.isfinite(self.geometric_factor)
+        padded = jnp.pad(potentials, (0, 1))  # Index -1 now finds a remote electrode's zeros.
+        resistance = _four_point(padded[self.readings[:, 2:, None], self.readings[:, None, :2]])
+        return jnp.where(
+            defined, jnp.where(defined, self.geometric_factor, 0) * resistance, jnp.nan
+        )
+
+
+def _four_point(potentials: Any) -> Any:
+    """u_M − u_N for current from A to B, from each reading's potentials at (M, N) due to (A, B)."""
+    return potentials[:, 0, 0] - potentials[:, 0, 1] - potentials[:, 1, 0] + potentials[:, 1, 1]
+
+
+def _geometric_factor(electrodes: np.ndarray, readings: np.ndarray) -> np.ndarray:
+    x = np.append(electrodes[:, 0], np.nan)[readings]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        potentials = np.nan_to_num(1 / np.abs(x[:, 2:, None] - x[:, None, :2]), posinf=np.inf)
+        voltage = _four_point(potentials)
+        measurable = np.abs(voltage) > 1e-12 * potentials.max(axis=(1, 2))
+        return np.where(measurable, 2 * np.pi / voltage, np.nan)
+
+
+def _not_positive(values: np.ndarray | None) -> Any:
+    return False if values is None else ~(np.isfinite(values) & (values > 0))
+
+
+def _checked_readings(readings: HostArray, count: int) -> np.ndarray:
+    readings = np.asarray(readings)
+    if readings.ndim != 2 or readings.shape[1] != 4 or not len(readings):
+        raise ValueError(f"readings must have shape (count, 4), but has shape {readings.shape}.")
+    rule = f"be electrodes from 0 to {count - 1}, or {REMOTE} for a remote one"
+    require("readings", readings, lambda r: np.isin(r, np.arange(REMOTE, count)), rule)
+    return readings.astype(int)
+
+
+def checked_electrodes(positions: HostArray) -> np.ndarray:
+    electrodes = np.asarray(positions, float)
+    if electrodes.ndim != 2 or electrodes.shape[1] != 2 or len(electrodes) < 2:
+        raise ValueError(
+            "electrodes must be two or more positions (x, elevation), of shape (count, 2), "
+            f"but has shape {electrodes.shape}."
+        )
+    require_finite("electrodes", electrodes)
+    order = np.argsort(electrodes[:, 0], kind="stable")
+    gaps = np.diff(electrodes[order, 0])
+    if gaps.min() == 0:
+        first, second = order[gaps.argmin() :][:2]
+        raise ValueError(
+            f"electrodes[{first}] and electrodes[{second}] are both at x = "
+            f"{electrodes[first, 0]:g}. Each needs its own place on the surface."
+        )
+    return electrodes

@@ -1,0 +1,6 @@
+"""Pictures. Each function draws on the Matplotlib axes given, or on new ones, and returns them."""
+
+from jaxinv.plot.convergence import history
+from jaxinv.plot.images import model, section
+
+__all__ = ["history", "model", "section"]

@@ -1,0 +1,74 @@
+"""Input checks that name the argument and the entry.
+
+Values are checked where they are known. Under `jit` or `grad` only shapes are.
+"""
+
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+from jax.core import Tracer
+
+from jaxinv.trees import holds_floats
+
+# What set-up on the host accepts for an array.
+HostArray = np.ndarray | np.generic | jax.Array | Sequence[Any] | float
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def require(name: str, values: Any, holds: Callable[[np.ndarray], Any], rule: str) -> None:
+    """Raise for the first entry of `values` at which `holds` is false."""
+    if is_traced(values):
+        return
+    values = np.asarray(values)
+    broken = ~np.asarray(holds(values))
+    if not broken.any():
+        return
+    index = np.unravel_index(np.argmax(broken), broken.shape)
+    value = np.broadcast_to(values, broken.shape)[index]
+    entry = f"{name}[{', '.join(map(str, index))}]" if index else "it"
+    others = np.count_nonzero(broken) - 1
+    more = f" (and {others} more)" if others else ""
+    raise ValueError(f"{name} must {rule}, but {entry} is {value:g}{more}.")
+
+
+def require_finite(name: str, values: Any) -> None:
+    require(name, values, np.isfinite, "be finite")
+
+
+def require_finite_tree(name: str, tree: Any) -> None:
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if holds_floats(leaf):
+            require_finite(name + jax.tree_util.keystr(path), leaf)
+
+
+def require_positive(name: str, values: Any) -> None:
+    require(
+        name, values, lambda v: np.isreal(v) & np.isfinite(v) & (v > 0), "be positive and finite"
+    )
+
+
+def require_fraction(name: str, value: Any) -> None:
+    require(name, value, lambda v: (v > 0) & (v < 1), "lie strictly between 0 and 1")
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but it is {value!r}.")
+
+
+def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, but it is {value!r}.")
+
+
+def require_shape(name: str, values: Any, shape: tuple[int, ...], meaning: str) -> None:
+    if np.shape(values) != shape:
+        raise ValueError(
+            f"{name} must have shape {shape} ({meaning}), but has shape {np.shape(values)}."
+        )

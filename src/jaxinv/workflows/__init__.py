@@ -1,0 +1,1 @@
+"""Whole tasks that join a physics to an inversion."""

@@ -1,0 +1,99 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxinv as ji
+
+KEY = jax.random.key(0)
+POINT = {"a": jnp.linspace(-1, 1, 50), "b": (2.0, jnp.array([1 + 2j, -1j]))}
+MATRIX = np.random.default_rng(0).normal(size=(6, 6)) + 6 * np.eye(6)
+
+
+def smooth(params, sine=jnp.sin):
+    scale, phases = params["b"]
+    return scale * jnp.sum(sine(params["a"]) ** 2) + jnp.sum(jnp.abs(phases + 1) ** 3)
+
+
+def sine_with_slope(factor):
+    sine = jax.custom_vjp(jnp.sin)
+    sine.defvjp(lambda x: (jnp.sin(x), x), lambda x, g: (factor * jnp.cos(x) * g,))
+    return sine
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_gradient_check_tells_right_from_slightly_wrong(seed):
+    key = jax.random.key(seed)
+    right = ji.check.gradient(smooth, POINT, key=key)
+    assert right.passed
+    assert right.order == pytest.approx(2, abs=0.1)
+    one_entry_off = sine_with_slope(jnp.ones(50).at[7].set(1.5))
+    for sine in (sine_with_slope(1.01), one_entry_off, sine_with_slope(jnp.nan)):
+        wrong = ji.check.gradient(lambda p, sine=sine: smooth(p, sine), POINT, key=key)
+        assert not wrong.passed
+        assert "FAILED" in str(wrong)
+
+
+def test_a_wrong_gradient_shows_first_order():
+    report = ji.check.gradient(lambda p: smooth(p, sine_with_slope(2.0)), POINT, key=KEY)
+    assert report.order == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("function", "params"),
+    [
+        (lambda x: jnp.sum(3 * x), jnp.ones(4)),
+        (lambda x: jnp.sum(x**2 + x**3), jnp.zeros(4)),
+        (lambda x: 1e-13 * jnp.sum(jnp.log(x)), jnp.array([1e-9, 1.0, 1e9])),
+        (lambda x: 1e4 + jnp.sum(jnp.sin(x)), jnp.arange(3.0)),
+        (lambda x: jnp.sum(jnp.sin(x)), jnp.arange(30, dtype=jnp.float32) / 10),
+        (lambda net: net(jnp.ones(2)), eqx.nn.MLP(2, 3, 4, 1, jnp.tanh, key=KEY)),
+    ],
+)
+def test_right_gradients_pass_in_awkward_cases(function, params):
+    assert ji.check.gradient(function, params, key=KEY)
+
+
+@pytest.mark.parametrize("params", [jnp.arange(3.0), jnp.arange(3, dtype=jnp.float32)])
+def test_a_stopped_gradient_is_caught(params):
+    assert not ji.check.gradient(lambda x: 50 + jax.lax.stop_gradient(x @ x), params, key=KEY)
+
+
+def test_the_adjoint_check_catches_a_wrong_transpose():
+    def solver(transpose):
+        return lambda b: jax.lax.custom_linear_solve(
+            lambda x: MATRIX @ x,
+            b,
+            lambda _, b: jnp.linalg.solve(MATRIX, b),
+            lambda _, b: jnp.linalg.solve(transpose, b),
+        )
+
+    assert ji.check.adjoint(solver(MATRIX.T), jnp.ones(6), key=KEY)
+    assert not ji.check.adjoint(solver(MATRIX), jnp.ones(6), key=KEY)
+    assert ji.check.adjoint(sine_with_slope(1.0), jnp.ones(6), key=KEY)
+    assert not ji.check.adjoint(sine_with_slope(1.1), jnp.ones(6), key=KEY)
+
+
+def test_the_adjoint_check_catches_a_missing_conjugate():
+    matrix, x = (MATRIX + 1j * MATRIX.T)[:4], jnp.ones(6, complex)
+    assert ji.check.adjoint(lambda x: matrix @ x, x, key=KEY)
+    for adjoint, right in ((matrix.conj().T, True), (matrix.T, False)):
+        report = ji.check.adjoint(lambda x: matrix @ x, x, key=KEY, adjoint=adjoint.__matmul__)
+        assert report.passed is right
+
+
+def test_the_symmetry_check_catches_a_wrong_product(small_dc):
+    def product(vector):
+        return small_dc.problem.gauss_newton_product(small_dc.start, vector)
+
+    assert ji.check.symmetry(product, small_dc.start, key=KEY)
+    assert not ji.check.symmetry(lambda v: product(v.at[0].set(0)), small_dc.start, key=KEY)
+
+
+def test_reports_plot():
+    for check in (ji.check.gradient, ji.check.adjoint):
+        report = check(smooth, POINT, key=KEY)
+        ax = report.plot()
+        assert "passed" in ax.get_title()
+        assert len(ax.lines) == len(report.table)

@@ -1,0 +1,91 @@
+"""What several test files share."""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxinv as ji
+from jaxinv.linalg.solver import AbstractSolver
+
+ROOT = Path(__file__).parents[1]
+
+
+def assert_close(actual, expected, rtol):
+    """Compare pytrees leaf by leaf, relative to each expected leaf's norm."""
+    for a, e in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        assert np.shape(a) == np.shape(e)
+        assert np.linalg.norm(np.ravel(a - e)) <= rtol * np.linalg.norm(np.ravel(e))
+
+
+def random_array(rng, shape, complex_=False):
+    return rng.normal(size=shape) + (1j * rng.normal(size=shape) if complex_ else 0)
+
+
+class Chain:
+    """A small nonsymmetric problem with a dense oracle: A(m) = base + diag(m)."""
+
+    def __init__(self, complex_=False, unknowns=12, sources=7, receivers=5, rank=None):
+        rng = np.random.default_rng(0)
+        self.base = 4 * np.eye(unknowns) + 0.3 * random_array(rng, (unknowns, unknowns), complex_)
+        self.sources = random_array(rng, (unknowns, sources), complex_)
+        if rank is not None:
+            self.sources = self.sources[:, :rank] @ random_array(rng, (rank, sources), complex_)
+        self.receivers = random_array(rng, (receivers, unknowns), complex_)
+        self.model = jnp.asarray(1 + rng.uniform(size=unknowns))
+        self.noise = 1e-3
+        errors = random_array(rng, (receivers, sources), complex_) / (1 + complex_) ** 0.5
+        self.data = np.asarray(self.dense(self.model)) + self.noise * errors
+        self.start = jnp.full(unknowns, 1.5)
+
+    def operator(self, model, u):
+        return self.base @ u + model * u
+
+    def dense(self, model):
+        return self.receivers @ jnp.linalg.solve(self.base + jnp.diag(model), self.sources)
+
+    def forward(self, solver=None, **options):
+        solver = solver or ji.GMRES(rtol=1e-12)
+        return ji.ForwardModel(
+            self.operator, self.sources, self.receivers, solver=solver, **options
+        )
+
+    def problem(self, forward=None, **options):
+        return ji.Problem(forward or self.forward(), self.data, **{"noise": self.noise} | options)
+
+
+class Tally:
+    """Counts, as they run, the set-ups and the nonzero columns that reach its `solver`."""
+
+    def __init__(tally, inner):
+        tally.columns = tally.set_ups = 0
+
+        def add(name, amount):
+            setattr(tally, name, getattr(tally, name) + int(amount))
+            return np.float32(1)
+
+        def counted(name, amount):
+            # The result depends on the callback, so it runs exactly when the solve does.
+            one = jax.ShapeDtypeStruct((), np.float32)
+            return jax.pure_callback(lambda n: add(name, n), one, amount, vmap_method="sequential")
+
+        class Counting(AbstractSolver):
+            def set_up(self, operator, size, dtype):
+                one = counted("set_ups", jnp.isfinite(operator(jnp.ones(size, dtype))).all())
+                return inner.set_up(jax.tree.map(lambda x: x * one, operator), size, dtype)
+
+            def run(self, operator, inverse, b):
+                return inner.run(operator, inverse, b * counted("columns", b.any(axis=0).sum()))
+
+            def correct(self, *arguments):
+                raise AssertionError
+
+            chunk_width = correct
+
+        tally.solver = Counting()
+
+    def take(self):
+        counts = self.columns, self.set_ups
+        self.columns = self.set_ups = 0
+        return counts

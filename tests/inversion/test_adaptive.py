@@ -1,0 +1,69 @@
+import jax
+import numpy as np
+import pytest
+from helpers import Chain, assert_close
+
+import jaxinv as ji
+
+
+def test_the_reference_problem_over_ten_seeds():
+    ratios, solves, errors = [], [], []
+    for seed in range(10):
+        noise_key, sample_key = jax.random.split(jax.random.key(seed))
+        example = ji.examples.dc_square(noise_key)
+        problem = example.problem
+        result = ji.invert(problem, example.start, ji.AdaptiveGaussNewton(), key=sample_key)
+        ratios.append(2 * float(problem.misfit(result.params)) / (126 * 3969))
+        solves.append(result.solves)
+        errors.append(example.model_error(result.model))
+    assert (problem.forward.source_count, problem.rank) == (3969, 125)
+    assert sum(ratio <= 1.2 for ratio in ratios) >= 9
+    assert np.median(solves) <= 3500
+    assert max(errors) <= 0.65
+
+
+def test_a_sampled_test_certifies_the_stop_and_keys_reproduce_runs():
+    chain = Chain(sources=3000, receivers=8)
+    problem, method = chain.problem(compress=False), ji.AdaptiveGaussNewton()
+    first, again, other = (
+        ji.invert(problem, chain.start, method, key=jax.random.key(seed)) for seed in (0, 0, 1)
+    )
+    assert first.converged
+    assert not first.history[-1].exact
+    assert first.solves < 3000
+    assert np.mean((chain.dense(first.model) - chain.data) ** 2) <= 1.2 * chain.noise**2
+    assert_close(again.model, first.model, 0)
+    assert not np.array_equal(other.model, first.model)
+
+
+def test_the_sample_grows_to_the_exact_data_before_a_stall_is_declared():
+    chain = Chain(sources=30, rank=3)
+    result = ji.invert(chain.problem(), chain.start, ji.AdaptiveGaussNewton(), target=0.1)
+    sizes = [record.sample_size for record in result.history]
+    assert result.status == "stalled"
+    assert sizes == sorted(sizes)
+    assert set(sizes) == {1, 2, 3}
+    assert result.history[-1].exact
+
+
+def test_new_keys_data_and_targets_cause_no_new_trace():
+    chain, traces = Chain(sources=30, rank=2), []
+
+    def operator(model, u):
+        traces.append(None)
+        return chain.operator(model, u)
+
+    forward, counts = ji.ForwardModel(operator, chain.sources, chain.receivers), []
+    for seed in range(3):
+        problem = ji.Problem(forward, chain.data + 1e-5 * seed, noise=1e-3 * (1 + seed / 10))
+        method, key = ji.AdaptiveGaussNewton(), jax.random.key(seed)
+        ji.invert(problem, chain.start + seed / 10, method, key=key, target=0.1 + seed / 100)
+        counts.append(len(traces))
+    assert counts[0] == counts[2]
+
+
+def test_bad_settings():
+    with pytest.raises(ValueError, match="decrease"):
+        ji.AdaptiveGaussNewton(decrease=1.5)
+    with pytest.raises(ValueError, match="delta"):
+        ji.StoppingTest(delta=1.0)

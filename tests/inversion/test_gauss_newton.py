@@ -1,0 +1,136 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from helpers import Chain, Tally, assert_close
+
+import jaxinv as ji
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.parametrize("reciprocity", [False, True])
+def test_a_given_weight_leads_to_the_minimum_that_scipy_finds(complex_, reciprocity):
+    chain = Chain(complex_)
+    problem = chain.problem(
+        chain.forward(reciprocity=reciprocity),
+        regularizer=lambda model: jnp.sum(jnp.diff(model) ** 2) / 2,
+        regularization_weight=400.0,
+    )
+    method = ji.GaussNewton(cg_steps=50, cg_rtol=1e-8, min_progress=1e-12)
+    result = ji.invert(problem, chain.start, method, target=0.0)
+
+    @jax.jit
+    def residual(model):
+        errors = (chain.dense(model) - chain.data).ravel() / chain.noise
+        return jnp.concatenate([errors.real, errors.imag, 20 * jnp.diff(model)])
+
+    expected = scipy.optimize.least_squares(
+        residual, chain.start, "3-point", ftol=1e-14, xtol=1e-14
+    )
+    assert result.status == ji.Status.STALLED
+    assert_close(result.model, expected.x, 1e-6)
+
+
+def test_the_weight_is_lowered_until_the_data_fit_and_total_variation_keeps_edges():
+    def two_halves(x, z):
+        return np.where(x + 0 * z < 0.5, 0.3, 0.03)
+
+    errors, grid = {}, ji.Grid((16, 16), 1 / 16)
+    for penalty in (ji.Smoothness, ji.TotalVariation):
+        example = ji.examples.dc_square(
+            jax.random.key(0), cells=16, conductivity=two_halves, regularizer=penalty(grid)
+        )
+        result = ji.invert(example.problem, example.start, ji.GaussNewton())
+        weights = [record.regularization_weight for record in result.history[1:]]
+        assert result.converged
+        assert weights == sorted(set(weights), reverse=True)
+        assert 0.9 < result.misfit <= 1.2 < result.history[-2].misfit
+        errors[penalty] = example.model_error(result.model)
+    assert errors[ji.TotalVariation] < errors[ji.Smoothness] < 0.5
+
+
+def test_statuses_are_told_apart():
+    chain, method = Chain(), ji.GaussNewton()
+    problem = chain.problem()
+    reached = ji.invert(problem, chain.start, method)
+    assert (reached.status, reached.converged) == ("target_reached", True)
+    assert reached.misfit == pytest.approx(2 * problem.misfit(reached.params) / 35)
+    assert ji.invert(problem, reached.params, method).history[-1].step == 0
+
+    short = ji.invert(problem, chain.start, ji.GaussNewton(cg_steps=1), max_steps=2)
+    assert (short.status, len(short.history), short.converged) == ("out_of_steps", 3, False)
+    assert "max_steps" in repr(short)
+    assert ji.invert(problem, chain.start, method, target=0.01).status == "stalled"
+
+
+@pytest.mark.parametrize("method", [ji.GaussNewton(), ji.AdaptiveGaussNewton()])
+def test_a_failed_adjoint_solve_ends_the_run_with_the_last_sound_model(method):
+    # Sources are multiples of an eigenvector and converge at once. The adjoint solves cannot.
+    diagonal, sources = jnp.arange(1.0, 13), np.outer(np.eye(12)[0], np.arange(1, 5))
+    forward = ji.ForwardModel(
+        lambda m, u: m * u, sources, np.ones((3, 12)).cumsum(0), solver=ji.CG(max_steps=2)
+    )
+    problem = ji.Problem(forward, np.zeros((3, 4)), compress=False)
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        result = ji.invert(problem, diagonal, method)
+    assert result.status == "solver_failure"
+    assert np.isfinite(result.history[0].misfit)
+    assert_close(result.model, diagonal, 0)
+
+
+@pytest.mark.parametrize("reciprocity", [False, None])
+@pytest.mark.parametrize("method", [ji.GaussNewton(), ji.AdaptiveGaussNewton()])
+def test_an_independent_counter_confirms_the_solves(method, reciprocity):
+    chain, tally = Chain(sources=30, receivers=45, rank=8), Tally(ji.GMRES())
+    problem = chain.problem(
+        chain.forward(tally.solver, reciprocity=reciprocity),
+        transform=ji.Log(),
+        regularizer=lambda params: params @ params,
+    )
+    models, counts = set(), []
+
+    def watch(record, params):
+        models.add(np.asarray(params).tobytes())
+        counts.append(tally.columns)
+
+    # From this far off, the line search has to shorten some steps.
+    result = ji.invert(problem, jnp.full(12, 3.0), method, callback=watch)
+    assert result.converged
+    assert [record.solves for record in result.history] == counts
+    assert result.solves == tally.columns
+
+
+def test_each_model_is_set_up_once():
+    chain, tally = Chain(), Tally(ji.GMRES())
+    result = ji.invert(chain.problem(chain.forward(tally.solver)), chain.start, ji.GaussNewton())
+    assert tally.set_ups == len(result.history) > 1
+
+
+def test_pytree_parameters_a_mask_and_a_preconditioner_of_ones_own():
+    chain = Chain()
+    mask = np.random.default_rng(0).random(chain.data.shape) < 0.8
+    problem = ji.Problem(
+        chain.forward(),
+        np.where(mask, chain.data, np.nan),
+        noise=chain.noise,
+        mask=mask,
+        transform=lambda params: params["level"] + params["detail"],
+    )
+    method = ji.GaussNewton(
+        preconditioner=lambda g: {"level": 10 * g["level"], "detail": g["detail"]}
+    )
+    result = ji.invert(problem, {"level": 1.0, "detail": np.zeros(12)}, method)
+    assert result.converged
+    assert_close(result.model, chain.model, 0.05)
+
+
+def test_a_bad_start_is_refused_before_any_solve(small_dc):
+    problem = ji.Problem(small_dc.problem.forward, np.zeros((22, 121)))
+    for start, message in [
+        (np.ones((12, 11)), r"must have shape \(12, 12\)"),
+        (1 - np.eye(12), r"conductivity\[0, 0\] is 0"),
+        (np.full((12, 12), np.nan), r"start\[0, 0\] is nan"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ji.invert(problem, start, ji.GaussNewton())

@@ -1,0 +1,133 @@
+import numpy as np
+import pytest
+
+import jaxinv as ji
+
+PROFILE = """5# Number of electrodes
+# x z
+0 10
+2.5 10
+5 10
+7.5 10
+10 10
+3# Number of data
+# a b m n rhoa err
+1 4 2 3 23.5 0.03
+2 1 4 5 61.25 0.05
+1 0 3 0 40 0.02
+"""
+FACTORS = np.pi * 2.5 * np.array([2, 24, 4])
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content):
+        path = tmp_path / "profile.dat"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return ji.io.read_ert(path)
+
+    return read
+
+
+SAVED = {
+    "clean": PROFILE,
+    "byte-order mark": PROFILE.encode("utf-8-sig"),
+    "UTF-16": PROFILE.encode("utf-16"),
+    "UTF-16 without a mark": PROFILE.encode("utf-16-be"),
+    "code page": ("# Meßgerät…\n" + PROFILE).encode("cp1252"),
+    "old line ends": PROFILE.replace("\n", "\r"),
+    "blank rows": PROFILE.replace("\n", "\r\n\r\n"),
+    "capitals": PROFILE.upper(),
+    "title": "Line 7, 2024\n" + PROFILE,
+    "commas": PROFILE.replace(" ", ","),
+    "decimal commas": PROFILE.replace(".", ","),
+    "spreadsheet": PROFILE.replace(" ", ";").replace(".", ",").replace("\n", ";;\n"),
+    "no position header": PROFILE.replace("# x z\n", "# the x axis points north\n"),
+    "other names": PROFILE.replace("a b m n rhoa", "C1 C2 P1 P2 Ra/Ohmm"),
+    "empty topography": PROFILE + "0\n",
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_a_profile_as_people_save_it(read, form):
+    survey = read(SAVED[form])
+    assert survey.electrodes.tolist() == [[2.5 * i, 10] for i in range(5)]
+    assert survey.readings.tolist() == [[0, 3, 1, 2], [1, 0, 3, 4], [0, -1, 2, -1]]
+    assert survey.apparent_resistivity.tolist() == [23.5, 61.25, 40]
+    assert survey.error.tolist() == [0.03, 0.05, 0.02]
+    assert survey.valid.all()
+
+
+def test_resistances_voltages_and_units(read):
+    values, second = np.array([23.5, 61.25, 40]), np.array([0.03, 0.05, 0.02])
+    survey = read(PROFILE.replace("rhoa err", "R err/%"))
+    np.testing.assert_allclose(survey.apparent_resistivity, FACTORS * values)
+    np.testing.assert_allclose(survey.error, second / 100)
+    survey = read(PROFILE.replace("rhoa err", "U[mV] I/A"))
+    np.testing.assert_allclose(survey.apparent_resistivity, FACTORS * values / 1000 / second)
+    assert survey.error is None
+
+
+def test_columns_of_zeros_count_as_absent(read):
+    header = PROFILE.partition("3#")[0]
+    survey = read(
+        header + "2\n# a b m n err k r rhoa valid\n1 4 2 3 0 0 2 0 1\n1 4 2 3 0 0 2 0 0\n0"
+    )
+    np.testing.assert_allclose(survey.apparent_resistivity, 2 * FACTORS[0])
+    assert survey.error is None
+    assert survey.valid.tolist() == [True, False]
+
+
+def test_unusable_readings_keep_their_place(read):
+    survey = read(PROFILE.replace("23.5", "-23.5").replace("2 1 4 5", "2 1 2 5"))
+    assert survey.apparent_resistivity.tolist() == [-23.5, 61.25, 40]
+    assert survey.lines[~survey.valid].tolist() == [10, 11]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("61.25", "6l.25", r"line 11: rhoa must be a number, but is '6l.25'"),
+        ("61.25", "1,261", r"line 11: .*mixes commas and points"),
+        ("61.25 ", "", r"line 11: expected 6 values but found 5"),
+        ("3#", "4#", r"line 8 announces 4 readings, and the file holds 3"),
+        ("3#", "2#", r"line 12: .*too small"),
+        ("5#", "4#", r"line 7: .*too small"),
+        ("5#", "999999999999#", r"line 8: expected 2 values"),
+        ("2 1 4 5", "2 1 4 6", r"line 11: n is 6"),
+        ("7.5 10", "7.5 11", r"line 6: .*topography"),
+        ("7.5 10", "5 10", r"both at x = 5"),
+        ("# a b m n rhoa err\n", "", r"need a header"),
+        ("rhoa", "ip", r"no values for rhoa"),
+        ("err", "err/ohm", r"line 9: the column err has the unknown unit"),
+        (PROFILE, "", r"electrode count"),
+    ],
+)
+def test_damage_is_named(read, old, new, message):
+    with pytest.raises(ji.io.FormatError, match=message):
+        read(PROFILE.replace(old, new))
+
+
+def test_random_damage_gives_only_the_readers_own_error(read):
+    rng, refused = np.random.default_rng(0), 0
+    for _ in range(400):
+        content = bytearray(PROFILE.encode())
+        for place in rng.integers(len(content), size=rng.integers(1, 4)):
+            content[place] = rng.choice(list(b"0159.,;-e# \n\0\xff"))
+        try:
+            read(bytes(content[: rng.integers(len(content) // 2, 2 * len(content))]))
+        except ji.io.FormatError:
+            refused += 1
+    assert 100 < refused < 400
+
+
+def test_public_files(public_data):
+    survey = ji.io.read_ert(public_data / "ert/bedrock.dat")
+    assert (len(survey.electrodes), survey.valid.sum()) == (64, 1223)
+    assert np.median(survey.apparent_resistivity) == pytest.approx(48.34)
+    reference = np.genfromtxt(
+        public_data / "ert-reference/bedrock_fit.csv", delimiter=",", names=True
+    )
+    np.testing.assert_allclose(survey.geometric_factor, reference["k"], rtol=1e-6)
+    with pytest.raises(ji.io.FormatError, match="topography"):
+        ji.io.read_ert(public_data / "ert/slagdump.ohm")

@@ -1,0 +1,108 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+from helpers import assert_close, random_array
+
+import jaxinv as ji
+from jaxinv.linalg.columns import map_chunks
+from jaxinv.linalg.dissection_plan import plan_dissection
+
+NINE = tuple(itertools.product((-1, 0, 1), repeat=2))
+FIVE = tuple(offset for offset in NINE if not all(offset))
+
+
+def random_stencil(shape, offsets, complex_, symmetric):
+    rng = np.random.default_rng(0)
+    offsets = [o for o in offsets if o >= (0, 0) or not symmetric]
+    coefficients = {o: random_array(rng, shape, complex_) + 6 * (o == (0, 0)) for o in offsets}
+    return ji.Stencil(coefficients, symmetric=symmetric)
+
+
+def test_a_stencil_is_the_matrix_that_it_describes():
+    stencil = random_stencil((3, 4), NINE, True, False)
+    dense = np.zeros((3, 4, 3, 4), complex)
+    for (dx, dz), values in stencil.coefficients.items():
+        for x, z in np.ndindex(3, 4):
+            if 0 <= x + dx < 3 and 0 <= z + dz < 4:
+                dense[x, z, x + dx, z + dz] = values[x, z]
+    dense = dense.reshape(12, 12)
+    assert_close(stencil.apply(jnp.eye(12)), dense, 1e-15)
+    assert_close(stencil.transpose().apply(jnp.eye(12)), dense.T, 1e-15)
+    assert_close(stencil.to_scipy().toarray(), dense, 1e-15)
+    symmetric = random_stencil((3, 4), NINE, True, True)
+    assert_close(symmetric.apply(jnp.eye(12)), symmetric.to_scipy().toarray().T, 1e-15)
+
+
+@pytest.mark.parametrize(
+    ("shape", "offsets", "complex_", "symmetric"),
+    [
+        ((1, 1), FIVE, False, True),
+        ((1, 23), NINE, False, False),
+        ((37, 2), FIVE, True, True),
+        ((17, 12), FIVE, False, False),
+        ((13, 30), NINE, True, False),
+        ((24, 25), NINE, True, True),
+    ],
+)
+def test_solves_and_transposed_solves_match_superlu(shape, offsets, complex_, symmetric):
+    stencil = random_stencil(shape, offsets, complex_, symmetric)
+    b = random_array(np.random.default_rng(1), (shape[0] * shape[1], 3), complex_)
+    solver = ji.NestedDissection(rtol=1e-10, max_steps=1)  # No refinement may hide an error.
+    x, pull_back = jax.vjp(lambda b: ji.solve(stencil, b, solver=solver).value, b)
+    factors = scipy.sparse.linalg.splu(stencil.to_scipy().tocsc())
+    assert_close((x, *pull_back(b)), (factors.solve(b), factors.solve(b, "T")), 1e-9)
+
+
+@pytest.mark.parametrize("offsets", [FIVE, NINE])
+def test_every_node_and_coupling_is_used_once_on_any_shape(offsets):
+    for shape in map(tuple, np.random.default_rng(0).integers(1, 60, (40, 2)).tolist()):
+        plan, size = plan_dissection(shape, offsets), shape[0] * shape[1]
+        assert np.array_equal(np.sort(plan.order[plan.order < size]), np.arange(size))
+        entries = np.concatenate([level.entries for level in plan.levels])
+        entries = entries[entries < len(offsets) * size]
+        expected = sum((shape[0] - abs(dx)) * (shape[1] - abs(dz)) for dx, dz in offsets)
+        assert len(set(entries)) == len(entries) == expected
+
+
+def test_an_indefinite_matrix_and_its_gradient():
+    def loss(wavenumber, solve):
+        diagonal = jnp.full((15, 14), 4 - wavenumber**2)
+        stencil = ji.Stencil({(0, 0): diagonal, (1, 0): -1, (0, 1): -1}, symmetric=True)
+        return jnp.sum(solve(stencil, jnp.eye(210)[40]) ** 2)
+
+    direct = jax.value_and_grad(loss)(
+        0.9, lambda a, b: ji.solve(a, b, solver=ji.NestedDissection()).value
+    )
+    dense = jax.value_and_grad(loss)(0.9, lambda a, b: jnp.linalg.solve(a.apply(jnp.eye(210)), b))
+    assert_close(direct, dense, 1e-8)
+
+
+def test_a_singular_matrix_is_reported():
+    stencil = ji.Stencil({(0, 0): np.arange(16.0).reshape(4, 4)})
+    with pytest.raises(Exception, match="did not converge"):
+        jax.block_until_ready(ji.solve(stencil, np.ones(16), solver=ji.NestedDissection()))
+
+
+@pytest.mark.parametrize("width", [1, 3, 7, 20])
+def test_chunks_cover_every_column(width):
+    block = jnp.arange(14.0).reshape(2, 7)
+    assert_close(
+        map_chunks(lambda c: (2 * c, c.sum(0)), block, width), (2 * block, block.sum(0)), 0
+    )
+
+
+@pytest.mark.parametrize(
+    ("coefficients", "message"),
+    [
+        ({(0, 0): np.ones((2, 3)), (1, 0): np.ones((3, 2))}, "share one shape"),
+        ({(0, 2): np.ones((2, 3))}, "-1, 0 or 1"),
+        ({(0, 1): np.ones((2, 3)), (0, -1): 1.0}, "only one of"),
+    ],
+)
+def test_bad_stencils(coefficients, message):
+    with pytest.raises(ValueError, match=message):
+        ji.Stencil(coefficients, symmetric=True)
