@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxinv as ji
+from jaxinv.linalg.operator import as_operator
 from jaxinv.linalg.solver import AbstractSolver
 
 ROOT = Path(__file__).parents[1]
@@ -59,6 +60,7 @@ class Tally:
     """Counts, as they run, the set-ups and the nonzero columns that reach its `solver`."""
 
     def __init__(tally, inner):
+        """`inner` is a Krylov solver with no preconditioner."""
         tally.columns = tally.set_ups = 0
 
         def add(name, amount):
@@ -73,7 +75,7 @@ class Tally:
         class Counting(AbstractSolver):
             def set_up(self, operator, size, dtype):
                 one = counted("set_ups", jnp.isfinite(operator(jnp.ones(size, dtype))).all())
-                return inner.set_up(jax.tree.map(lambda x: x * one, operator), size, dtype)
+                return as_operator(lambda r: one * r, size, dtype)
 
             def run(self, operator, inverse, b):
                 return inner.run(operator, inverse, b * counted("columns", b.any(axis=0).sum()))

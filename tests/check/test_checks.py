@@ -1,3 +1,5 @@
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -79,7 +81,8 @@ def test_the_adjoint_check_catches_a_missing_conjugate():
     matrix, x = (MATRIX + 1j * MATRIX.T)[:4], jnp.ones(6, complex)
     assert ji.check.adjoint(lambda x: matrix @ x, x, key=KEY)
     for adjoint, right in ((matrix.conj().T, True), (matrix.T, False)):
-        report = ji.check.adjoint(lambda x: matrix @ x, x, key=KEY, adjoint=adjoint.__matmul__)
+        pull = functools.partial(jnp.matmul, adjoint)
+        report = ji.check.adjoint(lambda x: matrix @ x, x, key=KEY, adjoint=pull)
         assert report.passed is right
 
 

@@ -24,13 +24,13 @@ def test_the_reference_problem_over_ten_seeds():
 
 def test_a_sampled_test_certifies_the_stop_and_keys_reproduce_runs():
     chain = Chain(sources=3000, receivers=8)
-    problem, method = chain.problem(compress=False), ji.AdaptiveGaussNewton()
+    problem, method = chain.problem(compress=False), ji.AdaptiveGaussNewton(sketch=ji.Gaussian(8))
     first, again, other = (
         ji.invert(problem, chain.start, method, key=jax.random.key(seed)) for seed in (0, 0, 1)
     )
     assert first.converged
     assert not first.history[-1].exact
-    assert first.solves < 3000
+    assert first.solves < 2 * 3000  # the cost of one exact gradient
     assert np.mean((chain.dense(first.model) - chain.data) ** 2) <= 1.2 * chain.noise**2
     assert_close(again.model, first.model, 0)
     assert not np.array_equal(other.model, first.model)
@@ -38,7 +38,8 @@ def test_a_sampled_test_certifies_the_stop_and_keys_reproduce_runs():
 
 def test_the_sample_grows_to_the_exact_data_before_a_stall_is_declared():
     chain = Chain(sources=30, rank=3)
-    result = ji.invert(chain.problem(), chain.start, ji.AdaptiveGaussNewton(), target=0.1)
+    method = ji.AdaptiveGaussNewton(sketch=ji.Gaussian(1))
+    result = ji.invert(chain.problem(), chain.start, method, target=0.1)
     sizes = [record.sample_size for record in result.history]
     assert result.status == "stalled"
     assert sizes == sorted(sizes)
@@ -56,7 +57,7 @@ def test_new_keys_data_and_targets_cause_no_new_trace():
     forward, counts = ji.ForwardModel(operator, chain.sources, chain.receivers), []
     for seed in range(3):
         problem = ji.Problem(forward, chain.data + 1e-5 * seed, noise=1e-3 * (1 + seed / 10))
-        method, key = ji.AdaptiveGaussNewton(), jax.random.key(seed)
+        method, key = ji.AdaptiveGaussNewton(sketch=ji.Gaussian(1)), jax.random.key(seed)
         ji.invert(problem, chain.start + seed / 10, method, key=key, target=0.1 + seed / 100)
         counts.append(len(traces))
     assert counts[0] == counts[2]

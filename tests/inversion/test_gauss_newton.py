@@ -64,7 +64,9 @@ def test_statuses_are_told_apart():
     assert ji.invert(problem, chain.start, method, target=0.01).status == "stalled"
 
 
-@pytest.mark.parametrize("method", [ji.GaussNewton(), ji.AdaptiveGaussNewton()])
+@pytest.mark.parametrize(
+    "method", [ji.GaussNewton(), ji.AdaptiveGaussNewton(sketch=ji.Gaussian(2))]
+)
 def test_a_failed_adjoint_solve_ends_the_run_with_the_last_sound_model(method):
     # Sources are multiples of an eigenvector and converge at once. The adjoint solves cannot.
     diagonal, sources = jnp.arange(1.0, 13), np.outer(np.eye(12)[0], np.arange(1, 5))
@@ -80,7 +82,9 @@ def test_a_failed_adjoint_solve_ends_the_run_with_the_last_sound_model(method):
 
 
 @pytest.mark.parametrize("reciprocity", [False, None])
-@pytest.mark.parametrize("method", [ji.GaussNewton(), ji.AdaptiveGaussNewton()])
+@pytest.mark.parametrize(
+    "method", [ji.GaussNewton(), ji.AdaptiveGaussNewton(sketch=ji.Gaussian(2))]
+)
 def test_an_independent_counter_confirms_the_solves(method, reciprocity):
     chain, tally = Chain(sources=30, receivers=45, rank=8), Tally(ji.GMRES())
     problem = chain.problem(

@@ -84,7 +84,7 @@ def test_a_problem_is_a_pytree_that_jit_can_take_or_build():
     chain = Chain(rank=3)
     forward, expected = chain.forward(), chain.problem().misfit(chain.start)
     built = jax.jit(lambda data, noise: ji.Problem(forward, data, noise=noise).misfit(chain.start))
-    assert built(chain.data, chain.noise) == pytest.approx(expected, rel=1e-9)
+    assert built(chain.data, chain.noise) == pytest.approx(float(expected), rel=1e-9)
 
 
 def test_readings_that_are_a_map_of_the_data_matrix():
@@ -95,7 +95,7 @@ def test_readings_that_are_a_map_of_the_data_matrix():
 
     problem = ji.Problem(chain.forward(), np.zeros(7), observe=observe)
     expected = jnp.sum(observe(chain.dense(chain.start)) ** 2) / 2
-    assert problem.misfit(chain.start) == pytest.approx(expected, rel=1e-9)
+    assert problem.misfit(chain.start) == pytest.approx(float(expected), rel=1e-9)
     with pytest.raises(ValueError, match=r"cannot be mixed.*observe"):
         ji.invert(problem, chain.start, ji.AdaptiveGaussNewton())
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 from jaxtyping import PRNGKeyArray
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxinv.inversion.method import AbstractMethod
 from jaxinv.inversion.problem import Problem

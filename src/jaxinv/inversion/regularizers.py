@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxinv.physics.grid import Grid, along_axis
+from jaxinv.linalg.stencil import along_axis
+from jaxinv.physics.grid import Grid
 from jaxinv.trees import flatten
 from jaxinv.validation import require_finite, require_positive, require_shape
 

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxinv.linalg.fusion import materialize
 from jaxinv.linalg.operator import AbstractOperator, Block, matmul
 from jaxinv.linalg.solver import AbstractPreconditioner
-from jaxinv.linalg.stencil import Stencil, opposite, require_stencil, shift, unit_offset
+from jaxinv.linalg.stencil import Stencil, along_axis, opposite, require_stencil, shift, unit_offset
 
 COARSEST_NODES = 160
 
@@ -33,8 +33,11 @@ class Multigrid(AbstractPreconditioner):
 
     def set_up(self, operator: AbstractOperator) -> AbstractOperator:
         stencil = require_stencil(operator, "Multigrid")
-        if jnp.issubdtype(stencil.dtype, jnp.complexfloating):
-            raise TypeError("Multigrid needs a real stencil. In 2-D, use ji.NestedDissection().")
+        has_diagonal = (0,) * len(stencil.shape) in stencil.coefficients
+        if jnp.issubdtype(stencil.dtype, jnp.complexfloating) or not has_diagonal:
+            raise TypeError(
+                "Multigrid needs a real stencil with a diagonal. In 2-D, use ji.NestedDissection()."
+            )
         return _build_cycle(stencil)
 
 
@@ -56,19 +59,24 @@ def network_stencil(links: list[Array], leak: Array, coordinates: list[np.ndarra
     return Stencil(coefficients, symmetric=True, coordinates=coordinates)
 
 
-def _as_network(stencil: Stencil) -> _Network:
-    """The stencil's symmetric part, with each diagonal coupling lumped onto the edges around it."""
-    ndim, ones = len(stencil.shape), jnp.ones(stencil.shape, stencil.dtype)
-    links = [jnp.zeros_like(ones)] * ndim
+def _as_network(stencil: Stencil, scale: Array) -> _Network:
+    """The symmetric part of stencil / scale, with diagonal couplings lumped onto nearby edges."""
+    ndim = len(stencil.shape)
+    links = [jnp.zeros(stencil.shape, jnp.float32)] * ndim
     for offset, values in stencil.coefficients.items():
-        conductance = -values * shift(ones, offset) / (1 if stencil.symmetric else 2)
+        conductance = (-values / scale).astype(jnp.float32) / (1 if stencil.symmetric else 2)
         axes = np.flatnonzero(offset).tolist()
+        for axis in axes:
+            neighbour = np.arange(stencil.shape[axis]) + offset[axis]
+            on_grid = (neighbour >= 0) & (neighbour < len(neighbour))
+            conductance = conductance * along_axis(on_grid, axis, ndim)
         for axis in axes:
             share = shift(conductance, unit_offset(axis, ndim, int(offset[axis] < 0)))
             for other in set(axes) - {axis}:
                 share = (share + shift(share, unit_offset(other, ndim, -offset[other]))) / 2
             links[axis] = links[axis] + share
-    leak = stencil.apply(ones[..., None])[..., 0]
+    # Row sums cancel, so they are taken before rounding.
+    leak = stencil(jnp.full(stencil.shape, 1 / scale)).astype(jnp.float32)
     coordinates = [np.asarray(axis) for axis in stencil.coordinates]
     return _Network([link.clip(min=0) for link in links], leak.clip(min=0), coordinates)
 
@@ -134,8 +142,7 @@ def _coarsen(network: _Network, aggregates: tuple[np.ndarray, ...]) -> _Network:
         # A link between aggregates is longer than the fine links that it sums, so it conducts less.
         shortening = np.append(np.diff(fine)[lasts[:-1]] / np.diff(coordinates[-1]), 0)
         crossing = _restrict(network.links[axis].take(lasts, axis), aggregates, skip=axis)
-        along_axis = [-1 if other == axis else 1 for other in range(crossing.ndim)]
-        links.append(crossing * shortening.reshape(along_axis).astype(crossing.dtype))
+        links.append(crossing * along_axis(shortening.astype(np.float32), axis, crossing.ndim))
     return _Network(links, _restrict(network.leak, aggregates), coordinates)
 
 
@@ -174,10 +181,8 @@ class _VCycle(AbstractOperator):
 
 @jax.jit
 def _build_cycle(stencil: Stencil) -> _VCycle:
-    network = _as_network(stencil)
-    scale = sum((link.mean() for link in network.links), start=network.leak.mean())
-    links = [(link / scale).astype(jnp.float32) for link in network.links]
-    network = _Network(links, (network.leak / scale).astype(jnp.float32), network.coordinates)
+    scale = jnp.abs(stencil.coefficients[(0,) * len(stencil.shape)]).mean()
+    network = _as_network(stencil, scale)
     levels = [network.stencil()]
     while network.leak.size > COARSEST_NODES:
         network = _coarsen(network, _aggregates(levels[-1].coordinates))
@@ -185,5 +190,17 @@ def _build_cycle(stencil: Stencil) -> _VCycle:
 
     matrix = levels[-1].apply(jnp.eye(network.leak.size, dtype=jnp.float32))
     # A nearly singular network must stay positive definite after rounding.
-    inverse = jnp.linalg.inv(matrix + jnp.diag(1e-6 * jnp.diag(matrix)))
+    inverse = _invert_definite(matrix + jnp.diag(1e-6 * jnp.diag(matrix)))
     return _VCycle(tuple(levels), (inverse + inverse.T) / 2, scale)
+
+
+def _invert_definite(matrix: Array) -> Array:
+    """Gauss-Jordan elimination. LAPACK's threads would go on spinning and slow the solve."""
+
+    def eliminate(pivot: Array, matrix: Array) -> Array:
+        at_pivot = jnp.arange(len(matrix)) == pivot
+        row = jnp.where(at_pivot, 1, matrix[pivot]) / matrix[pivot, pivot]
+        others = jnp.where(at_pivot, 0, matrix) - jnp.outer(matrix[:, pivot], row)
+        return jnp.where(at_pivot[:, None], row, others)
+
+    return jax.lax.fori_loop(0, len(matrix), eliminate, matrix)

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -42,11 +43,12 @@ class AbstractOperator(eqx.Module):
 class FunctionOperator(AbstractOperator):
     """The matrix of a linear function of one vector."""
 
-    function: Callable[[Array], Array]
+    arrays: Any
+    code: Any = eqx.field(static=True)  # the rest of the function, as `eqx.partition` leaves it
     transposed: bool = eqx.field(static=True, default=False)
 
     def apply(self, block: Block) -> Block:
-        product = jax.vmap(self.function, in_axes=1, out_axes=1)
+        product = jax.vmap(eqx.combine(self.arrays, self.code), in_axes=1, out_axes=1)
         flat = block.reshape(-1, block.shape[-1])
         if self.transposed:
             # Unlike linear_transpose, vjp also passes through scans and custom rules.
@@ -54,7 +56,7 @@ class FunctionOperator(AbstractOperator):
         return product(flat).reshape(block.shape)
 
     def transpose(self) -> "FunctionOperator":
-        return FunctionOperator(self.function, not self.transposed)
+        return FunctionOperator(self.arrays, self.code, not self.transposed)
 
 
 def product_dtype(name: str, function: Callable, size: int, dtype: DTypeLike) -> jnp.dtype:
@@ -80,4 +82,4 @@ def as_operator(function: Callable, size: int, dtype: DTypeLike) -> AbstractOper
     explicit = eqx.filter_closure_convert(
         lambda x: function(x).astype(dtype), jnp.zeros(size, dtype)
     )
-    return FunctionOperator(explicit)
+    return FunctionOperator(*eqx.partition(explicit, eqx.is_array))

@@ -124,6 +124,11 @@ def unit_offset(axis: int, ndim: int, step: int = 1) -> Offset:
     return tuple(step * (other == axis) for other in range(ndim))
 
 
+def along_axis(values: np.ndarray, axis: int, ndim: int) -> np.ndarray:
+    """One value for each place on `axis`, shaped to broadcast over the other axes."""
+    return values.reshape([-1 if other == axis else 1 for other in range(ndim)])
+
+
 def shift(array: Array, offset: Offset) -> Array:
     """The array whose entry i is `array[i + offset]`, or zero off the grid."""
     if not any(offset):

@@ -15,9 +15,10 @@ from jaxinv.physics.diffusion import check_conductivity, diffusion_stencil, guar
 from jaxinv.physics.forward import AbstractForwardModel, Solver
 from jaxinv.physics.grid import Grid
 from jaxinv.physics.simulation import Equations
+from jaxinv.validation import HostArray
 
 
-class DCResistivity(AbstractForwardModel):
+class DCResistivity(AbstractForwardModel[Grid]):
     """−div(σ grad u) = δ_a − δ_b with insulating walls, in 2-D or 3-D. The model is σ.
 
     The equation fixes u only up to a constant, and the data do not depend on it. `fields` returns
@@ -31,8 +32,6 @@ class DCResistivity(AbstractForwardModel):
         solver: by default `NestedDissection()` in 2-D and `CG(preconditioner=Multigrid())` in 3-D.
         reciprocity: as for `ForwardModel`.
     """
-
-    grid: Grid  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def __init__(
         self,

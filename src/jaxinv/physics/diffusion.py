@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxinv.linalg.multigrid import network_stencil
-from jaxinv.linalg.stencil import Stencil, shift, unit_offset
-from jaxinv.physics.grid import Grid, along_axis
+from jaxinv.linalg.stencil import Stencil, along_axis, shift, unit_offset
+from jaxinv.physics.grid import Grid
 from jaxinv.validation import require_positive, require_shape
 
 

@@ -22,7 +22,7 @@ from jaxinv.validation import HostArray, require_count
 CORNERS = list(itertools.product((0, 1), repeat=2))
 
 
-class ERT(AbstractForwardModel):
+class ERT(AbstractForwardModel[Grid]):
     """Potentials between surface electrodes. The model is conductivity in S/m, on `grid`.
 
     Entry (i, j) of the data is the potential at electrode i, in volts, when one ampere enters at
@@ -44,7 +44,6 @@ class ERT(AbstractForwardModel):
         nodes: the cells' corners as (x, elevation), of shape (*grid.node_shape, 2).
     """
 
-    grid: Grid  # pyright: ignore[reportIncompatibleVariableOverride]
     nodes: Array
 
     def __init__(

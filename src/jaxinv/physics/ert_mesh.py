@@ -19,8 +19,7 @@ def profile_mesh(x: np.ndarray, refinement: int) -> tuple[Grid, float]:
     Cells at the electrodes are as nearly square as can be, which the elements need for their order.
     """
     gaps, length = np.diff(x), x[-1] - x[0]
-    # One close pair of electrodes must not refine the whole profile without bound.
-    step = max(gaps.min(), np.median(gaps) / 3) / refinement
+    step = _cell_width(gaps, refinement)
 
     def outward(distance: float, fine_distance: float) -> np.ndarray:
         widths = [step]
@@ -41,6 +40,17 @@ def profile_mesh(x: np.ndarray, refinement: int) -> tuple[Grid, float]:
     across = np.concatenate([side[::-1], *map(between, gaps), side])
     down = outward(PADDING * length, length / 4)
     return Grid((len(across), len(down)), (across, down)), x[0] - side.sum()
+
+
+def _cell_width(gaps: np.ndarray, refinement: int) -> float:
+    """The width of cells at the electrodes. Gaps that it does not divide call for a smaller one."""
+    # One close pair of electrodes must not refine the whole profile without bound.
+    gaps = gaps.clip(min=np.median(gaps) / 3)
+    widths = gaps.min() / np.arange(refinement, 2 * refinement + 1)
+    counts = gaps / widths[:, None]
+    # This is about the relative error that stretching the cells adds between neighbours.
+    error = (np.abs(counts / counts.round() - 1) / counts**2).max(axis=1)
+    return widths[np.argmax(error <= max(0.004, error.min()))]
 
 
 def wavenumber_quadrature(nearest: float, length: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """The forward model F(m) = P A(m)⁻¹ Q, for any linear PDE."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,13 +17,14 @@ from jaxinv.trees import as_arrays
 from jaxinv.validation import require_finite, require_finite_tree
 
 Solver = AbstractSolver | Callable[[Any], AbstractSolver]
+GridOrNone = TypeVar("GridOrNone", bound=Grid | None)
 
 
-class AbstractForwardModel(eqx.Module):
+class AbstractForwardModel(eqx.Module, Generic[GridOrNone]):
     """What `ForwardModel` and the built-in physics share."""
 
     equations: Equations
-    grid: Grid | None
+    grid: GridOrNone
 
     def __call__(self, model: Any, mix: ArrayLike | None = None) -> Array:
         """The data F(m), of shape (receivers, sources), for one solve a source.
@@ -51,7 +52,7 @@ class AbstractForwardModel(eqx.Module):
         require_finite_tree("model", model)
 
 
-class ForwardModel(AbstractForwardModel):
+class ForwardModel(AbstractForwardModel[Grid | None]):
     """Your own physics: the data P A(m)⁻¹ Q, one column a source.
 
     Args:

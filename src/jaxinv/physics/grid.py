@@ -70,11 +70,6 @@ class Grid:
         return functools.reduce(np.multiply.outer, self.widths)
 
 
-def along_axis(values: np.ndarray, axis: int, ndim: int) -> np.ndarray:
-    """One value for each place on `axis`, shaped to broadcast over the other axes."""
-    return values.reshape([-1 if other == axis else 1 for other in range(ndim)])
-
-
 def _checked_spacing(
     spacing: float | Sequence[HostArray], shape: tuple[int, ...]
 ) -> float | tuple[float | tuple[float, ...], ...]:

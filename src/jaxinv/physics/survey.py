@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxinv.validation import HostArray, require, require_finite, require_shape
 
@@ -85,7 +85,7 @@ class ERTSurvey(eqx.Module):
         ]
         return {int(i): reasons[self._reasons[i] - 1] for i in np.flatnonzero(~self.valid)}
 
-    def predict(self, potentials: Array) -> Array:
+    def predict(self, potentials: ArrayLike) -> Array:
         """Each reading's apparent resistivity, from the matrix that `ERT` returns.
 
         A reading with no geometric factor gets NaN, which never reaches a derivative.

@@ -32,7 +32,7 @@ class AdaptiveGaussNewton(AbstractMethod):
     If a third sample then meets the target, the stopping test decides.
 
     Args:
-        sketch: draws the samples to fit, and gives their first size. By default `Gaussian(1)`.
+        sketch: draws the samples to fit, and gives their first size. By default `Gaussian(4)`.
         decrease: κ, in (0, 1].
         test: by default `StoppingTest()`.
         cg_steps: as for `GaussNewton`, like `cg_rtol` and `preconditioner`.
@@ -57,7 +57,7 @@ class AdaptiveGaussNewton(AbstractMethod):
         self.optimizer = GaussNewton(
             cg_steps=cg_steps, cg_rtol=cg_rtol, preconditioner=preconditioner
         )
-        self.sketch, self.test = sketch or Gaussian(1), test or StoppingTest()
+        self.sketch, self.test = sketch or Gaussian(4), test or StoppingTest()
         self.decrease = decrease
 
     def init(
