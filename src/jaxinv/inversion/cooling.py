@@ -19,9 +19,14 @@ def first_weight(
     return data_curvature / penalty_curvature / _excess(misfit, target, 1, 1e3)
 
 
-def cooling_factor(misfit: float, target: float) -> float:
+def cooling_factor(problem: Problem, misfit: float, target: float, slow: bool) -> float:
     """Bold while the fit is far off, and gentle near the target, so as not to fit the noise."""
-    return 1.0 if misfit <= target else 1 / _excess(misfit, target, 2, 10)
+    if misfit <= target:
+        return 1.0
+    # A penalty that is reweighted at each step needs several steps at about one weight.
+    if hasattr(problem.regularizer, "surrogate") and not slow:
+        return 1 / 1.4
+    return 1 / _excess(misfit, target, 2, 10)
 
 
 def _excess(misfit: float, target: float, least: float, most: float) -> float:

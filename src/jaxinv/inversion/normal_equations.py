@@ -1,6 +1,5 @@
 """The Gauss-Newton direction: a few CG steps on the linearized problem."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxinv.inversion.observations import Sample
+from jaxinv.inversion.preconditioner import Smoother
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.regularizers import linearize_penalty
 from jaxinv.physics.simulation import Derivative
@@ -38,7 +38,7 @@ def gauss_newton_direction(
     sample: Sample,
     simulated: Array,
     derivative: Derivative,
-    preconditioner: Callable | None,
+    smoother: Smoother,
     controls: Controls,
 ) -> Direction:
     """Reduce ½‖r + J p‖² + β R(params + p) by preconditioned CG, tracking r + J p."""
@@ -46,14 +46,10 @@ def gauss_newton_direction(
     _, to_model = jax.linearize(lambda x: flatten(problem.model(unflatten(x)))[0], origin)
     residual, to_residual = jax.linearize(sample.residual, simulated)
     penalty_gradient, penalty_product = linearize_penalty(problem.regularizer, params)
+    precondition = smoother.at(params)
 
     def push(vector: Array) -> Array:
         return to_residual(derivative(to_model(vector)))
-
-    def precondition(gradient: Array) -> Array:
-        return (
-            gradient if preconditioner is None else flatten(preconditioner(unflatten(gradient)))[0]
-        )
 
     def iterate(state: _State) -> _State:
         (gradient,) = jax.linear_transpose(push, origin)(state.residual)

@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from jaxinv.inversion.method import AbstractMethod, Report
 from jaxinv.inversion.observations import Sample
 from jaxinv.inversion.point import Point, is_exact, sample_size
-from jaxinv.inversion.preconditioner import Preconditioner, choose_preconditioner
+from jaxinv.inversion.preconditioner import Preconditioner, Smoother
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.result import Status
 
@@ -23,7 +22,7 @@ class Fit(NamedTuple):
     sample: Sample
     misfit: float
     weight: float | None  # of the regularizer; None until it is chosen, or if there is none
-    preconditioner: Callable | None
+    smoother: Smoother
     memory: Any = None  # the optimizer's own
     slow_steps: int = 0  # in a row, on this sample
     solves: int = 0  # that the latest `load` or `advance` took
@@ -43,7 +42,7 @@ class AbstractOptimizer(AbstractMethod):
             problem.observations.exact,
             math.nan,
             None if given is None else float(given),
-            choose_preconditioner(self.preconditioner, problem.forward.grid, params),
+            Smoother(self.preconditioner, problem, params),
         )
 
     @abstractmethod

@@ -10,7 +10,10 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, ArrayLike
 
+from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.regularizers import TotalVariation
 from jaxinv.physics.grid import Grid
+from jaxinv.trees import flatten
 from jaxinv.validation import require_shape
 
 Preconditioner = Callable[[Any], Any] | Literal["auto"] | None
@@ -44,15 +47,30 @@ class Laplacian(eqx.Module):
         return values
 
 
-def choose_preconditioner(
-    choice: Preconditioner, grid: Grid | None, params: Any
-) -> Callable | None:
-    if not isinstance(choice, str) and (choice is None or callable(choice)):
-        return choice
-    if not isinstance(choice, str) or choice != "auto":
-        raise ValueError(f'preconditioner must be a function, "auto" or None, but is {choice!r}.')
-    on_grid = grid is not None and eqx.is_array(params) and params.shape == grid.shape
-    return Laplacian(grid) if grid is not None and on_grid else None
+class Smoother(eqx.Module):
+    """A method's choice of preconditioner, settled for one problem."""
+
+    fixed: Callable[[Any], Any] | None
+    varying: Callable[[Any], Callable[[Any], Any]] | None  # made anew from the parameters
+
+    def __init__(self, choice: Preconditioner, problem: Problem, params: Any) -> None:
+        self.fixed, self.varying, grid = None, None, problem.forward.grid
+        if choice is None or callable(choice):
+            self.fixed = choice
+        elif not isinstance(choice, str) or choice != "auto":
+            raise ValueError(f'preconditioner must be a function, "auto" or None, not {choice!r}.')
+        elif isinstance(problem.regularizer, TotalVariation):
+            self.varying = problem.regularizer.preconditioner
+        elif grid is not None and eqx.is_array(params) and params.shape == grid.shape:
+            self.fixed = Laplacian(grid)
+
+    def at(self, params: Any) -> Callable[[Array], Array]:
+        """The preconditioner for flattened gradients at `params`."""
+        apply = self.fixed if self.varying is None else self.varying(params)
+        _, unflatten = flatten(params)
+        return lambda gradient: (
+            gradient if apply is None else flatten(apply(unflatten(gradient)))[0]
+        )
 
 
 def _modes(widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxinv.linalg.stencil import along_axis
+from jaxinv.linalg.multigrid import Multigrid, network_stencil
+from jaxinv.linalg.stencil import along_axis, shift, unit_offset
 from jaxinv.physics.grid import Grid
 from jaxinv.trees import flatten
 from jaxinv.validation import require_finite, require_positive, require_shape
@@ -31,6 +32,8 @@ class Smoothness(eqx.Module):
 class TotalVariation(eqx.Module):
     """∫ |∇(params − reference)|, which favours blocks with sharp edges.
 
+    Edges form over many steps, so the weight is lowered gently and runs take longer.
+
     Args:
         smoothing: jumps between neighbouring cells that are smaller than this are penalized
             quadratically, which makes the penalty differentiable.
@@ -40,7 +43,7 @@ class TotalVariation(eqx.Module):
     reference: Array
     smoothing: Array
 
-    def __init__(self, grid: Grid, *, reference: ArrayLike = 0.0, smoothing: float = 0.01) -> None:
+    def __init__(self, grid: Grid, *, reference: ArrayLike = 0.0, smoothing: float = 0.002) -> None:
         require_positive("smoothing", smoothing)
         self.grid, self.reference = grid, _checked_reference(grid, reference)
         self.smoothing = jnp.asarray(smoothing, float)
@@ -55,6 +58,19 @@ class TotalVariation(eqx.Module):
         """
         weights = self.grid.volumes / self._slope(params)
         return lambda other: jnp.sum(weights * _squared_slope(self.grid, other, self.reference)) / 2
+
+    def preconditioner(self, params: ArrayLike) -> Callable[[Array], Array]:
+        """About the inverse of the surrogate's Hessian, which lets steps sharpen edges."""
+        grid, links = self.grid, []
+        weights = jnp.asarray(grid.volumes) / self._slope(params)
+        for axis, widths in enumerate(grid.widths):
+            nearness = np.append(2 / (widths[1:] + widths[:-1]), 0)
+            on_faces = (weights + shift(weights, unit_offset(axis, grid.ndim))) / 2
+            links.append(on_faces * along_axis(nearness**2, axis, grid.ndim))
+        # As for `Laplacian`, a constant counts like the smoothest variation.
+        leak = weights * (np.pi / max(grid.extent)) ** 2
+        centers = [(nodes[1:] + nodes[:-1]) / 2 for nodes in grid.nodes]
+        return Multigrid().set_up(network_stencil(links, leak, centers))
 
     def _least_slope(self) -> Array:
         return self.smoothing / self.grid.volumes ** (1 / self.grid.ndim)

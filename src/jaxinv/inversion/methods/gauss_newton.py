@@ -40,6 +40,7 @@ class GaussNewton(AbstractOptimizer):
         min_progress: three steps in a row that gain less than this share count as a stall.
         preconditioner: a symmetric positive definite function from gradients to steps, or None.
             The default is `Laplacian` if the parameters have the shape of the forward model's grid.
+            With `TotalVariation` it is the Laplacian that the penalty weights.
     """
 
     cg_steps: int = eqx.field(static=True, default=20, kw_only=True)
@@ -97,7 +98,9 @@ class GaussNewton(AbstractOptimizer):
             point=there.point,
             misfit=there.misfit,
             weight=None if problem.regularizer is None else weight,
-            memory=_Memory(there, cooling_factor(there.misfit - floor, target)),
+            memory=_Memory(
+                there, cooling_factor(problem, there.misfit - floor, target, slow_steps > 0)
+            ),
             slow_steps=slow_steps,
             solves=solves + search.trials * cost(problem, fit.sample),
             status=failure_unless_finite(search.value) or (Status.STALLED if stalled else None),
@@ -119,6 +122,6 @@ class GaussNewton(AbstractOptimizer):
             fit.sample,
             fit.memory.here.simulation.data,
             derivative,
-            fit.preconditioner,
+            fit.smoother,
             Controls(*map(jnp.asarray, controls)),
         )

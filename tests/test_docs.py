@@ -1,0 +1,38 @@
+import re
+import subprocess
+import sys
+
+import nbformat
+import pytest
+from helpers import ROOT
+from nbclient import NotebookClient
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_examples_run(page, tmp_path):
+    (tmp_path / "profile.dat").write_text("".join(blocks(page, "text")[:1]))
+    command = [sys.executable, "-c", "\n".join(blocks(page, "python"))]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert page.name != "README.md" or "target_reached" in run.stdout
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_notebooks_run(path):
+    notebook = NotebookClient(nbformat.read(path, 4), timeout=600).execute()
+    shown = str([cell.get("outputs") for cell in notebook.cells])
+    assert "image/png" in shown
+    assert "target_reached" in shown
+    assert "FAILED" not in shown
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"
