@@ -10,7 +10,7 @@ BASE = {"validation", "trees"}
 MAY_IMPORT = {
     "linalg": BASE,
     "sketch": BASE,
-    "trace": BASE,
+    "trace": BASE | {"linalg", "sketch"},
     "check": BASE | {"linalg"},
     "physics": BASE | {"linalg"},
     "inversion": BASE | {"linalg", "sketch", "trace", "physics"},

@@ -3,11 +3,20 @@ from . import examples as examples
 from . import io as io
 from . import plot as plot
 from . import trace as trace
+from .inversion.comparison import Comparison as Comparison
+from .inversion.comparison import compare as compare
 from .inversion.driver import invert as invert
 from .inversion.method import AbstractMethod as AbstractMethod
 from .inversion.method import Report as Report
+from .inversion.methods.adaptive import Adaptive as Adaptive
 from .inversion.methods.adaptive import AdaptiveGaussNewton as AdaptiveGaussNewton
 from .inversion.methods.gauss_newton import GaussNewton as GaussNewton
+from .inversion.methods.kaczmarz import Kaczmarz as Kaczmarz
+from .inversion.methods.lbfgs import LBFGS as LBFGS
+from .inversion.methods.optax_steps import Optax as Optax
+from .inversion.methods.sa import SA as SA
+from .inversion.methods.saa import SAA as SAA
+from .inversion.methods.steepest_descent import SteepestDescent as SteepestDescent
 from .inversion.preconditioner import Laplacian as Laplacian
 from .inversion.problem import Problem as Problem
 from .inversion.regularizers import Smoothness as Smoothness
@@ -15,7 +24,7 @@ from .inversion.regularizers import TotalVariation as TotalVariation
 from .inversion.result import Record as Record
 from .inversion.result import Result as Result
 from .inversion.result import Status as Status
-from .inversion.sampling import StoppingTest as StoppingTest
+from .inversion.stopping import StoppingTest as StoppingTest
 from .inversion.transforms import Bounded as Bounded
 from .inversion.transforms import Log as Log
 from .linalg.bicgstab import BiCGStab as BiCGStab
@@ -36,5 +45,7 @@ from .physics.survey import ERTSurvey as ERTSurvey
 from .sketch.mixes import AbstractSketch as AbstractSketch
 from .sketch.mixes import Gaussian as Gaussian
 from .sketch.mixes import Rademacher as Rademacher
+from .sketch.subsets import Subset as Subset
+from .sketch.svd import TruncatedSVD as TruncatedSVD
 from .workflows.ert import Section as Section
 from .workflows.ert import invert_ert as invert_ert

@@ -54,7 +54,9 @@ def require_positive(name: str, values: Any) -> None:
 
 
 def require_fraction(name: str, value: Any) -> None:
-    require(name, value, lambda v: (v > 0) & (v < 1), "lie strictly between 0 and 1")
+    require(
+        name, value, lambda v: (v > 0) & (v < 1), "be a fraction strictly between 0 and 1, like 0.1"
+    )
 
 
 def require_count(name: str, value: Any, least: int = 1) -> None:

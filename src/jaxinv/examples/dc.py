@@ -23,12 +23,15 @@ class Example(NamedTuple):
     Attributes:
         start: the parameters of a uniform model.
         truth: the true model on `grid`.
+        data: what `problem` fits, with the standard deviation `noise`.
     """
 
     problem: Problem
     start: Array
     truth: Array
     grid: Grid
+    data: np.ndarray
+    noise: float
 
     def model_error(self, model: Array) -> float:
         """The error in log conductivity, relative to the starting model's."""
@@ -69,12 +72,54 @@ def dc_square(
     count = cells - 1 if electrodes is None else electrodes
     require_count("electrodes", count)
     heights, along = np.arange(1, count + 1) / (count + 1), np.arange(1, cells) / cells
-    west, east = (np.column_stack([np.full(count, x), heights]) for x in (0.0, 1.0))
-    sources = np.repeat(west, count, axis=0), np.tile(east, (count, 1))
+    west = np.column_stack([np.zeros(count), heights])
     receivers = np.column_stack([np.tile(along, 2), np.repeat([0.0, 1.0], cells - 1)])
+    return _wall_to_wall(key, cells, west, receivers, conductivity, reciprocity, options)
 
+
+def dc_cube(
+    key: PRNGKeyArray,
+    *,
+    cells: int = 48,
+    electrodes: int = 6,
+    reciprocity: bool | None = None,
+    **options: Any,
+) -> Example:
+    """`dc_square` in 3-D: a conductive ball and a resistive cube, for the multigrid solver.
+
+    The west and east walls each hold `electrodes`² electrodes, so there are `electrodes`⁴ sources.
+    Each of the other four walls holds 49 receivers.
+    """
+    require_count("cells", cells, least=2)
+    require_count("electrodes", electrodes)
+
+    def on_wall(axis: int, side: float, count: int) -> np.ndarray:
+        lattice = np.mgrid[1 : count + 1, 1 : count + 1].reshape(2, -1).T / (count + 1)
+        return np.insert(lattice, axis, side, axis=1)
+
+    receivers = np.concatenate([on_wall(axis, side, 7) for axis in (1, 2) for side in (0, 1)])
+    west = on_wall(0, 0, electrodes)
+    return _wall_to_wall(key, cells, west, receivers, _ball_and_cube, reciprocity, options)
+
+
+def _ball_and_cube(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+    ball = (x - 0.3) ** 2 + (y - 0.5) ** 2 + (z - 0.68) ** 2 < 0.2**2
+    cube = np.max(np.abs([x - 0.68, y - 0.5, z - 0.3]), axis=0) < 0.17
+    return np.select([ball, cube], [CONDUCTOR, RESISTOR], BACKGROUND)
+
+
+def _wall_to_wall(
+    key: PRNGKeyArray,
+    cells: int,
+    west: np.ndarray,
+    receivers: np.ndarray,
+    conductivity: Callable[..., np.ndarray],
+    reciprocity: bool | None,
+    options: dict[str, Any],
+) -> Example:
+    (count, ndim), east = west.shape, west + np.eye(west.shape[1])[0]
+    grid, fine = (Grid((n,) * ndim, 1 / n) for n in (cells, 2 * cells))
     # Each dipole is the difference of two that end in a corner, and those are far fewer.
-    grid, fine = (Grid((n, n), 1 / n) for n in (cells, 2 * cells))
     poles = np.concatenate([west, east])
     to_corner = DCResistivity(fine, (poles, np.zeros_like(poles)), receivers)
     potentials = np.asarray(to_corner(conductivity(*fine.centers)))
@@ -83,7 +128,8 @@ def dc_square(
     data = clean + noise * np.asarray(jax.random.normal(key, clean.shape))
 
     transform = Bounded(RESISTOR / 1.2, CONDUCTOR * 1.2, log=True)
+    sources = np.repeat(west, count, axis=0), np.tile(east, (count, 1))
     forward = DCResistivity(grid, sources, receivers, reciprocity=reciprocity)
     problem = Problem(forward, data, noise=noise, transform=transform, **options)
     start = transform.inverse(np.full(grid.shape, BACKGROUND))
-    return Example(problem, start, jnp.asarray(conductivity(*grid.centers)), grid)
+    return Example(problem, start, jnp.asarray(conductivity(*grid.centers)), grid, data, noise)

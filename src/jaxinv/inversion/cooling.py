@@ -11,12 +11,14 @@ def is_cooled(problem: Problem) -> bool:
 
 
 def first_weight(
-    data_curvature: float, penalty_curvature: float, misfit: float, target: float
+    problem: Problem, data_curvature: float, penalty_curvature: float, misfit: float, target: float
 ) -> float:
     """A weight that lets the smoothest features through, from curvatures along the gradient."""
     if not (data_curvature > 0 and penalty_curvature > 0):
         return 1.0
-    return data_curvature / penalty_curvature / _excess(misfit, target, 1, 1e3)
+    # A reweighted penalty is stiffest at a flat start, and slackens as features form.
+    headroom = 10 if _is_reweighted(problem) else 1
+    return headroom * data_curvature / penalty_curvature / _excess(misfit, target, 1, 1e3)
 
 
 def cooling_factor(problem: Problem, misfit: float, target: float, slow: bool) -> float:
@@ -24,9 +26,13 @@ def cooling_factor(problem: Problem, misfit: float, target: float, slow: bool) -
     if misfit <= target:
         return 1.0
     # A penalty that is reweighted at each step needs several steps at about one weight.
-    if hasattr(problem.regularizer, "surrogate") and not slow:
+    if _is_reweighted(problem) and not slow:
         return 1 / 1.4
     return 1 / _excess(misfit, target, 2, 10)
+
+
+def _is_reweighted(problem: Problem) -> bool:
+    return hasattr(problem.regularizer, "surrogate")
 
 
 def _excess(misfit: float, target: float, least: float, most: float) -> float:

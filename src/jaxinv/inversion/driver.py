@@ -23,6 +23,7 @@ def invert(
     key: PRNGKeyArray | None = None,
     target: float = 1.2,
     max_steps: int = 100,
+    max_solves: int | None = None,
     progress: bool = False,
     callback: Callable[[Record, Any], None] | None = None,
 ) -> Result:
@@ -35,6 +36,7 @@ def invert(
         target: the mean squared normalized residual at which to stop. The true model gives about
             1, and the default leaves room for errors of modelling. 0 runs until the method stalls.
         max_steps: the most steps to take.
+        max_solves: start no step once this many solves are spent.
         progress: show a progress bar.
         callback: called with each `Record` and its parameters.
     """
@@ -42,6 +44,8 @@ def invert(
         raise TypeError(f"method must be a method such as ji.GaussNewton(), but it is {method!r}.")
     require("target", target, lambda target: target >= 0, "not be negative")
     require_count("max_steps", max_steps, least=0)
+    if max_solves is not None:
+        require_count("max_solves", max_solves)
     start = _checked_start(problem, start)
     key = jax.random.key(0) if key is None else key
 
@@ -57,14 +61,15 @@ def invert(
                 callback(record, report.params)
             reached = record.exact and record.misfit <= target
             status = Status.TARGET_REACHED if reached else report.status
-            if status is not None or record.step == max_steps:
+            spent = record.step == max_steps or (max_solves is not None and solves >= max_solves)
+            if status is not None or spent:
                 break
             step_key = jax.random.fold_in(key, len(history))
             state, report = method.step(problem, state, float(target), step_key)
 
     status = Status(status or Status.OUT_OF_STEPS)
     result = Result(problem.model(report.params), report.params, status, tuple(history), target)
-    if status == Status.SOLVER_FAILURE:
+    if status in (Status.SOLVER_FAILURE, Status.DIVERGED):
         warnings.warn(result.message, RuntimeWarning, stacklevel=2)
     return result
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxinv.linalg.operator import matmul
 from jaxinv.physics.forward import AbstractForwardModel
+from jaxinv.physics.simulation import Equations
 from jaxinv.sketch.compression import source_basis
 from jaxinv.validation import is_traced, require, require_shape
 
@@ -25,6 +26,9 @@ class Sample(eqx.Module):
     offset: Array  # the squared residual that no model can change, which the mix leaves out
     expand: Array | None = None  # turns the mix's data into every source's
     observe: Callable[[Array], Array] | None = None
+
+    def size(self, equations: Equations) -> int:
+        return equations.sources.shape[0] if self.mix is None else self.mix.shape[1]
 
     def residual(self, simulated: Array) -> Array:
         """Normalized residuals as one real vector."""
@@ -85,27 +89,39 @@ class Observations(eqx.Module):
 
     def mixed(self, mix: Array) -> Sample:
         """The sample whose residual is the normalized residual matrix times `mix`."""
-        mix = self.require_mixable()[:, None] * mix
-        return Sample(mix, matmul(self.data, mix), self.weights, jnp.zeros_like(self.exact.offset))
+        if self.source_weights is None:
+            mix = self._require_subset(mix)
+            weights = jnp.broadcast_to(self.weights, self.data.shape)[..., jnp.abs(mix).argmax(0)]
+        else:
+            mix, weights = self.source_weights[:, None] * mix, self.weights
+        return Sample(mix, matmul(self.data, mix), weights, jnp.zeros_like(self.exact.offset))
 
     def mixed_inside(self, mix: Array) -> Sample:
         """Like `mixed`, for a mix of the compressed sources, with the exact offset."""
-        self.require_mixable()
-        if self.exact.mix is None:
+        if self.exact.mix is None or not self.mixable:
             return self.mixed(mix)
         inside, observed = matmul(self.exact.mix, mix), matmul(self.exact.observed, mix)
         return Sample(inside, observed, self.weights, self.exact.offset)
 
-    def require_mixable(self) -> Array:
-        if self.source_weights is not None:
-            return self.source_weights
-        cause = "the noise or the mask differs from source to source"
+    @property
+    def mixable(self) -> bool:
+        return self.source_weights is not None
+
+    def _require_subset(self, mix: Array) -> Array:
+        refusal = "This problem's sources cannot be mixed, because"
+        remedy = "all the data, with ji.GaussNewton() or by leaving out W."
         if self.exact.observe is not None:
-            cause = "its data are a function of the data matrix (observe=)"
-        raise ValueError(
-            f"This problem's sources cannot be mixed, because {cause}: a mix would bias the "
-            "misfit. Use all the data, with ji.GaussNewton() or by leaving out W."
+            raise ValueError(f"{refusal} observe= makes its data depend on several. Use {remedy}")
+        message = (
+            f"{refusal} the noise or the mask differs from source to source, and a mix would bias "
+            f"the misfit. Use the sketch ji.Subset(size), or {remedy}"
         )
+        mixes = (jnp.count_nonzero(mix, axis=0) > 1).any()
+        if is_traced(mixes):
+            return eqx.error_if(mix, mixes, message)
+        if mixes:
+            raise ValueError(message)
+        return mix
 
 
 def _weighted(data: ArrayLike, noise: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array]:

@@ -2,17 +2,19 @@
 
 import math
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
 from jaxinv.inversion.method import AbstractMethod, Report
 from jaxinv.inversion.observations import Sample
-from jaxinv.inversion.point import Point, is_exact, sample_size
+from jaxinv.inversion.point import Point, is_exact
 from jaxinv.inversion.preconditioner import Preconditioner, Smoother
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.result import Status
+
+SLOW_STEPS = 3  # in a row, which make a stall
 
 
 class Fit(NamedTuple):
@@ -28,11 +30,24 @@ class Fit(NamedTuple):
     solves: int = 0  # that the latest `load` or `advance` took
     status: Status | None = None
 
+    def loaded(self, sample: Sample, misfit: float, memory: Any, solves: int) -> "Fit":
+        """The same point on another sample."""
+        return self._replace(
+            sample=sample,
+            misfit=misfit,
+            memory=memory,
+            slow_steps=0,
+            solves=solves,
+            status=failure_unless_finite(misfit),
+        )
+
 
 class AbstractOptimizer(AbstractMethod):
     """On its own, an optimizer fits all the data."""
 
     preconditioner: Preconditioner = eqx.field(default="auto", kw_only=True)
+    # The share of the misfit that a step should leave at most, if its sample is large enough.
+    expected_decrease: ClassVar[float] = 1.0
 
     def begin(self, problem: Problem, params: Any) -> Fit:
         """A state that has evaluated nothing yet."""
@@ -50,8 +65,19 @@ class AbstractOptimizer(AbstractMethod):
         """Turn to a new sample."""
 
     @abstractmethod
-    def advance(self, problem: Problem, fit: Fit, target: float) -> Fit:
-        """Take one step on the current sample."""
+    def advance(self, problem: Problem, fit: Fit, target: float, again: bool = True) -> Fit:
+        """Take one step on the current sample. Unless it will be used `again`, the misfit may stay
+        that of before the step."""
+
+    def step_on(self, problem: Problem, fit: Fit, sample: Sample, target: float) -> tuple[Fit, Fit]:
+        """The states before and after a step on a sample. The latter counts all the solves."""
+        exact = is_exact(problem, sample)
+        is_loaded = exact and fit.sample is sample and not math.isnan(fit.misfit)
+        before = fit._replace(solves=0) if is_loaded else self.load(problem, fit, sample)
+        if has_failed(before.status):
+            return before, before
+        after = self.advance(problem, before, target, again=exact)
+        return before, after._replace(solves=before.solves + after.solves)
 
     def init(
         self, problem: Problem, params: Any, target: float, key: PRNGKeyArray
@@ -67,8 +93,12 @@ class AbstractOptimizer(AbstractMethod):
 
 
 def report(problem: Problem, fit: Fit) -> Report:
-    exact, size = is_exact(problem, fit.sample), sample_size(problem, fit.sample)
+    exact, size = is_exact(problem, fit.sample), fit.sample.size(problem.forward.equations)
     return Report(fit.point.params, fit.misfit, fit.solves, exact, size, fit.weight, fit.status)
+
+
+def has_failed(status: Status | None) -> bool:
+    return status in (Status.SOLVER_FAILURE, Status.DIVERGED)
 
 
 def failure_unless_finite(*values: float) -> Status | None:

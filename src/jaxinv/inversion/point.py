@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxinv.inversion.observations import Sample
 from jaxinv.inversion.problem import Problem
-from jaxinv.physics.simulation import SetUp, Simulation
+from jaxinv.physics.simulation import STREAMED_VALUES, SetUp, Simulation
 from jaxinv.trees import flatten
 
 
@@ -49,6 +49,8 @@ def evaluate(problem: Problem, point: Point, sample: Sample) -> Evaluation:
 
 def measure(problem: Problem, point: Point, sample: Sample) -> float:
     """The misfit alone, in memory that does not grow with the sample."""
+    if cost(problem, sample) * problem.forward.equations.sources.shape[1] <= STREAMED_VALUES:
+        return evaluate(problem, point, sample).misfit  # That kernel is likely to be compiled.
     simulated = point.set_up.predict(sample.mix)
     return float(_mean_square(sample, simulated, problem.data_count))
 
@@ -57,13 +59,9 @@ def is_exact(problem: Problem, sample: Sample) -> bool:
     return sample is problem.observations.exact
 
 
-def sample_size(problem: Problem, sample: Sample) -> int:
-    return problem.forward.source_count if sample.mix is None else sample.mix.shape[1]
-
-
 def cost(problem: Problem, sample: Sample) -> int:
     """The solves that simulate a sample once."""
-    return sample_size(problem, sample) * problem.forward.equations.channel_count
+    return sample.size(problem.forward.equations) * problem.forward.equations.channel_count
 
 
 def misfit_floor(problem: Problem, sample: Sample) -> float:

@@ -41,7 +41,11 @@ class Laplacian(eqx.Module):
         # Each contraction moves the first axis last, so a round of them restores the order.
         for vectors in self.eigenvectors:
             values = jnp.tensordot(values, vectors, (0, 0), precision="highest")
-        values = values / self.eigenvalues
+        return self.root(values / jnp.sqrt(self.eigenvalues))
+
+    def root(self, amplitudes: Array) -> Array:
+        """S y, where S Sᵀ is this preconditioner."""
+        values = amplitudes / jnp.sqrt(self.eigenvalues)
         for vectors in self.eigenvectors:
             values = jnp.tensordot(values, vectors, (0, 1), precision="highest")
         return values
@@ -59,18 +63,28 @@ class Smoother(eqx.Module):
             self.fixed = choice
         elif not isinstance(choice, str) or choice != "auto":
             raise ValueError(f'preconditioner must be a function, "auto" or None, not {choice!r}.')
-        elif isinstance(problem.regularizer, TotalVariation):
-            self.varying = problem.regularizer.preconditioner
-        elif grid is not None and eqx.is_array(params) and params.shape == grid.shape:
-            self.fixed = Laplacian(grid)
+        else:
+            if isinstance(problem.regularizer, TotalVariation):
+                self.varying = problem.regularizer.preconditioner
+            if grid is not None and eqx.is_array(params) and params.shape == grid.shape:
+                self.fixed = Laplacian(grid)
 
     def at(self, params: Any) -> Callable[[Array], Array]:
         """The preconditioner for flattened gradients at `params`."""
-        apply = self.fixed if self.varying is None else self.varying(params)
-        _, unflatten = flatten(params)
-        return lambda gradient: (
-            gradient if apply is None else flatten(apply(unflatten(gradient)))[0]
+        return _on_vectors(self.fixed if self.varying is None else self.varying(params), params)
+
+    def root_at(self, params: Any) -> Callable[[Array], Array]:
+        """A change of flattened variables that is the same at all parameters."""
+        return _on_vectors(
+            self.fixed.root if isinstance(self.fixed, Laplacian) else self.fixed, params
         )
+
+
+def _on_vectors(function: Callable[[Any], Any] | None, like: Any) -> Callable[[Array], Array]:
+    if function is None:
+        return lambda vector: vector
+    _, unflatten = flatten(like)
+    return lambda vector: flatten(function(unflatten(vector)))[0].astype(vector.dtype)
 
 
 def _modes(widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxinv.inversion.observations import Observations, Sample
+from jaxinv.inversion.streaming import model_gradient
 from jaxinv.physics.forward import AbstractForwardModel, checked_mix
+from jaxinv.physics.simulation import SetUp
 from jaxinv.trees import as_arrays, flatten
-from jaxinv.validation import require
+from jaxinv.validation import require, require_count
 
 
 class Problem(eqx.Module):
@@ -72,8 +74,7 @@ class Problem(eqx.Module):
     @property
     def rank(self) -> int:
         """The number of source columns that give the exact misfit."""
-        mix = self.observations.exact.mix
-        return self.forward.source_count if mix is None else mix.shape[1]
+        return self.observations.exact.size(self.forward.equations)
 
     @property
     def data_count(self) -> Array:
@@ -91,6 +92,19 @@ class Problem(eqx.Module):
         """
         sample = self._sample(mix)
         return sample.squared_residual(self.forward(self.model(params), sample.mix)) / 2
+
+    def misfit_and_gradient(
+        self, params: Any, mix: ArrayLike | None = None, *, chunk_size: int = 64
+    ) -> tuple[Float[Array, ""], Any]:
+        """What `jax.value_and_grad(problem.misfit)` gives, holding `chunk_size` fields at a time.
+
+        It costs 2 k solves. Where a residual depends on columns from several chunks (`observe`,
+        or compression under a mask), it costs 3 k.
+        """
+        require_count("chunk_size", chunk_size)
+        sample, params = self._sample(mix), as_arrays(params)
+        self.forward.check_model(self.model(params))
+        return _misfit_and_gradient(self, params, sample, chunk_size)
 
     def gauss_newton_product(self, params: Any, vector: Any, mix: ArrayLike | None = None) -> Any:
         """JᵀJ v, where J is the Jacobian of the residuals in `misfit`, for 3 k solves.
@@ -126,3 +140,13 @@ def _gauss_newton_product(problem: Problem, params: Any, vector: Array, sample: 
     _, push = jax.linearize(residual, arrays)
     flat, unflatten = flatten(arrays)
     return jax.linear_transpose(push, arrays)(push(unflatten(vector.astype(flat.dtype))))[0]
+
+
+@eqx.filter_jit
+def _misfit_and_gradient(
+    problem: Problem, params: Any, sample: Sample, chunk_size: int
+) -> tuple[Array, Any]:
+    set_up = SetUp(problem.forward.equations, problem.model(params))
+    misfit, gradient = model_gradient(set_up, sample, chunk_size)
+    _, pull_back = eqx.filter_vjp(lambda params: flatten(problem.model(params))[0], params)
+    return misfit, pull_back(gradient)[0]

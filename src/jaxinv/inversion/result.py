@@ -12,15 +12,18 @@ class Status(enum.StrEnum):
     STALLED = "stalled"
     OUT_OF_STEPS = "out_of_steps"
     SOLVER_FAILURE = "solver_failure"
+    DIVERGED = "diverged"
 
 
 _MESSAGES = {
     Status.TARGET_REACHED: "The data are fitted to the target.",
     Status.STALLED: (
         "The misfit stopped falling above the target. The noise may be larger than stated, or the "
-        "bounds, the grid or a given regularization weight may keep the model from fitting."
+        "bounds, the grid, a given regularization weight or a small fixed sample may keep the "
+        "model from fitting."
     ),
-    Status.OUT_OF_STEPS: "The steps ran out. Raise max_steps, or go on from result.params.",
+    Status.OUT_OF_STEPS: "Raise max_steps or max_solves, or go on from result.params.",
+    Status.DIVERGED: "The run blew up; the result is its last finite model. Take smaller steps.",
     Status.SOLVER_FAILURE: (
         "A linear solve did not converge, or the predicted data were not finite. The result holds "
         "the last sound model; call the forward model on it to see the solver's message. Try more "

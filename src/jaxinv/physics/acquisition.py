@@ -37,9 +37,12 @@ class AbstractProbes(eqx.Module):
     @abstractmethod
     def to_scipy(self) -> scipy.sparse.csr_array: ...
 
+    @abstractmethod
+    def columns(self, chosen: Int[Array, " columns"]) -> Fields:
+        """Distinct columns of the plain transpose. A number past the end gives zeros."""
+
     def spread_each(self) -> Fields:
-        """The plain transpose itself."""
-        return self.spread(jnp.eye(self.shape[0], dtype=self.weights.dtype))
+        return self.columns(jnp.arange(self.shape[0]))
 
 
 class DenseProbes(AbstractProbes):
@@ -52,8 +55,8 @@ class DenseProbes(AbstractProbes):
     def spread(self, amplitudes: Amplitudes) -> Fields:
         return matmul(self.weights.T, amplitudes)
 
-    def spread_each(self) -> Fields:
-        return self.weights.T
+    def columns(self, chosen: Int[Array, " columns"]) -> Fields:
+        return jnp.take(self.weights, chosen, axis=0, fill_value=0).T
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array(np.asarray(self.weights))
@@ -80,6 +83,14 @@ class SparseProbes(AbstractProbes):
     def spread(self, amplitudes: Amplitudes) -> Fields:
         terms = self.weights[:, None] * self._center(amplitudes)[self.probes]
         return jax.ops.segment_sum(terms, self.unknowns, self.shape[1])
+
+    def columns(self, chosen: Int[Array, " columns"]) -> Fields:
+        (count, size), width = self.shape, len(chosen)
+        if self.centered:
+            return self.spread(jax.nn.one_hot(chosen, count, dtype=self.weights.dtype, axis=0))
+        slots = jnp.full(count, width, jnp.int32).at[chosen].set(jnp.arange(width, dtype=jnp.int32))
+        empty = jnp.zeros((size, width), self.weights.dtype)
+        return empty.at[self.unknowns, slots[self.probes]].add(self.weights, mode="drop")
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix before centring."""

@@ -1,7 +1,7 @@
 """The forward model F(m) = P A(m)⁻¹ Q, for any linear PDE."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, overload
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -114,6 +114,10 @@ class _UserMatrix(eqx.Module):
         return lambda vector: self.operator(model, vector)
 
 
+@overload
+def checked_mix(mix: None, source_count: int) -> None: ...
+@overload
+def checked_mix(mix: ArrayLike, source_count: int) -> Array: ...
 def checked_mix(mix: ArrayLike | None, source_count: int) -> Array | None:
     if mix is None:
         return None

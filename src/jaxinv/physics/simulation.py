@@ -52,12 +52,27 @@ class Equations(eqx.Module):
             return data
         return jnp.sum(self.channel_weights[:, None, None] * data, axis=0)
 
+    def shares_fields(self, mix: Array | None) -> bool:
+        """Whether the fields of this mix are the receivers' fields too."""
+        return self.self_adjoint and mix is None
+
+    def takes_reciprocity(self, columns: int, shared: bool, products: int) -> bool:
+        """Whether that route suits so many tangents and adjoints of so many columns."""
+        if self.reciprocity is not None:
+            return self.reciprocity
+        count, size = self.receivers.shape
+        fits = count * size * self.channel_count <= RECIPROCITY_VALUES
+        return shared or (fits and count < products * columns)
+
     @eqx.filter_jit
     def measure(self, fields: Array) -> Array:
         return self.combine(self.over_channels(self.receivers.sample, fields))
 
     def source_terms(self, mix: Array | None) -> Array:
-        return self.sources.spread_each() if mix is None else self.sources.spread(mix)
+        """Q W, where W is a matrix, the numbers of some sources, or None for all of them."""
+        if mix is None:
+            return self.sources.spread_each()
+        return self.sources.columns(mix) if mix.ndim == 1 else self.sources.spread(mix)
 
 
 class SetUp(eqx.Module):
@@ -88,29 +103,27 @@ class SetUp(eqx.Module):
             fields = system.solve(terms).value
             if not equations.reciprocity:
                 return equations.receivers.sample(fields)
-            shared = equations.self_adjoint and mix is None
+            shared = equations.shares_fields(mix)
             return _measure_reciprocally(shared, system, terms, equations.receivers, fields)
 
         def stream(system: System) -> Array:
             if equations.reciprocity:  # Each chunk would solve for the receivers again.
                 return measure(system, mix)
-            width = max(1, STREAMED_VALUES // max(size, count))
+            width = max(1, STREAMED_VALUES // size)
             if mix is not None:
                 return map_chunks(lambda chunk: measure(system, chunk), mix, width)
-            # Numbered from one, since chunks are filled up with zeros.
-            numbers, dtype = jnp.arange(1, count + 1), equations.sources.weights.dtype
-            return map_chunks(
-                lambda chunk: measure(system, (numbers[:, None] == chunk).astype(dtype)),
-                numbers[None],
-                width,
-            )
+            if count <= width:
+                return measure(system, None)
+            # Counted from the end, since chunks are filled up with zeros.
+            from_end = count - jnp.arange(count)[None]
+            return map_chunks(lambda chunk: measure(system, count - chunk[0]), from_end, width)
 
         return equations.combine(equations.over_channels(stream, self.systems))
 
     def simulate(self, mix: Array | None) -> "Simulation":
         """The data, together with the fields that their derivative needs."""
         fields = self.fields(mix)
-        shared = self.equations.self_adjoint and mix is None
+        shared = self.equations.shares_fields(mix)
         return Simulation(self, fields, self.equations.measure(fields), shared)
 
 
@@ -138,17 +151,14 @@ class Simulation(eqx.Module):
     def linearize(self, products: int) -> "tuple[Derivative, int]":
         """The derivative by the route that suits so many products, and the solves that it took."""
         equations = self.set_up.equations
-        (count, size), channels = equations.receivers.shape, equations.channel_count
-        reciprocity = equations.reciprocity
-        if reciprocity is None:
-            fits = count * size * channels <= RECIPROCITY_VALUES
-            reciprocity = self.shared or (fits and count < products * self.fields.shape[-1])
-        if not reciprocity:
+        if not equations.takes_reciprocity(self.fields.shape[-1], self.shared, products):
             return Derivative(self.set_up, self.fields, None), 0
         if self.shared:
             return Derivative(self.set_up, self.fields, self.fields), 0
         adjoints = _all_receiver_fields(equations, self.set_up.systems)
-        return Derivative(self.set_up, self.fields, adjoints), count * channels
+        return Derivative(self.set_up, self.fields, adjoints), equations.receivers.shape[
+            0
+        ] * equations.channel_count
 
 
 class Derivative(eqx.Module):

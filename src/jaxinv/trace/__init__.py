@@ -1,5 +1,22 @@
 """Randomized trace estimation, and the bounds that size its samples."""
 
-from jaxinv.trace.bounds import sample_size
+from jaxinv.trace.bounds import (
+    matrix_constant,
+    necessary_size,
+    sample_size,
+    two_sided_size,
+    variance,
+)
+from jaxinv.trace.estimators import Estimate, estimate, hutch_plus_plus, xtrace
 
-__all__ = ["sample_size"]
+__all__ = [
+    "Estimate",
+    "estimate",
+    "hutch_plus_plus",
+    "matrix_constant",
+    "necessary_size",
+    "sample_size",
+    "two_sided_size",
+    "variance",
+    "xtrace",
+]

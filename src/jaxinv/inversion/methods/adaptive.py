@@ -8,108 +8,164 @@ from jaxtyping import PRNGKeyArray
 
 from jaxinv.inversion.method import AbstractMethod, Report
 from jaxinv.inversion.methods.gauss_newton import GaussNewton
-from jaxinv.inversion.optimizer import AbstractOptimizer, Fit, failure_unless_finite, report
-from jaxinv.inversion.point import cost, evaluate, is_exact, misfit_floor
+from jaxinv.inversion.methods.optax_steps import as_optimizer
+from jaxinv.inversion.observations import Sample
+from jaxinv.inversion.optimizer import (
+    AbstractOptimizer,
+    Fit,
+    failure_unless_finite,
+    has_failed,
+    report,
+)
+from jaxinv.inversion.point import cost, is_exact, measure, misfit_floor
 from jaxinv.inversion.preconditioner import Preconditioner
 from jaxinv.inversion.problem import Problem
-from jaxinv.inversion.result import Status
-from jaxinv.inversion.sampling import StoppingTest, Verdict, draw_sample
+from jaxinv.inversion.sampling import draw_sample, require_sketch
+from jaxinv.inversion.stopping import Ledger, StoppingTest
 from jaxinv.sketch.mixes import AbstractSketch, Gaussian
-from jaxinv.validation import require
+from jaxinv.trace.bounds import sample_size
+from jaxinv.validation import require, require_choice
+
+# (ε, δ) of the cross-validation and of the uncertainty check.
+VALIDATION_ACCURACY, CHECK_ACCURACY = (0.05, 0.3), (0.1, 0.3)
+_STRICT = (1 - VALIDATION_ACCURACY[0]) / (1 + VALIDATION_ACCURACY[0])
+MARGINS = {"plain": 1.0, "aggressive": _STRICT, "relaxed": 1 / _STRICT}
 
 
 class _State(NamedTuple):
     fit: Fit
     size: int
-    verdict: Verdict
+    ledger: Ledger
 
 
-class AdaptiveGaussNewton(AbstractMethod):
-    """Gauss-Newton on a random sample of the sources that grows as needed.
+class Adaptive(AbstractMethod):
+    """Any optimizer, on a random sample of the sources that grows as needed.
 
     Each step fits a fresh sample, then cross-validates: on a second sample, the misfit must fall
     to `decrease` times its old value, or the sample size doubles. A step that raises it is undone.
     If a third sample then meets the target, the stopping test decides.
 
     Args:
+        optimizer: `GaussNewton()`, `LBFGS()`, `SteepestDescent()` or one of Optax's.
         sketch: draws the samples to fit, and gives their first size. By default `Gaussian(4)`.
-        decrease: κ, in (0, 1].
+        decrease: κ, in (0, 1]. By default 0.7 for Gauss-Newton steps, and 1 for others.
+        checks: "cheap" makes the second and third samples as large as the first. "theorem" sizes
+            them for (ε, δ) = (0.05, 0.3) and (0.1, 0.3): 239 and 64 columns.
+        cross_validation: "aggressive" scales κ by (1 − ε)/(1 + ε), so that a pass can be trusted,
+            and "relaxed" by the inverse, so that a failure can. "plain" leaves it.
         test: by default `StoppingTest()`.
-        cg_steps: as for `GaussNewton`, like `cg_rtol` and `preconditioner`.
     """
 
     optimizer: AbstractOptimizer
     sketch: AbstractSketch
     test: StoppingTest
     decrease: float = eqx.field(static=True)
+    checks: str = eqx.field(static=True)
+    cross_validation: str = eqx.field(static=True)
 
     def __init__(
         self,
+        optimizer: Any,
         *,
         sketch: AbstractSketch | None = None,
-        decrease: float = 0.7,
+        decrease: float | None = None,
+        checks: str = "cheap",
+        cross_validation: str = "plain",
         test: StoppingTest | None = None,
-        cg_steps: int = 20,
-        cg_rtol: float = 1e-3,
-        preconditioner: Preconditioner = "auto",
     ) -> None:
-        require("decrease", decrease, lambda decrease: 0 < decrease <= 1, "lie in (0, 1]")
-        self.optimizer = GaussNewton(
-            cg_steps=cg_steps, cg_rtol=cg_rtol, preconditioner=preconditioner
-        )
+        self.optimizer = as_optimizer(optimizer)
         self.sketch, self.test = sketch or Gaussian(4), test or StoppingTest()
-        self.decrease = decrease
+        self.decrease = self.optimizer.expected_decrease if decrease is None else decrease
+        self.checks, self.cross_validation = checks, cross_validation
+        require_sketch(self.sketch)
+        require("decrease", self.decrease, lambda decrease: 0 < decrease <= 1, "lie in (0, 1]")
+        require_choice("checks", checks, ("cheap", "theorem"))
+        require_choice("cross_validation", cross_validation, tuple(MARGINS))
 
     def init(
         self, problem: Problem, params: Any, target: float, key: PRNGKeyArray
     ) -> tuple[_State, Report]:
-        sample_key, test_key = jax.random.split(key)
-        sample = draw_sample(problem, self.sketch, sample_key)
-        fit = self.optimizer.load(problem, self.optimizer.begin(problem, params), sample)
-        state, outcome = _State(fit, self.sketch.size, Verdict()), report(problem, fit)
-        return self._try_to_stop(problem, state, outcome, target, test_key)
+        check_key, test_key = jax.random.split(key)
+        state = _State(self.optimizer.begin(problem, params), self.sketch.size, Ledger())
+        outcome = Report(params, None, 0, sample_size=min(state.size, problem.rank))
+        return self._try_to_stop(problem, state, outcome, target, check_key, test_key)
 
     def step(
         self, problem: Problem, state: _State, target: float, key: PRNGKeyArray
     ) -> tuple[_State, Report]:
         fit_key, validation_key, check_key, test_key = jax.random.split(key, 4)
-        old, solves = state.fit, 0
         sample = draw_sample(problem, self.sketch.resized(state.size), fit_key)
-        if sample is not old.sample:
-            old = self.optimizer.load(problem, old, sample)
-            solves = old.solves
-        new = old._replace(solves=0) if old.status else self.optimizer.advance(problem, old, target)
-        outcome = report(problem, new)._replace(solves=solves + new.solves)
-        if is_exact(problem, sample) or new.status == Status.SOLVER_FAILURE:
+        old, new = self.optimizer.step_on(problem, state.fit, sample, target)
+        outcome = report(problem, new)
+        if is_exact(problem, sample) or has_failed(new.status):
             return state._replace(fit=new), outcome
 
-        probes = draw_sample(problem, Gaussian(state.size), validation_key)
-        before, after = (evaluate(problem, fit.point, probes).misfit for fit in (old, new))
-        floor, solves = misfit_floor(problem, probes), outcome.solves + 2 * cost(problem, probes)
-        validated = after - floor <= self.decrease * (before - floor)
-        status = failure_unless_finite(before, after)
-        fit, misfit = (new, after) if after <= before else (old, before)
-        if not status and (validated or misfit <= target):
-            probes = draw_sample(problem, Gaussian(state.size), check_key)
-            misfit = evaluate(problem, fit.point, probes).misfit
-            solves, status = solves + cost(problem, probes), failure_unless_finite(misfit)
-        state = _State(fit, state.size if validated else 2 * state.size, state.verdict)
+        probes = self._probes(problem, state.size, VALIDATION_ACCURACY, validation_key)
+        before, after = (measure(problem, fit.point, probes) for fit in (old, new))
+        floor, factor = misfit_floor(problem, probes), MARGINS[self.cross_validation]
+        validated = after - floor <= self.decrease * factor * (before - floor)
+        fit, misfit = (new, after) if after <= before or validated else (old, before)
+        state = state._replace(fit=fit)
         outcome = outcome._replace(
-            params=fit.point.params, misfit=misfit, solves=solves, status=status
+            params=fit.point.params,
+            misfit=misfit,
+            exact=is_exact(problem, probes),
+            solves=outcome.solves + 2 * cost(problem, probes),
+            status=failure_unless_finite(before, after),
         )
-        return self._try_to_stop(problem, state, outcome, target, test_key)
+        if (validated or misfit <= target) and not (outcome.status or outcome.exact):
+            state, outcome = self._try_to_stop(problem, state, outcome, target, check_key, test_key)
+        return state if validated else state._replace(size=2 * state.size), outcome
 
     def _try_to_stop(
-        self, problem: Problem, state: _State, outcome: Report, target: float, key: PRNGKeyArray
+        self,
+        problem: Problem,
+        state: _State,
+        outcome: Report,
+        target: float,
+        check_key: PRNGKeyArray,
+        test_key: PRNGKeyArray,
     ) -> tuple[_State, Report]:
-        if outcome.status or outcome.exact or outcome.misfit > target:
-            return state, outcome
-        verdict = self.test.run(problem, state.fit.point, target, state.verdict, key)
-        return state._replace(verdict=verdict), outcome._replace(
-            misfit=verdict.misfit,
-            exact=verdict.exact,
-            solves=outcome.solves + verdict.solves,
-            status=Status.TARGET_REACHED
-            if verdict.passed
-            else failure_unless_finite(verdict.misfit),
+        """The uncertainty check, and the stopping test if that gives hope."""
+        point, probes = (
+            state.fit.point,
+            self._probes(problem, state.size, CHECK_ACCURACY, check_key),
         )
+        misfit = measure(problem, point, probes)
+        outcome = outcome._replace(
+            misfit=misfit,
+            exact=is_exact(problem, probes),
+            solves=outcome.solves + cost(problem, probes),
+            status=failure_unless_finite(misfit),
+        )
+        if outcome.exact or not misfit <= target:
+            return state, outcome
+        ledger, outcome = self.test.run(problem, point, target, state.ledger, outcome, test_key)
+        return state._replace(ledger=ledger), outcome
+
+    def _probes(
+        self, problem: Problem, size: int, accuracy: tuple[float, float], key: PRNGKeyArray
+    ) -> Sample:
+        if self.checks == "theorem":
+            size = max(sample_size(*accuracy, side) for side in ("lower", "upper"))
+        elif not problem.observations.mixable:
+            return draw_sample(problem, self.sketch.resized(size), key)
+        return draw_sample(problem, Gaussian(size), key)
+
+
+class AdaptiveGaussNewton(Adaptive):
+    """`Adaptive` with Gauss-Newton steps: the method to try first on many sources.
+
+    `cg_steps`, `cg_rtol` and `preconditioner` go to `GaussNewton`, and all else to `Adaptive`.
+    """
+
+    def __init__(
+        self,
+        *,
+        cg_steps: int = 20,
+        cg_rtol: float = 1e-3,
+        preconditioner: Preconditioner = "auto",
+        **options: Any,
+    ) -> None:
+        steps = GaussNewton(cg_steps=cg_steps, cg_rtol=cg_rtol, preconditioner=preconditioner)
+        super().__init__(steps, **options)

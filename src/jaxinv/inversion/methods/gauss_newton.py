@@ -1,6 +1,6 @@
 """Stabilized Gauss-Newton."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxinv.inversion.cooling import cooling_factor, first_weight, is_cooled
 from jaxinv.inversion.line_search import backtrack
 from jaxinv.inversion.normal_equations import Controls, Direction, gauss_newton_direction
 from jaxinv.inversion.observations import Sample
-from jaxinv.inversion.optimizer import AbstractOptimizer, Fit, failure_unless_finite
+from jaxinv.inversion.optimizer import SLOW_STEPS, AbstractOptimizer, Fit, failure_unless_finite
 from jaxinv.inversion.point import Evaluation, cost, evaluate, is_exact, misfit_floor
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.result import Status
@@ -19,7 +19,6 @@ from jaxinv.validation import require_count, require_fraction
 # CG stops when it expects this share of the target. A sample's own misfit flatters the model that
 # was fitted to it, so it must go lower.
 EXACT_AIM, SAMPLED_AIM = 0.8, 0.25
-SLOW_STEPS = 3
 
 
 class _Memory(NamedTuple):
@@ -46,6 +45,7 @@ class GaussNewton(AbstractOptimizer):
     cg_steps: int = eqx.field(static=True, default=20, kw_only=True)
     cg_rtol: float = eqx.field(static=True, default=1e-3, kw_only=True)
     min_progress: float = eqx.field(static=True, default=0.01, kw_only=True)
+    expected_decrease: ClassVar[float] = 0.7
 
     def __check_init__(self) -> None:
         require_count("cg_steps", self.cg_steps)
@@ -54,16 +54,10 @@ class GaussNewton(AbstractOptimizer):
 
     def load(self, problem: Problem, fit: Fit, sample: Sample) -> Fit:
         here = evaluate(problem, fit.point, sample)
-        return fit._replace(
-            sample=sample,
-            misfit=here.misfit,
-            memory=_Memory(here, fit.memory.cooling if fit.memory else 1.0),
-            slow_steps=0,
-            solves=cost(problem, sample),
-            status=failure_unless_finite(here.misfit),
-        )
+        memory = _Memory(here, fit.memory.cooling if fit.memory else 1.0)
+        return fit.loaded(sample, here.misfit, memory, cost(problem, sample))
 
-    def advance(self, problem: Problem, fit: Fit, target: float) -> Fit:
+    def advance(self, problem: Problem, fit: Fit, target: float, again: bool = True) -> Fit:
         here, cooled = fit.memory.here, is_cooled(problem)
         floor = misfit_floor(problem, fit.sample)
         misfit, target = here.misfit - floor, target - floor
@@ -73,7 +67,9 @@ class GaussNewton(AbstractOptimizer):
         weight, cg_steps = fit.weight or 0.0, 0
         if cooled and fit.weight is None:
             probe, cg_steps = self._direction(problem, fit, derivative, 0.0, aim, 1), 1
-            weight = first_weight(-float(probe.slope), float(probe.curvature), misfit, target)
+            weight = first_weight(
+                problem, -float(probe.slope), float(probe.curvature), misfit, target
+            )
         elif cooled:
             weight *= fit.memory.cooling
         direction = self._direction(problem, fit, derivative, weight, aim, self.cg_steps)

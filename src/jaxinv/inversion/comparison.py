@@ -1,0 +1,182 @@
+"""Several methods on one problem, over several seeds."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxinv.inversion.driver import invert
+from jaxinv.inversion.method import AbstractMethod
+from jaxinv.inversion.point import Point, cost, measure
+from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.result import Record, Result
+from jaxinv.validation import require_count
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = Any
+
+# A run is measured again once its solves have grown by this factor.
+MONITOR_SPACING = 1.15
+
+
+class Run(NamedTuple):
+    """One method with one seed. The three lists follow its course, and end at its result.
+
+    Attributes:
+        solves: what the method itself had spent.
+        misfits: exact ones.
+        errors: of the model; NaN without a measure of error.
+        seconds: wall time without monitoring, but with any compilation.
+        monitoring_solves: what the exact misfits cost. They are not part of `solves`.
+    """
+
+    result: Result
+    solves: list[int]
+    misfits: list[float]
+    errors: list[float]
+    seconds: float
+    monitoring_solves: int
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """What `compare` found. It prints as a table.
+
+    Attributes:
+        runs: for each method's name, one `Run` a seed.
+    """
+
+    runs: dict[str, list[Run]]
+
+    @property
+    def table(self) -> list[dict[str, Any]]:
+        """A row a method, with medians over the seeds. A DataFrame or JSON takes it as it is."""
+        return [
+            {
+                "method": name,
+                "reached": f"{sum(run.result.converged for run in runs)}/{len(runs)}",
+                "solves": round(np.median([run.result.solves for run in runs])),
+                "misfit": float(np.median([run.misfits[-1] for run in runs])),
+                "model error": float(np.median([run.errors[-1] for run in runs])),
+                "seconds": float(np.median([run.seconds for run in runs])),
+                "monitoring solves": round(np.median([run.monitoring_solves for run in runs])),
+            }
+            for name, runs in self.runs.items()
+        ]
+
+    def __repr__(self) -> str:
+        formats = {int: "{:,}", float: "{:.3f}", str: "{}"}
+        table = self.table
+        rows = [
+            list(table[0]),
+            *([formats[type(v)].format(v) for v in row.values()] for row in table),
+        ]
+        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+        return "\n".join(
+            "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
+        )
+
+    def plot(self, axes: Any = None) -> list[Axes]:
+        """Exact misfit, and model error if measured, against solves: one line a run."""
+        from matplotlib import pyplot  # Slow to import, and not every comparison is drawn.
+
+        first = next(iter(self.runs.values()))[0]
+        panels = {"misfits": "exact misfit (1 is the noise level)"}
+        if np.isfinite(first.errors).any():
+            panels["errors"] = "model error"
+        if axes is None:
+            size = (5 * len(panels) + 2, 4)
+            axes = pyplot.subplots(1, len(panels), figsize=size, layout="constrained")[1]
+        axes = list(np.ravel(axes))[: len(panels)]
+        for ax, (field, label) in zip(axes, panels.items(), strict=False):
+            for index, (name, runs) in enumerate(self.runs.items()):
+                style = {
+                    "color": f"C{index}",
+                    "ls": "-" if index < 10 else "--",
+                    "lw": 1.2,
+                    "ms": 4,
+                }
+                for run in runs:
+                    spent = np.array(run.solves) > 0  # A log axis has no place for the rest.
+                    x, y = np.array(run.solves)[spent], np.array(getattr(run, field))[spent]
+                    legend = name if run is runs[0] else None
+                    ax.plot(
+                        x, y, marker="o", markevery=[-1] if len(x) else None, label=legend, **style
+                    )
+            ax.set(xlabel="PDE solves", ylabel=label, xscale="log")
+        axes[0].set_yscale("log")
+        if first.result.target > 0:
+            axes[0].axhline(first.result.target, color="0.4", linestyle="--", linewidth=1)
+        axes[-1].legend(loc="upper left", bbox_to_anchor=(1.02, 1), fontsize="small")
+        return axes
+
+
+def compare(
+    problem: Problem,
+    start: Any,
+    methods: Mapping[str, AbstractMethod],
+    *,
+    key: PRNGKeyArray | None = None,
+    seeds: int = 3,
+    model_error: Callable[[Any], Any] | None = None,
+    **options: Any,
+) -> Comparison:
+    """Run each method with the same seeds, and follow its exact misfit and its model's error.
+
+    Args:
+        methods: by name.
+        key: gives the seeds; by default `jax.random.key(0)`.
+        seeds: the runs of each method.
+        model_error: maps a model to its distance from the truth.
+        options: passed to `invert`. `max_solves` gives all methods one budget.
+    """
+    require_count("seeds", seeds)
+    if not isinstance(methods, Mapping) or not methods:
+        raise ValueError('methods must name at least one, as in {"all data": ji.GaussNewton()}.')
+    keys = jax.random.split(jax.random.key(0) if key is None else key, seeds)
+    return Comparison(
+        {
+            name: [_run(problem, start, method, model_error, key=key, **options) for key in keys]
+            for name, method in methods.items()
+        }
+    )
+
+
+def _run(
+    problem: Problem,
+    start: Any,
+    method: AbstractMethod,
+    model_error: Callable[[Any], Any] | None,
+    callback: Callable | None = None,
+    **options: Any,
+) -> Run:
+    course: list[tuple[Record, Any]] = []
+
+    def keep(record: Record, params: Any) -> None:
+        if not course or record.solves > MONITOR_SPACING * course[-1][0].solves:
+            course.append((record, params))
+        if callback is not None:
+            callback(record, params)
+
+    started = time.perf_counter()
+    result = invert(problem, start, method, callback=keep, **options)
+    seconds = time.perf_counter() - started
+    if course[-1][0] is not result.history[-1]:
+        course.append((result.history[-1], result.params))
+
+    exact = problem.observations.exact
+    misfits = [
+        record.misfit if record.exact else measure(problem, Point(problem, params), exact)
+        for record, params in course
+    ]
+    errors = [float(model_error(problem.model(p))) if model_error else np.nan for _, p in course]
+    monitoring = cost(problem, exact) * sum(not record.exact for record, _ in course)
+    return Run(
+        result, [record.solves for record, _ in course], misfits, errors, seconds, monitoring
+    )

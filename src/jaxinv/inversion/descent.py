@@ -1,0 +1,110 @@
+"""Descent along a direction made from gradients, with a line search."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array
+
+from jaxinv.inversion.cooling import cooling_factor, first_weight, is_cooled
+from jaxinv.inversion.first_order import AbstractFirstOrder, Slope
+from jaxinv.inversion.line_search import backtrack
+from jaxinv.inversion.observations import Sample
+from jaxinv.inversion.optimizer import SLOW_STEPS, Fit, failure_unless_finite
+from jaxinv.inversion.point import Point, misfit_floor
+from jaxinv.inversion.preconditioner import Smoother
+from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.regularizers import linearize_penalty
+from jaxinv.inversion.result import Status
+from jaxinv.validation import require_fraction
+
+# A step that gains less than this share has done what its regularization weight allows.
+SETTLED = 0.01
+
+
+class Move(NamedTuple):
+    """The last step, taken on one sample and with one weight."""
+
+    length: float  # as a share of the direction
+    gradient_change: Array
+    gain: float  # in the objective
+
+
+class _Memory(NamedTuple):
+    slope: Slope
+    own: Any = None  # the direction's
+    move: Move | None = None
+    cooling: float = 1.0
+    misfit_at_cooling: float = float("inf")
+
+
+class AbstractDescent(AbstractFirstOrder):
+    """An optimizer whose objective falls at every step."""
+
+    min_progress: float = eqx.field(static=True, default=1e-5, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_fraction("min_progress", self.min_progress)
+
+    @abstractmethod
+    def direction(
+        self, fit: Fit, gradient: Array, objective: float, own: Any, move: Move | None
+    ) -> tuple[Array, Any]:
+        """A downhill step of a plausible length, and what to remember. `move` is None at first."""
+
+    def load(self, problem: Problem, fit: Fit, sample: Sample) -> Fit:
+        slope = self.slope(problem, fit.point, sample)
+        memory = fit.memory._replace(slope=slope) if fit.memory else _Memory(slope)
+        return fit.loaded(sample, slope.misfit, memory, slope.solves)
+
+    def advance(self, problem: Problem, fit: Fit, target: float, again: bool = True) -> Fit:
+        memory, cooled, floor = fit.memory, is_cooled(problem), misfit_floor(problem, fit.sample)
+        weight = (fit.weight or 0.0) * memory.cooling
+        if cooled and fit.weight is None:
+            fall, bend = map(
+                float, _probe(problem, fit.point, fit.smoother, memory.slope.of_misfit)
+            )
+            # The data's curvature, if this one direction could remove the whole residual.
+            curvature = fall**2 / max(
+                2 * fit.point.objective(problem, fit.misfit - floor, 0), 1e-300
+            )
+            weight = first_weight(problem, curvature, bend, fit.misfit - floor, target - floor)
+        gradient = memory.slope.gradient(weight)
+        value = fit.point.objective(problem, fit.misfit - floor, weight)
+        step, own = self.direction(fit, gradient, value, memory.own, memory.move)
+
+        def trial(length: float) -> tuple[float, tuple[Point, Slope, float]]:
+            point = fit.point.moved(problem, step, length)
+            slope = self.slope(problem, point, fit.sample)
+            return point.objective(problem, slope.misfit - floor, weight), (point, slope, length)
+
+        search = backtrack(trial, value, float(gradient @ step))
+        point, slope, length = search.accepted or (fit.point, memory.slope, 0.0)
+        gain = value - search.value if length else 0.0
+        move = Move(length, slope.gradient(weight) - gradient, gain) if length else None
+        slow_steps = 0 if gain > self.min_progress * abs(value) else fit.slow_steps + 1
+        cooling, at_cooling = 1.0, memory.misfit_at_cooling
+        if cooled and gain <= SETTLED * abs(value):
+            cooling = cooling_factor(problem, slope.misfit - floor, target - floor, slow=True)
+            if slope.misfit - floor < (1 - self.min_progress) * at_cooling:
+                slow_steps, at_cooling = 0, slope.misfit - floor
+        stalled = Status.STALLED if slow_steps >= SLOW_STEPS else None
+        return fit._replace(
+            point=point,
+            misfit=slope.misfit,
+            weight=None if problem.regularizer is None else weight,
+            memory=_Memory(slope, own, move, cooling, at_cooling),
+            slow_steps=slow_steps,
+            solves=search.trials * slope.solves,
+            status=failure_unless_finite(search.value) or stalled,
+        )
+
+
+@eqx.filter_jit
+def _probe(
+    problem: Problem, point: Point, smoother: Smoother, gradient: Array
+) -> tuple[Array, Array]:
+    """The misfit's fall and the penalty's curvature along the preconditioned gradient."""
+    direction = smoother.at(point.params)(gradient)
+    _, product = linearize_penalty(problem.regularizer, point.params)
+    return gradient @ direction, direction @ product(direction)

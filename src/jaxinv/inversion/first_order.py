@@ -1,0 +1,52 @@
+"""What optimizers that use only gradients share."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+from jaxtyping import Array
+
+from jaxinv.inversion.observations import Sample
+from jaxinv.inversion.optimizer import AbstractOptimizer
+from jaxinv.inversion.point import Point
+from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.regularizers import linearize_penalty
+from jaxinv.inversion.streaming import gradient_solves, model_gradient
+from jaxinv.trees import flatten
+from jaxinv.validation import require_count
+
+
+class Slope(NamedTuple):
+    """A sample's misfit at a point, with gradients in flattened parameters."""
+
+    misfit: float  # the mean squared normalized residual
+    of_misfit: Array  # of ½‖r‖²
+    of_penalty: Array
+    solves: int
+
+    def gradient(self, weight: float | None) -> Array:
+        return self.of_misfit + weight * self.of_penalty if weight else self.of_misfit
+
+
+class AbstractFirstOrder(AbstractOptimizer):
+    """An optimizer that holds the fields of `chunk_size` sources at a time."""
+
+    chunk_size: int = eqx.field(static=True, default=64, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_count("chunk_size", self.chunk_size)
+
+    def slope(self, problem: Problem, point: Point, sample: Sample) -> Slope:
+        """The misfit is NaN if any solve failed, an adjoint one included."""
+        misfit, of_misfit, of_penalty = _slope(problem, point, sample, self.chunk_size)
+        solves = gradient_solves(problem.forward.equations, sample, self.chunk_size)
+        return Slope(float(misfit), of_misfit, of_penalty, solves)
+
+
+@eqx.filter_jit
+def _slope(problem: Problem, point: Point, sample: Sample, chunk_size: int) -> tuple[Array, ...]:
+    half_square, gradient = model_gradient(point.set_up, sample, chunk_size)
+    origin, unflatten = flatten(point.params)
+    (gradient,) = jax.vjp(lambda x: flatten(problem.model(unflatten(x)))[0], origin)[1](gradient)
+    misfit = 2 * half_square / problem.data_count + 0 * gradient.sum()
+    return misfit, gradient, linearize_penalty(problem.regularizer, point.params)[0]

@@ -1,0 +1,47 @@
+"""Stochastic approximation."""
+
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from jaxinv.inversion.methods.gauss_newton import GaussNewton
+from jaxinv.inversion.methods.optax_steps import as_optimizer
+from jaxinv.inversion.observations import Sample
+from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.resampling import AbstractResampling
+from jaxinv.inversion.sampling import draw_sample, require_sketch
+from jaxinv.inversion.stopping import StoppingTest
+from jaxinv.sketch.mixes import AbstractSketch
+
+
+class SA(AbstractResampling):
+    """Stochastic approximation: each step fits a fresh sample.
+
+    The history holds each sample's estimate for the iterate from before the step.
+
+    Args:
+        sketch: draws the samples.
+        optimizer: `GaussNewton()` (the default), `LBFGS()`, `SteepestDescent()` or one of Optax's.
+        average: return an average of the iterates, which never feeds back into them. Iterate k
+            weighs about k³, so that the far-off start is soon forgotten.
+        test: by default `StoppingTest()`.
+    """
+
+    sketch: AbstractSketch
+
+    def __init__(
+        self,
+        sketch: AbstractSketch,
+        optimizer: Any = None,
+        *,
+        average: bool = True,
+        test: StoppingTest | None = None,
+    ) -> None:
+        require_sketch(sketch)
+        self.sketch, self.average, self.test = sketch, average, test or StoppingTest()
+        self.optimizer = as_optimizer(optimizer or GaussNewton())
+
+    def sample(
+        self, problem: Problem, step: int, run_key: PRNGKeyArray, key: PRNGKeyArray
+    ) -> Sample:
+        return draw_sample(problem, self.sketch, key)

@@ -1,0 +1,67 @@
+"""Sample average approximation."""
+
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from jaxinv.inversion.method import AbstractMethod, Report
+from jaxinv.inversion.methods.gauss_newton import GaussNewton
+from jaxinv.inversion.methods.optax_steps import as_optimizer
+from jaxinv.inversion.optimizer import AbstractOptimizer, Fit, has_failed, report
+from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.sampling import draw_sample, require_sketch
+from jaxinv.inversion.stopping import Ledger, StoppingTest
+from jaxinv.sketch.mixes import AbstractSketch
+
+
+class _State(NamedTuple):
+    fit: Fit
+    ledger: Ledger
+
+
+class SAA(AbstractMethod):
+    """Sample average approximation: draw one sample, and fit it throughout.
+
+    The sample's misfit flatters the model, so only the stopping test ends a run at the target. A
+    sample that is too small ends in a stall.
+
+    Args:
+        sketch: draws the sample.
+        optimizer: `GaussNewton()` (the default), `LBFGS()`, `SteepestDescent()` or one of Optax's.
+        test: by default `StoppingTest()`.
+    """
+
+    sketch: AbstractSketch
+    optimizer: AbstractOptimizer
+    test: StoppingTest
+
+    def __init__(
+        self, sketch: AbstractSketch, optimizer: Any = None, *, test: StoppingTest | None = None
+    ) -> None:
+        require_sketch(sketch)
+        self.sketch, self.test = sketch, test or StoppingTest()
+        self.optimizer = as_optimizer(optimizer or GaussNewton())
+
+    def init(
+        self, problem: Problem, params: Any, target: float, key: PRNGKeyArray
+    ) -> tuple[_State, Report]:
+        sample_key, test_key = jax.random.split(key)
+        sample = draw_sample(problem, self.sketch, sample_key)
+        fit = self.optimizer.load(problem, self.optimizer.begin(problem, params), sample)
+        return self._conclude(problem, fit, Ledger(), target, test_key)
+
+    def step(
+        self, problem: Problem, state: _State, target: float, key: PRNGKeyArray
+    ) -> tuple[_State, Report]:
+        fit = self.optimizer.advance(problem, state.fit, target)
+        return self._conclude(problem, fit, state.ledger.after(fit.solves), target, key)
+
+    def _conclude(
+        self, problem: Problem, fit: Fit, ledger: Ledger, target: float, key: PRNGKeyArray
+    ) -> tuple[_State, Report]:
+        outcome = report(problem, fit)
+        due = fit.status is not None or (fit.misfit <= target and ledger.pause <= 0)
+        if due and not outcome.exact and not has_failed(fit.status):
+            ledger, outcome = self.test.run(problem, fit.point, target, ledger, outcome, key)
+        return _State(fit, ledger), outcome

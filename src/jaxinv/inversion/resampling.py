@@ -1,0 +1,73 @@
+"""Methods that take each step on another sample."""
+
+import math
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxinv.inversion.method import AbstractMethod, Report
+from jaxinv.inversion.observations import Sample
+from jaxinv.inversion.optimizer import AbstractOptimizer, Fit, has_failed, report
+from jaxinv.inversion.point import Point
+from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.stopping import Ledger, StoppingTest
+from jaxinv.trees import flatten
+
+
+class State(NamedTuple):
+    fit: Fit
+    ledger: Ledger
+    run_key: PRNGKeyArray
+    steps: int
+    output: Any  # the parameters to report: the iterate, or the iterates' average
+    sound_output: Any  # the one before, all of whose iterates have been simulated
+
+
+class AbstractResampling(AbstractMethod):
+    optimizer: AbstractOptimizer
+    test: StoppingTest
+    average: bool = eqx.field(static=True)
+
+    @abstractmethod
+    def sample(
+        self, problem: Problem, step: int, run_key: PRNGKeyArray, key: PRNGKeyArray
+    ) -> Sample:
+        """The sample of a step, counted from zero. `run_key` is the same at every step."""
+
+    def init(
+        self, problem: Problem, params: Any, target: float, key: PRNGKeyArray
+    ) -> tuple[State, Report]:
+        state = State(self.optimizer.begin(problem, params), Ledger(), key, 0, params, params)
+        return state, Report(params, math.nan, 0)
+
+    def step(
+        self, problem: Problem, state: State, target: float, key: PRNGKeyArray
+    ) -> tuple[State, Report]:
+        sample_key, test_key = jax.random.split(key)
+        sample = self.sample(problem, state.steps, state.run_key, sample_key)
+        before, fit = self.optimizer.step_on(problem, state.fit, sample, target)
+        # Only the misfit from before the step is independent of the sample.
+        outcome = report(problem, fit)._replace(misfit=before.misfit, exact=False)
+        if has_failed(fit.status):
+            output = state.sound_output if has_failed(before.status) else state.output
+            return state, outcome._replace(params=output)
+
+        output, steps = fit.point.params, state.steps + 1
+        if self.average:
+            output = _blend(state.output, output, jnp.asarray(4 / (steps + 3)))
+        outcome = outcome._replace(params=output, status=None)
+        ledger = state.ledger.after(fit.solves)
+        if min(before.misfit, fit.misfit) <= target and ledger.pause <= 0:
+            point = Point(problem, output) if self.average else fit.point
+            ledger, outcome = self.test.run(problem, point, target, ledger, outcome, test_key)
+        return State(fit, ledger, state.run_key, steps, output, state.output), outcome
+
+
+@eqx.filter_jit
+def _blend(old: Any, new: Any, share: Array) -> Any:
+    (start, unflatten), (end, _) = flatten(old), flatten(new)
+    return unflatten((start + share * (end - start)).astype(start.dtype))

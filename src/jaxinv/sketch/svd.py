@@ -1,0 +1,36 @@
+"""The sketch that keeps the data's strongest directions."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, PRNGKeyArray
+
+from jaxinv.sketch.mixes import AbstractSketch
+from jaxinv.validation import HostArray, require_finite
+
+
+class TruncatedSVD(AbstractSketch):
+    """The data's leading right singular vectors.
+
+    It is not random, and it is biased: it sees only part of the misfit, and always the same part.
+    Methods can fit it, but they stop only on a test with probes of their own.
+
+    Args:
+        size: how many vectors to keep.
+        data: the observations, with the sources on the last axis. Divide them by the noise first,
+            if that varies.
+    """
+
+    directions: Inexact[Array, "sources rank"]
+
+    def __init__(self, size: int, data: HostArray) -> None:
+        require_finite("data", data)
+        matrix = np.reshape(data, (-1, np.shape(data)[-1]))
+        self.size = size
+        self.directions = jnp.asarray(np.linalg.svd(matrix, full_matrices=False)[2].conj().T)
+
+    def draw(self, key: PRNGKeyArray, sources: int) -> Inexact[Array, "sources size"]:
+        count, rank = self.directions.shape
+        if sources != count:
+            raise ValueError(f"This sketch's data have {count} sources, not {sources}.")
+        # Beyond their rank the data have no further direction to offer.
+        return jnp.pad(self.directions[:, : self.size], ((0, 0), (0, max(0, self.size - rank))))
