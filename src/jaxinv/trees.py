@@ -1,4 +1,4 @@
-"""Pytrees of parameters as real vectors."""
+"""Pytrees: as real vectors, and as functions that JAX can transform."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
+
+
+class Jittable(eqx.Module):
+    """A module that `jax.jit` takes directly, as it does the module's methods.
+
+    `jit` hashes its function, and Equinox would hash the arrays inside. These hash by identity.
+    """
+
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__  # pyright: ignore[reportAssignmentType]
+    __getattribute__ = object.__getattribute__  # pyright: ignore[reportAssignmentType]
 
 
 def holds_floats(leaf: Any) -> bool:

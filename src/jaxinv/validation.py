@@ -1,6 +1,6 @@
 """Input checks that name the argument and the entry.
 
-Values are checked where they are known. Under `jit` or `grad` only shapes are.
+Values are checked where they are known. Under `jit` or `vmap` only shapes are.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,7 +24,9 @@ def is_traced(tree: Any) -> bool:
 def require(name: str, values: Any, holds: Callable[[np.ndarray], Any], rule: str) -> None:
     """Raise for the first entry of `values` at which `holds` is false."""
     if is_traced(values):
-        return
+        values = jax.lax.stop_gradient(values)  # Outside jit, this uncovers the values.
+        if is_traced(values):
+            return
     values = np.asarray(values)
     broken = ~np.asarray(holds(values))
     if not broken.any():

@@ -47,6 +47,8 @@ def test_a_wrong_gradient_shows_first_order():
     [
         (lambda x: jnp.sum(3 * x), jnp.ones(4)),
         (lambda x: jnp.sum(x**2 + x**3), jnp.zeros(4)),
+        (lambda x: jnp.sum(x**3), jnp.zeros(4)),
+        (lambda p: p[0] ** 2 + 1e-13 * jnp.sin(p[1]), (300.0, 1.0, "unused", 2.0)),
         (lambda x: 1e-13 * jnp.sum(jnp.log(x)), jnp.array([1e-9, 1.0, 1e9])),
         (lambda x: 1e4 + jnp.sum(jnp.sin(x)), jnp.arange(3.0)),
         (lambda x: jnp.sum(jnp.sin(x)), jnp.arange(30, dtype=jnp.float32) / 10),
@@ -60,6 +62,13 @@ def test_right_gradients_pass_in_awkward_cases(function, params):
 @pytest.mark.parametrize("params", [jnp.arange(3.0), jnp.arange(3, dtype=jnp.float32)])
 def test_a_stopped_gradient_is_caught(params):
     assert not ji.check.gradient(lambda x: 50 + jax.lax.stop_gradient(x @ x), params, key=KEY)
+
+
+def test_a_leaf_that_matters_little_is_checked_too():
+    def function(params):
+        return params[0] @ params[0] + jax.lax.stop_gradient(params[1] @ params[1])
+
+    assert not ji.check.gradient(function, (jnp.full(12, 3e3), jnp.ones(12)), key=KEY)
 
 
 def test_the_adjoint_check_catches_a_wrong_transpose():

@@ -50,6 +50,21 @@ def test_the_weight_is_lowered_until_the_data_fit_and_total_variation_keeps_edge
     assert errors[ji.TotalVariation] < errors[ji.Smoothness] < 0.5
 
 
+def test_the_cg_limit_grows_where_it_holds_the_fit_back():
+    rng, grid = np.random.default_rng(0), ji.Grid((12, 12), 1 / 12)
+    a, b, m, n = rng.uniform(size=(4, 30, 2))
+    forward, truth = ji.DCResistivity(grid, (a, b), (m, n)), np.ones(grid.shape)
+    truth[3:7, 4:8] = 1000
+    clean = forward(truth)
+    data = clean + 1e-3 * clean.std() * rng.normal(size=clean.shape)
+    problem = ji.Problem(forward, data, noise=1e-3 * clean.std(), transform=ji.Log())
+    growing, fixed = (
+        ji.invert(problem, np.zeros(grid.shape), method, max_steps=20)
+        for method in (ji.GaussNewton(), ji.GaussNewton(cg_steps=20))
+    )
+    assert (growing.converged, fixed.converged) == (True, False)
+
+
 def test_statuses_are_told_apart():
     chain, method = Chain(), ji.GaussNewton()
     problem = chain.problem()
@@ -138,3 +153,7 @@ def test_a_bad_start_is_refused_before_any_solve(small_dc):
     ]:
         with pytest.raises(ValueError, match=message):
             ji.invert(problem, start, ji.GaussNewton())
+    chain = Chain()
+    kinked = chain.problem(regularizer=lambda model: jnp.linalg.norm(model - chain.start))
+    with pytest.raises(ValueError, match="regularizer's gradient"):
+        ji.invert(kinked, chain.start, ji.GaussNewton())

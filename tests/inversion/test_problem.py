@@ -83,6 +83,9 @@ def test_a_tiny_loss_has_an_equally_tiny_gradient():
 def test_a_problem_is_a_pytree_that_jit_can_take_or_build():
     chain = Chain(rank=3)
     forward, expected = chain.forward(), chain.problem().misfit(chain.start)
+    assert_close(jax.jit(chain.problem().misfit)(chain.start), expected, 1e-12)
+    assert_close(jax.jit(forward)(chain.start), chain.dense(chain.start), 1e-10)
+    assert jax.jit(ji.Bounded(1, 3))(0.0) == 2
     built = jax.jit(lambda data, noise: ji.Problem(forward, data, noise=noise).misfit(chain.start))
     assert built(chain.data, chain.noise) == pytest.approx(float(expected), rel=1e-9)
 
@@ -98,6 +101,13 @@ def test_readings_that_are_a_map_of_the_data_matrix():
     assert problem.misfit(chain.start) == pytest.approx(float(expected), rel=1e-9)
     with pytest.raises(ValueError, match=r"cannot be mixed.*observe"):
         ji.invert(problem, chain.start, ji.AdaptiveGaussNewton())
+
+
+def test_a_masked_array_brings_its_mask():
+    chain, hidden = Chain(), np.eye(5, 7, dtype=bool)
+    problem = ji.Problem(chain.forward(), np.ma.masked_array(chain.data + hidden, hidden))
+    expected = np.sum(np.asarray(chain.dense(chain.start) - chain.data)[~hidden] ** 2) / 2
+    assert problem.misfit(chain.start) == pytest.approx(expected, rel=1e-9)
 
 
 def test_bad_input():

@@ -86,11 +86,15 @@ def test_bad_input():
         ji.DCResistivity(grid, points, points)
     with pytest.raises(ValueError, match=r"conductivity must have shape \(4, 4\)"):
         forward(model.ravel())
+    with pytest.raises(ValueError, match="must be real"):
+        jax.jit(forward)(model * (1 + 1j))
     model[2, 1] = -0.1
+    with pytest.raises(ValueError, match=r"conductivity\[2, 1\] is -0.1"):
+        jax.grad(lambda model: forward(model).sum())(model)
     with pytest.raises(ValueError, match=r"conductivity\[2, 1\] is -0.1"):
         forward(model)
     with pytest.raises(Exception, match="did not converge"):
-        jax.block_until_ready(jax.jit(lambda model: forward(model))(model))
+        jax.block_until_ready(jax.jit(forward)(model))
     with pytest.raises(ValueError, match=r"spacing\[1\] must be one width or 4"):
         ji.Grid((4, 4), (1.0, np.ones(3)))
     with pytest.raises(ValueError, match=r"shape\[0\]"):

@@ -1,5 +1,6 @@
 """The gradient against finite differences."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxinv.check.report import CheckReport
 from jaxinv.trees import flatten
 
 STEPS = 10.0 ** -np.arange(1, 8.1, 0.5)  # relative to the size of the parameters
+MAX_GROUPS = 8
 
 
 def gradient(
@@ -22,7 +24,8 @@ def gradient(
     """Compare the reverse-mode gradient with differences along a random direction.
 
     It passes if central differences match to `rtol` at two neighbouring step sizes, and the Taylor
-    remainder falls at second order. It takes one gradient and 31 evaluations.
+    remainder falls at second order. It takes one gradient and 30 evaluations, and 30 more for each
+    leaf of a pytree (up to 8), which must pass on its own too.
 
     Args:
         function: maps `params` to a scalar. Any other pytree is reduced by a random projection.
@@ -32,17 +35,51 @@ def gradient(
     rtol = (2e-2 if flat.single else 1e-5) if rtol is None else rtol
     direction_key, projection_key = jax.random.split(key)
     scale = flatten(jax.tree.map(_natural_scale, flat.params))[0]
-    direction = scale * jax.random.normal(direction_key, scale.shape, scale.dtype)
+    normal = jax.random.normal(direction_key, scale.shape, scale.dtype)
     output, pull_back = jax.vjp(flat, flat.origin)
     projection = jax.random.normal(projection_key, output.shape, output.dtype)
     (claimed,) = pull_back(projection)
-    slope, typical_slope = float(claimed @ direction), float(jnp.linalg.norm(claimed * scale))
-
     center = flat(flat.origin)
-    ahead, behind = (
-        np.array([projection @ (flat(flat.origin + h * direction) - center) for h in steps], float)
-        for steps in (STEPS.tolist(), (-STEPS).tolist())
-    )
+    rounding = float(jnp.finfo(center.dtype).eps * jnp.abs(projection) @ jnp.abs(center))
+
+    def along(scale: Array) -> tuple[CheckReport, bool]:
+        direction = scale * normal
+        ahead, behind = (
+            np.array([projection @ (flat(flat.origin + h * direction) - center) for h in hs], float)
+            for hs in (STEPS.tolist(), (-STEPS).tolist())
+        )
+        slopes = float(claimed @ direction), float(jnp.linalg.norm(claimed * scale))
+        return _judge(ahead, behind, *slopes, rounding, rtol)
+
+    report, _ = along(scale)
+    # A leaf that matters little to the sum could be wholly wrong and go unnoticed.
+    for leaves in _leaf_groups(flat.params) if report.passed else ():
+        part, is_certain = along(scale * leaves)
+        if not part.passed and is_certain:
+            report = part
+            break
+    advice = flat.advice("The gradient is wrong, or the function is not smooth here.")
+    return dataclasses.replace(report, advice=advice)
+
+
+def _leaf_groups(params: Any) -> list[np.ndarray]:
+    """Masks on the flattened parameters: one a leaf, or a few leaves each if there are many."""
+    sizes = [
+        flatten(leaf)[0].size for leaf in jax.tree.leaves(params) if eqx.is_inexact_array(leaf)
+    ]
+    group = np.repeat(np.arange(len(sizes)) % MAX_GROUPS, sizes)
+    return [group == number for number in np.unique(group)] if len(sizes) > 1 else []
+
+
+def _judge(
+    ahead: np.ndarray,
+    behind: np.ndarray,
+    slope: float,
+    typical_slope: float,
+    rounding: float,
+    rtol: float,
+) -> tuple[CheckReport, bool]:
+    """The report on changes in value at ±STEPS, and whether its error stands above the noise."""
     differences, bends = (ahead - behind) / (2 * STEPS), np.abs(ahead + behind)
     # At a stationary point only the curvature gives the error a scale.
     size = np.maximum(np.maximum(typical_slope, np.abs(differences)), bends / STEPS)
@@ -52,7 +89,6 @@ def gradient(
     error = float(np.nan_to_num(np.maximum(errors[1:], errors[:-1]), nan=np.inf).min())
 
     remainders = np.abs(ahead - STEPS * slope)
-    rounding = jnp.finfo(center.dtype).eps * float(jnp.abs(projection) @ jnp.abs(center))
     noise = max(rounding, *bends[-2:])
     order = _order(remainders, np.maximum(30 * noise, 10 * rtol * STEPS * typical_slope))
     unit = typical_slope or 1.0
@@ -62,9 +98,11 @@ def gradient(
         "Taylor remainder": remainders / unit,
         "difference error": errors,
     }
+    if typical_slope == 0 and order is not None and order > 2.5:
+        error = 0.0  # Slope and curvature both vanish, so nothing gives the error a scale.
     passed = error <= rtol and (order is None or order > 1.5)
-    advice = flat.advice("The gradient is wrong, or the function is not smooth here.")
-    return CheckReport("Gradient", passed, error, rtol, table, order, advice)
+    is_certain = not error * abs(ahead[2]) <= 1000 * noise
+    return CheckReport("Gradient", passed, error, rtol, table, order), is_certain
 
 
 def _natural_scale(leaf: Any) -> Any:

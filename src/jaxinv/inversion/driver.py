@@ -4,15 +4,17 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 from tqdm import tqdm
 
 from jaxinv.inversion.method import AbstractMethod
 from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.regularizers import linearize_penalty
 from jaxinv.inversion.result import Record, Result, Status
 from jaxinv.trees import as_arrays, flatten
-from jaxinv.validation import require, require_count, require_finite_tree
+from jaxinv.validation import require, require_count, require_finite, require_finite_tree
 
 
 def invert(
@@ -80,7 +82,14 @@ def _checked_start(problem: Problem, start: Any) -> Any:
         raise ValueError("start must hold floating-point parameters, but has none.")
     require_finite_tree("start", start)
     problem.forward.check_model(problem.model(start))
+    if problem.regularizer is not None:
+        require_finite("The regularizer's gradient at start", _penalty_gradient(problem, start))
     return start
+
+
+@eqx.filter_jit
+def _penalty_gradient(problem: Problem, params: Any) -> Array:
+    return linearize_penalty(problem.regularizer, params)[0]
 
 
 def _describe(record: Record) -> str:

@@ -68,6 +68,8 @@ class Observations(eqx.Module):
             shape = jax.eval_shape(lambda data: observe(data), simulated).shape
             meaning = "that of observe's result"
         require_shape("data", data, shape, meaning)
+        if isinstance(data, np.ma.MaskedArray):
+            data, mask = data.data, ~np.ma.getmaskarray(data) * (True if mask is None else mask)
         self.data, weights = _weighted(data, noise, mask)
         self.count = jnp.broadcast_to(weights > 0, shape).sum()
         factors = None if observe is not None else _factored(weights, forward.source_count)

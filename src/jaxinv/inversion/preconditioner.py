@@ -13,13 +13,13 @@ from jaxtyping import Array, ArrayLike
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.regularizers import TotalVariation
 from jaxinv.physics.grid import Grid
-from jaxinv.trees import flatten
+from jaxinv.trees import Jittable, flatten
 from jaxinv.validation import require_shape
 
 Preconditioner = Callable[[Any], Any] | Literal["auto"] | None
 
 
-class Laplacian(eqx.Module):
+class Laplacian(Jittable):
     """The inverse of −∇² + μ on a grid's cells, with no flux through the walls.
 
     μ is the least positive eigenvalue of −∇², so a constant counts like the smoothest variation.
@@ -55,7 +55,7 @@ class Smoother(eqx.Module):
     """A method's choice of preconditioner, settled for one problem."""
 
     fixed: Callable[[Any], Any] | None
-    varying: Callable[[Any], Callable[[Any], Any]] | None  # made anew from the parameters
+    varying: TotalVariation | None  # gives a new one at each step
 
     def __init__(self, choice: Preconditioner, problem: Problem, params: Any) -> None:
         self.fixed, self.varying, grid = None, None, problem.forward.grid
@@ -65,13 +65,14 @@ class Smoother(eqx.Module):
             raise ValueError(f'preconditioner must be a function, "auto" or None, not {choice!r}.')
         else:
             if isinstance(problem.regularizer, TotalVariation):
-                self.varying = problem.regularizer.preconditioner
+                self.varying = problem.regularizer
             if grid is not None and eqx.is_array(params) and params.shape == grid.shape:
                 self.fixed = Laplacian(grid)
 
     def at(self, params: Any) -> Callable[[Array], Array]:
         """The preconditioner for flattened gradients at `params`."""
-        return _on_vectors(self.fixed if self.varying is None else self.varying(params), params)
+        function = self.fixed if self.varying is None else self.varying.preconditioner(params)
+        return _on_vectors(function, params)
 
     def root_at(self, params: Any) -> Callable[[Array], Array]:
         """A change of flattened variables that is the same at all parameters."""

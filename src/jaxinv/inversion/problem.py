@@ -12,11 +12,11 @@ from jaxinv.inversion.observations import Observations, Sample
 from jaxinv.inversion.streaming import model_gradient
 from jaxinv.physics.forward import AbstractForwardModel, checked_mix
 from jaxinv.physics.simulation import SetUp
-from jaxinv.trees import as_arrays, flatten
+from jaxinv.trees import Jittable, as_arrays, flatten
 from jaxinv.validation import require, require_count
 
 
-class Problem(eqx.Module):
+class Problem(Jittable):
     """Find parameters whose model explains the data to within the noise.
 
     Args:
@@ -59,6 +59,9 @@ class Problem(eqx.Module):
                 "forward must be a ji.ForwardModel or built-in physics, but is of type "
                 f"{type(forward).__name__}. Wrap it with transform= and observe=."
             )
+        for name, function in (("transform", transform), ("regularizer", regularizer)):
+            if isinstance(function, type):
+                raise TypeError(f"{name} is a class. Pass an instance: {function.__name__}(...).")
         if regularization_weight is not None:
             if regularizer is None:
                 raise ValueError("regularization_weight needs a regularizer to weigh.")

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +11,11 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxinv.linalg.multigrid import Multigrid, network_stencil
 from jaxinv.linalg.stencil import along_axis, shift, unit_offset
 from jaxinv.physics.grid import Grid
-from jaxinv.trees import flatten
+from jaxinv.trees import Jittable, flatten
 from jaxinv.validation import require_finite, require_positive, require_shape
 
 
-class Smoothness(eqx.Module):
+class Smoothness(Jittable):
     """½ ∫ |∇(params − reference)|², which favours smooth models."""
 
     grid: Grid
@@ -29,7 +28,7 @@ class Smoothness(eqx.Module):
         return jnp.sum(self.grid.volumes * _squared_slope(self.grid, params, self.reference)) / 2
 
 
-class TotalVariation(eqx.Module):
+class TotalVariation(Jittable):
     """∫ |∇(params − reference)|, which favours blocks with sharp edges.
 
     Edges form over many steps, so the weight is lowered gently and runs take longer.

@@ -19,8 +19,8 @@ _MESSAGES = {
     Status.TARGET_REACHED: "The data are fitted to the target.",
     Status.STALLED: (
         "The misfit stopped falling above the target. The noise may be larger than stated, or the "
-        "bounds, the grid, a given regularization weight or a small fixed sample may keep the "
-        "model from fitting."
+        "model may be kept from fitting: by its bounds or grid, a given regularization weight or "
+        "cg_steps, a small fixed sample, or the lack of a transform such as ji.Log()."
     ),
     Status.OUT_OF_STEPS: "Raise max_steps or max_solves, or go on from result.params.",
     Status.DIVERGED: "The run blew up; the result is its last finite model. Take smaller steps.",

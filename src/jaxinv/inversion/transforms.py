@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxinv.trees import Jittable
 from jaxinv.validation import is_traced, require, require_finite, require_positive
 
 
@@ -16,10 +17,10 @@ class Log(eqx.Module):
 
     def inverse(self, model: ArrayLike) -> Array:
         require_positive("model", model)
-        return jnp.log(model)
+        return jnp.log(jnp.asarray(model))
 
 
-class Bounded(eqx.Module):
+class Bounded(Jittable):
     """The model runs from `lower` to `upper` as tanh(params) runs from −1 to 1.
 
     Args:
@@ -54,4 +55,4 @@ class Bounded(eqx.Module):
         return jnp.log((scaled - lower) / (upper - scaled)) / 2
 
     def _scaled(self, values: ArrayLike) -> Array:
-        return jnp.log(values) if self.log else jnp.asarray(values)
+        return jnp.log(jnp.asarray(values)) if self.log else jnp.asarray(values)

@@ -162,8 +162,8 @@ def _positions(file: TextFile, table: _Table, what: str) -> np.ndarray:
     for name, values in (("y", y), ("z", z)):
         for row in np.flatnonzero(np.abs(values - values[0]) > LEVEL * np.ptp(x))[:1]:
             raise file.error(
-                f"{name} of the {what} changes from {values[0]:g} to {values[row]:g}, but only "
-                "flat profiles along x can be read: no topography, boreholes or 3-D layouts",
+                f"{name} of the {what} changes from {values[0]:.12g} to {values[row]:.12g}, but "
+                "only flat profiles along x can be read: no topography, boreholes or 3-D layouts",
                 table.lines[row],
             )
     return np.column_stack([x, z])

@@ -8,6 +8,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxinv.linalg.dissection_plan import Level, Plan, Shape, plan_dissection
+from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.operator import AbstractOperator, Block, matmul
 from jaxinv.linalg.solver import AbstractSolver, Correction
 from jaxinv.linalg.stencil import Stencil, require_stencil
@@ -28,7 +29,7 @@ class NestedDissection(AbstractSolver):
                 f"NestedDissection works in 2-D, but the stencil has shape {stencil.shape}. "
                 "Use ji.CG(preconditioner=ji.Multigrid())."
             )
-        return _factorize(stencil)
+        return _factorize(opaque(stencil))
 
     def correct(
         self,

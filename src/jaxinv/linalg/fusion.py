@@ -1,9 +1,12 @@
-"""Keeping XLA from fusing one pass over a grid into the next."""
+"""Keeping XLA from optimizations that backfire."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 from jaxtyping import Array, Bool
+
+Tree = TypeVar("Tree")
 
 
 def materialize(compute: Callable[[], Array], like: Array, true: Bool[Array, ""]) -> Array:
@@ -17,3 +20,12 @@ def materialize(compute: Callable[[], Array], like: Array, true: Bool[Array, ""]
         true: a run-time value that the compiler cannot know to be true.
     """
     return jax.lax.cond(true, compute, lambda: like)
+
+
+def opaque(tree: Tree) -> Tree:
+    """`tree`, hidden from constant folding.
+
+    What a jitted function closes over is constant, and XLA would take many seconds to work out
+    source terms or a factorization while it compiles.
+    """
+    return jax.lax.optimization_barrier(tree)

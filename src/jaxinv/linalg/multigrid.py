@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxinv.linalg.fusion import materialize
+from jaxinv.linalg.fusion import materialize, opaque
 from jaxinv.linalg.operator import AbstractOperator, Block, matmul
 from jaxinv.linalg.solver import AbstractPreconditioner
 from jaxinv.linalg.stencil import Stencil, along_axis, opposite, require_stencil, shift, unit_offset
@@ -38,7 +38,7 @@ class Multigrid(AbstractPreconditioner):
             raise TypeError(
                 "Multigrid needs a real stencil with a diagonal. In 2-D, use ji.NestedDissection()."
             )
-        return _build_cycle(stencil)
+        return _build_cycle(opaque(stencil))
 
 
 class _Network(NamedTuple):

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact
 
+from jaxinv.trees import Jittable
+
 # The unknowns lie along one axis, or along the axes of a grid.
 Block = Inexact[Array, "*unknowns columns"]
 
@@ -19,7 +21,7 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-class AbstractOperator(eqx.Module):
+class AbstractOperator(Jittable):
     """A square matrix, known by its products."""
 
     @abstractmethod

@@ -85,7 +85,7 @@ class Stencil(AbstractOperator):
         if (size := math.prod(block.shape[:-1])) != math.prod(self.shape):
             raise ValueError(
                 f"A stencil on {self.shape} nodes acts on {math.prod(self.shape)} values, "
-                f"but got {size}."
+                f"but got {size}. A field must be flattened to one column."
             )
         return block.reshape(*self.shape, -1)
 

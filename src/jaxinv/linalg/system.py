@@ -28,7 +28,8 @@ def solve(matvec: Callable, b: ArrayLike, *, solver: AbstractSolver | None = Non
         b: of shape (n,) or (n, k), real or complex.
         solver: `CG`, `BiCGStab`, `GMRES` (the default) or `NestedDissection`.
     """
-    b = jnp.asarray(b, jnp.result_type(b, float))
+    b = jnp.asarray(b)
+    b = b.astype(jnp.result_type(b, float))
     if b.ndim not in (1, 2) or not b.size:
         raise ValueError(f"b must have shape (n,) or (n, k), but has shape {b.shape}.")
     require_finite("b", b)
@@ -99,8 +100,9 @@ class System(eqx.Module):
         message = (
             f"A linear solve did not converge: {type(solver).__name__} missed "
             f"rtol={solver.tolerances(self.dtype)[0]:g} (max_steps={solver.max_steps}) in a "
-            "forward, tangent or adjoint solve. Check that the matrix is finite, nonsingular and "
-            "suits the solver; raise max_steps or rtol; add a preconditioner; or pass "
+            "forward, tangent or adjoint solve. Check that the matrix is finite (a conductivity "
+            "that is not positive makes it NaN), nonsingular and suited to the solver. An "
+            "iteration may need more steps or a preconditioner. Pass "
             'on_failure="accept" to inspect the solution.'
         )
         if jnp.finfo(self.dtype).bits < 64:

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Inexact, Int
 
+from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.operator import matmul
 from jaxinv.physics.grid import Grid
 from jaxinv.validation import HostArray, require, require_finite
@@ -53,10 +54,10 @@ class DenseProbes(AbstractProbes):
         return matmul(self.weights, fields)
 
     def spread(self, amplitudes: Amplitudes) -> Fields:
-        return matmul(self.weights.T, amplitudes)
+        return matmul(opaque(self.weights).T, amplitudes)
 
     def columns(self, chosen: Int[Array, " columns"]) -> Fields:
-        return jnp.take(self.weights, chosen, axis=0, fill_value=0).T
+        return jnp.take(opaque(self.weights), chosen, axis=0, fill_value=0).T
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array(np.asarray(self.weights))
@@ -73,7 +74,7 @@ class SparseProbes(AbstractProbes):
         entries = scipy.sparse.coo_array(matrix, copy=True)
         entries.eliminate_zeros()
         self.probes, self.unknowns = jnp.asarray(entries.row), jnp.asarray(entries.col)
-        self.weights = jnp.asarray(entries.data, jnp.result_type(entries.dtype, float))
+        self.weights = jnp.asarray(1.0 * entries.data)
         self.shape, self.centered = matrix.shape, centered
 
     def sample(self, fields: Fields) -> Amplitudes:
@@ -81,7 +82,7 @@ class SparseProbes(AbstractProbes):
         return self._center(jax.ops.segment_sum(terms, self.probes, self.shape[0]))
 
     def spread(self, amplitudes: Amplitudes) -> Fields:
-        terms = self.weights[:, None] * self._center(amplitudes)[self.probes]
+        terms = opaque(self.weights)[:, None] * self._center(amplitudes)[self.probes]
         return jax.ops.segment_sum(terms, self.unknowns, self.shape[1])
 
     def columns(self, chosen: Int[Array, " columns"]) -> Fields:
@@ -90,7 +91,7 @@ class SparseProbes(AbstractProbes):
             return self.spread(jax.nn.one_hot(chosen, count, dtype=self.weights.dtype, axis=0))
         slots = jnp.full(count, width, jnp.int32).at[chosen].set(jnp.arange(width, dtype=jnp.int32))
         empty = jnp.zeros((size, width), self.weights.dtype)
-        return empty.at[self.unknowns, slots[self.probes]].add(self.weights, mode="drop")
+        return empty.at[self.unknowns, slots[self.probes]].add(opaque(self.weights), mode="drop")
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix before centring."""

@@ -48,6 +48,8 @@ class DCResistivity(AbstractForwardModel[Grid]):
             receivers = SparseProbes(_dipoles("receivers", grid, receivers))
         else:
             points = interpolation_matrix("receivers", grid, receivers)
+            if np.shape(receivers)[0] == 1:
+                raise ValueError("One point receiver records only zeros. Add more, or pass (m, n).")
             receivers = SparseProbes(points, centered=True)
         if solver is None:
             solver = NestedDissection() if grid.ndim == 2 else CG(preconditioner=Multigrid())

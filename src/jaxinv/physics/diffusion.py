@@ -42,6 +42,8 @@ def diffusion_stencil(grid: Grid, conductivity: ArrayLike, absorption: ArrayLike
 
 def check_conductivity(grid: Grid, conductivity: Any) -> None:
     require_shape("conductivity", conductivity, grid.shape, "one value a cell")
+    if np.iscomplexobj(conductivity):
+        raise ValueError("conductivity must be real, but is complex.")
     require_positive("conductivity", conductivity)
 
 

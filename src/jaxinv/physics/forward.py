@@ -13,14 +13,14 @@ from jaxinv.linalg.solver import AbstractSolver
 from jaxinv.physics.acquisition import as_probes
 from jaxinv.physics.grid import Grid
 from jaxinv.physics.simulation import Equations, SetUp
-from jaxinv.trees import as_arrays
+from jaxinv.trees import Jittable, as_arrays
 from jaxinv.validation import require_finite, require_finite_tree
 
 Solver = AbstractSolver | Callable[[Any], AbstractSolver]
 GridOrNone = TypeVar("GridOrNone", bound=Grid | None)
 
 
-class AbstractForwardModel(eqx.Module, Generic[GridOrNone]):
+class AbstractForwardModel(Jittable, Generic[GridOrNone]):
     """What `ForwardModel` and the built-in physics share."""
 
     equations: Equations

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxinv.trees import Jittable
 from jaxinv.validation import HostArray, require, require_finite, require_shape
 
 REMOTE = -1
 LEVEL = 1e-4  # Ground counts as flat if its relief is below this share of the profile's length.
 
 
-class ERTSurvey(eqx.Module):
+class ERTSurvey(Jittable):
     """Electrodes on flat ground, and readings between them.
 
     Args:
@@ -80,7 +81,7 @@ class ERTSurvey(eqx.Module):
         reasons = [
             "it is marked as invalid",
             "its electrodes coincide or can measure no voltage",
-            "its apparent resistivity is not a positive number",
+            "its apparent resistivity is not a positive number (check its sign and electrode order)",
             "its error is not a positive number",
         ]
         return {int(i): reasons[self._reasons[i] - 1] for i in np.flatnonzero(~self.valid)}

@@ -5,10 +5,11 @@ import numpy as np
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
 from jaxinv.sketch.mixes import AbstractSketch
+from jaxinv.trees import Jittable
 from jaxinv.validation import HostArray, require_finite
 
 
-class TruncatedSVD(AbstractSketch):
+class TruncatedSVD(Jittable, AbstractSketch):
     """The data's leading right singular vectors.
 
     It is not random, and it is biased: it sees only part of the misfit, and always the same part.

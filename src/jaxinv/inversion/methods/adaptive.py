@@ -162,7 +162,7 @@ class AdaptiveGaussNewton(Adaptive):
     def __init__(
         self,
         *,
-        cg_steps: int = 20,
+        cg_steps: int | None = None,
         cg_rtol: float = 1e-3,
         preconditioner: Preconditioner = "auto",
         **options: Any,

@@ -19,11 +19,13 @@ from jaxinv.validation import require_count, require_fraction
 # CG stops when it expects this share of the target. A sample's own misfit flatters the model that
 # was fitted to it, so it must go lower.
 EXACT_AIM, SAMPLED_AIM = 0.8, 0.25
+FEW_CG_STEPS, MANY_CG_STEPS = 20, 320
 
 
 class _Memory(NamedTuple):
     here: Evaluation
     cooling: float  # scales the weight before the next step
+    cg_steps: int
 
 
 class GaussNewton(AbstractOptimizer):
@@ -35,6 +37,7 @@ class GaussNewton(AbstractOptimizer):
 
     Args:
         cg_steps: the most CG iterations in a step. CG also ends once it expects the data to fit.
+            By default it is 20, and doubles up to 320 whenever it holds a step back.
         cg_rtol: the fall in the preconditioned gradient that ends CG.
         min_progress: three steps in a row that gain less than this share count as a stall.
         preconditioner: a symmetric positive definite function from gradients to steps, or None.
@@ -42,28 +45,29 @@ class GaussNewton(AbstractOptimizer):
             With `TotalVariation` it is the Laplacian that the penalty weights.
     """
 
-    cg_steps: int = eqx.field(static=True, default=20, kw_only=True)
+    cg_steps: int | None = eqx.field(static=True, default=None, kw_only=True)
     cg_rtol: float = eqx.field(static=True, default=1e-3, kw_only=True)
     min_progress: float = eqx.field(static=True, default=0.01, kw_only=True)
     expected_decrease: ClassVar[float] = 0.7
 
     def __check_init__(self) -> None:
-        require_count("cg_steps", self.cg_steps)
+        if self.cg_steps is not None:
+            require_count("cg_steps", self.cg_steps)
         require_fraction("cg_rtol", self.cg_rtol)
         require_fraction("min_progress", self.min_progress)
 
     def load(self, problem: Problem, fit: Fit, sample: Sample) -> Fit:
         here = evaluate(problem, fit.point, sample)
-        memory = _Memory(here, fit.memory.cooling if fit.memory else 1.0)
-        return fit.loaded(sample, here.misfit, memory, cost(problem, sample))
+        memory = fit.memory or _Memory(here, 1.0, self.cg_steps or FEW_CG_STEPS)
+        return fit.loaded(sample, here.misfit, memory._replace(here=here), cost(problem, sample))
 
     def advance(self, problem: Problem, fit: Fit, target: float, again: bool = True) -> Fit:
-        here, cooled = fit.memory.here, is_cooled(problem)
+        here, limit, cooled = fit.memory.here, fit.memory.cg_steps, is_cooled(problem)
         floor = misfit_floor(problem, fit.sample)
         misfit, target = here.misfit - floor, target - floor
         aim = target * (EXACT_AIM if is_exact(problem, fit.sample) else SAMPLED_AIM)
 
-        derivative, solves = here.simulation.linearize(products=2 * self.cg_steps)
+        derivative, solves = here.simulation.linearize(products=2 * limit)
         weight, cg_steps = fit.weight or 0.0, 0
         if cooled and fit.weight is None:
             probe, cg_steps = self._direction(problem, fit, derivative, 0.0, aim, 1), 1
@@ -72,7 +76,7 @@ class GaussNewton(AbstractOptimizer):
             )
         elif cooled:
             weight *= fit.memory.cooling
-        direction = self._direction(problem, fit, derivative, weight, aim, self.cg_steps)
+        direction = self._direction(problem, fit, derivative, weight, aim, limit)
         solves += 2 * (cg_steps + int(direction.cg_steps)) * derivative.solves_per_product
         if status := failure_unless_finite(float(direction.slope)):
             return fit._replace(solves=solves, status=status)
@@ -88,15 +92,18 @@ class GaussNewton(AbstractOptimizer):
         there = search.accepted or here
         before, after = (misfit, there.misfit - floor) if cooled else map(objective, (here, there))
         slow_steps = 0 if before - after > self.min_progress * abs(before) else fit.slow_steps + 1
+        cooling = cooling_factor(problem, there.misfit - floor, target, slow_steps > 0)
+        # CG was cut off, and the full step that it gave gained little: the limit is to blame.
+        held_back = direction.cg_steps == limit and search.trials == 1 and after > 0.75 * before
+        if held_back and self.cg_steps is None and limit < MANY_CG_STEPS:
+            limit, slow_steps = 2 * limit, 0
         # A lower weight may yet free a step that this one blocks.
         stalled = slow_steps >= SLOW_STEPS or (there is here and not cooled)
         return fit._replace(
             point=there.point,
             misfit=there.misfit,
             weight=None if problem.regularizer is None else weight,
-            memory=_Memory(
-                there, cooling_factor(problem, there.misfit - floor, target, slow_steps > 0)
-            ),
+            memory=_Memory(there, cooling, limit),
             slow_steps=slow_steps,
             solves=solves + search.trials * cost(problem, fit.sample),
             status=failure_unless_finite(search.value) or (Status.STALLED if stalled else None),
