@@ -17,6 +17,7 @@ lint: $(VENV)/has-lint
 
 benchmark: $(VENV)/has-benchmark
 	$(BIN)/python experiments/benchmarks/solvers.py
+	$(BIN)/python experiments/benchmarks/streaming_memory.py
 
 # Refresh the output that the notebooks show.
 notebooks: $(VENV)/has-test

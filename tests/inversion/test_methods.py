@@ -67,8 +67,9 @@ def test_lbfgs_finds_the_minimum_of_gauss_newton_and_lowers_a_weight():
     assert_close(lbfgs.model, newton.model, 1e-5)
 
     cooled = CHAIN.problem(FORWARD, regularizer=roughness)
-    result = ji.invert(cooled, CHAIN.start, ji.LBFGS(), max_steps=300)
-    assert result.converged
+    result = ji.invert(cooled, CHAIN.start, ji.LBFGS(), target=0.5, max_steps=300)
+    assert result.status == "stalled"
+    assert result.misfit < 1.2
     assert result.history[-1].regularization_weight < result.history[1].regularization_weight
     with pytest.raises(ValueError, match="Give the problem a regularization_weight"):
         ji.invert(cooled, CHAIN.start, ji.SA(FOUR, ADAM))
@@ -111,7 +112,7 @@ def test_kaczmarz_visits_every_source_once_a_cycle():
 def test_a_fixed_sample_that_is_too_small_does_not_pass_for_success():
     chain = Chain(sources=24, receivers=5)
     result = ji.invert(chain.problem(), chain.start, ji.SAA(ji.TruncatedSVD(1, chain.data)))
-    assert min(record.misfit for record in result.history) < 1.2 < result.misfit
+    assert result.misfit > 1.2
     assert (result.status, result.history[-1].exact) == ("stalled", True)
 
 

@@ -100,7 +100,7 @@ def test_readings_that_are_a_map_of_the_data_matrix():
     expected = jnp.sum(observe(chain.dense(chain.start)) ** 2) / 2
     assert problem.misfit(chain.start) == pytest.approx(float(expected), rel=1e-9)
     with pytest.raises(ValueError, match=r"cannot be mixed.*observe"):
-        ji.invert(problem, chain.start, ji.AdaptiveGaussNewton())
+        ji.invert(problem, chain.start, ji.AdaptiveGaussNewton(sketch=ji.Subset(1)))
 
 
 def test_a_masked_array_brings_its_mask():

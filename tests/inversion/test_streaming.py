@@ -8,7 +8,7 @@ from helpers import Chain, Tally, assert_close
 
 import jaxinv as ji
 
-MASK = np.random.default_rng(0).random((5, 11)) < 0.7
+MASK = np.arange(55).reshape(5, 11) % 3 > 0
 
 
 @pytest.mark.parametrize(

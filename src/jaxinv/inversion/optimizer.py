@@ -26,7 +26,7 @@ class Fit(NamedTuple):
     weight: float | None  # of the regularizer; None until it is chosen, or if there is none
     smoother: Smoother
     memory: Any = None  # the optimizer's own
-    slow_steps: int = 0  # in a row, on this sample
+    slow_steps: float = 0  # in a row, on this sample
     solves: int = 0  # that the latest `load` or `advance` took
     status: Status | None = None
 

@@ -81,7 +81,7 @@ class ERTSurvey(Jittable):
         reasons = [
             "it is marked as invalid",
             "its electrodes coincide or can measure no voltage",
-            "its apparent resistivity is not a positive number (check its sign and electrode order)",
+            "its apparent resistivity is not a positive number (check sign and electrode order)",
             "its error is not a positive number",
         ]
         return {int(i): reasons[self._reasons[i] - 1] for i in np.flatnonzero(~self.valid)}

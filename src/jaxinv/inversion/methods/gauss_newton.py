@@ -37,7 +37,8 @@ class GaussNewton(AbstractOptimizer):
 
     Args:
         cg_steps: the most CG iterations in a step. CG also ends once it expects the data to fit.
-            By default it is 20, and doubles up to 320 whenever it holds a step back.
+            By default it starts at 20. After a step that gains little it doubles, up to 320, if
+            it cut CG short, and halves if the line search had to cut the step.
         cg_rtol: the fall in the preconditioned gradient that ends CG.
         min_progress: three steps in a row that gain less than this share count as a stall.
         preconditioner: a symmetric positive definite function from gradients to steps, or None.
@@ -91,23 +92,32 @@ class GaussNewton(AbstractOptimizer):
         search = backtrack(trial, objective(here), float(direction.slope))
         there = search.accepted or here
         before, after = (misfit, there.misfit - floor) if cooled else map(objective, (here, there))
-        slow_steps = 0 if before - after > self.min_progress * abs(before) else fit.slow_steps + 1
-        cooling = cooling_factor(problem, there.misfit - floor, target, slow_steps > 0)
-        # CG was cut off, and the full step that it gave gained little: the limit is to blame.
-        held_back = direction.cg_steps == limit and search.trials == 1 and after > 0.75 * before
-        if held_back and self.cg_steps is None and limit < MANY_CG_STEPS:
-            limit, slow_steps = 2 * limit, 0
+        slow = before - after <= self.min_progress * abs(before)
+        next_limit = self._next_limit(
+            limit, int(direction.cg_steps), search.trials, after > 0.75 * before
+        )
+        # A new limit deserves a few tries before the run is given up.
+        slow_steps = fit.slow_steps + (1 if next_limit == limit else 0.25) if slow else 0
+        cooling = cooling_factor(problem, there.misfit - floor, target, slow)
         # A lower weight may yet free a step that this one blocks.
-        stalled = slow_steps >= SLOW_STEPS or (there is here and not cooled)
+        stalled = slow_steps >= SLOW_STEPS or (there is here and not cooled and next_limit == limit)
         return fit._replace(
             point=there.point,
             misfit=there.misfit,
             weight=None if problem.regularizer is None else weight,
-            memory=_Memory(there, cooling, limit),
+            memory=_Memory(there, cooling, next_limit),
             slow_steps=slow_steps,
             solves=solves + search.trials * cost(problem, fit.sample),
             status=failure_unless_finite(search.value) or (Status.STALLED if stalled else None),
         )
+
+    def _next_limit(self, limit: int, taken: int, trials: int, gained_little: bool) -> int:
+        """The CG limit acts as a trust region: early iterations give the safest directions."""
+        if self.cg_steps is not None or not gained_little:
+            return limit
+        if trials > 2:
+            return max(taken // 2, 1)
+        return min(2 * limit, MANY_CG_STEPS) if trials == 1 and taken == limit else limit
 
     def _direction(
         self,
