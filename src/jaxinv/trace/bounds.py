@@ -105,7 +105,8 @@ def matrix_constant(matrix: HostArray, probes: str = "gaussian") -> float:
         return float(np.ptp(diagonal) / diagonal.mean())
     # A zero on the diagonal has a zero column, which adds nothing.
     off_diagonal = (matrix - np.diag(diagonal))[:, diagonal > 0] / diagonal[diagonal > 0]
-    return float((off_diagonal**2).sum(axis=0).max())
+    with np.errstate(over="ignore"):  # A vanishing diagonal entry makes the theorem useless.
+        return float((off_diagonal**2).sum(axis=0).max())
 
 
 def variance(matrix: HostArray, sketch: AbstractSketch) -> float:
