@@ -47,6 +47,15 @@ def test_the_sample_grows_to_the_exact_data_before_a_stall_is_declared():
     assert result.history[-1].exact
 
 
+def test_a_high_regularization_weight_does_not_inflate_the_sample():
+    chain = Chain(sources=200, receivers=20)
+    problem = chain.problem(compress=False, regularizer=ji.TotalVariation(ji.Grid((12,))))
+    result = ji.invert(problem, chain.start, ji.AdaptiveGaussNewton(), target=3)
+    assert result.converged
+    assert len(result.history) > 8
+    assert result.history[-1].sample_size <= 32
+
+
 def test_new_keys_data_and_targets_cause_no_new_trace():
     chain, traces = Chain(sources=30, rank=2), []
 

@@ -27,7 +27,7 @@ def cooling_factor(problem: Problem, misfit: float, target: float, slow: bool) -
         return 1.0
     # A penalty that is reweighted at each step needs several steps at about one weight.
     if _is_reweighted(problem) and not slow:
-        return 1 / 1.4
+        return 1 / (1.2 * _excess(misfit, target, 1.4, 6) ** 0.5)
     return 1 / _excess(misfit, target, 2, 10)
 
 

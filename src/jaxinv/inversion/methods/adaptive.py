@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray
 
+from jaxinv.inversion.cooling import is_cooled
 from jaxinv.inversion.method import AbstractMethod, Report
 from jaxinv.inversion.methods.gauss_newton import GaussNewton
 from jaxinv.inversion.methods.optax_steps import as_optimizer
@@ -104,6 +105,13 @@ class Adaptive(AbstractMethod):
         before, after = (measure(problem, fit.point, probes) for fit in (old, new))
         floor, factor = misfit_floor(problem, probes), MARGINS[self.cross_validation]
         validated = after - floor <= self.decrease * factor * (before - floor)
+        if is_cooled(problem) and min(before, old.misfit) > floor:
+            # The weight, not the sample, limits a step that gains about as much on both samples.
+            seen, unseen = (
+                (old.misfit - new.misfit) / (old.misfit - floor),
+                (before - after) / (before - floor),
+            )
+            validated = validated or unseen > max(seen / 2, 0.01)
         fit, misfit = (new, after) if after <= before or validated else (old, before)
         state = state._replace(fit=fit)
         outcome = outcome._replace(
