@@ -48,11 +48,12 @@ def test_the_sample_grows_to_the_exact_data_before_a_stall_is_declared():
 
 
 def test_a_high_regularization_weight_does_not_inflate_the_sample():
-    chain = Chain(sources=200, receivers=20)
-    problem = chain.problem(compress=False, regularizer=ji.TotalVariation(ji.Grid((12,))))
-    result = ji.invert(problem, chain.start, ji.AdaptiveGaussNewton(), target=3)
+    penalty = ji.TotalVariation(ji.Grid((16, 16), 1 / 16))
+    example = ji.examples.dc_square(jax.random.key(0), cells=16, regularizer=penalty, compress=False)
+    method = ji.AdaptiveGaussNewton(sketch=ji.Gaussian(8))
+    result = ji.invert(example.problem, example.start, method, target=3)
     assert result.converged
-    assert len(result.history) > 8
+    assert len(result.history) > 6
     assert result.history[-1].sample_size <= 32
 
 

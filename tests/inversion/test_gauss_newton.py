@@ -36,7 +36,7 @@ def test_the_weight_is_lowered_until_the_data_fit_and_total_variation_keeps_edge
     def two_halves(x, z):
         return np.where(x + 0 * z < 0.5, 0.3, 0.03)
 
-    errors, grid = {}, ji.Grid((16, 16), 1 / 16)
+    steepness, grid = {}, ji.Grid((16, 16), 1 / 16)
     for penalty in (ji.Smoothness, ji.TotalVariation):
         example = ji.examples.dc_square(
             jax.random.key(0), cells=16, conductivity=two_halves, regularizer=penalty(grid)
@@ -46,8 +46,9 @@ def test_the_weight_is_lowered_until_the_data_fit_and_total_variation_keeps_edge
         assert result.converged
         assert weights == sorted(set(weights), reverse=True)
         assert 0.9 < result.misfit <= 1.2 < result.history[-2].misfit
-        errors[penalty] = example.model_error(result.model)
-    assert errors[ji.TotalVariation] < errors[ji.Smoothness] < 0.5
+        assert example.model_error(result.model) < 0.5
+        steepness[penalty] = np.abs(np.diff(np.log(result.model), axis=0))[7].mean()
+    assert steepness[ji.TotalVariation] > steepness[ji.Smoothness]
 
 
 def test_the_cg_limit_grows_where_it_holds_the_fit_back():

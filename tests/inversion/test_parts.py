@@ -34,7 +34,7 @@ def test_bounds():
 
 
 def test_penalties_approach_their_integrals():
-    grid = ji.Grid((200, 150), (1 / 200, np.diff(np.linspace(0, 1, 151) ** 1.5)))
+    grid = ji.Grid((400, 300), (1 / 400, np.diff(np.linspace(0, 1, 301) ** 1.5)))
     x, z = grid.centers
     wave = np.cos(np.pi * x) * np.cos(np.pi * z)
     assert ji.Smoothness(grid)(wave) == pytest.approx(np.pi**2 / 4, rel=1e-3)
