@@ -49,7 +49,9 @@ def test_the_sample_grows_to_the_exact_data_before_a_stall_is_declared():
 
 def test_a_high_regularization_weight_does_not_inflate_the_sample():
     penalty = ji.TotalVariation(ji.Grid((16, 16), 1 / 16))
-    example = ji.examples.dc_square(jax.random.key(0), cells=16, regularizer=penalty, compress=False)
+    example = ji.examples.dc_square(
+        jax.random.key(0), cells=16, regularizer=penalty, compress=False
+    )
     method = ji.AdaptiveGaussNewton(sketch=ji.Gaussian(8))
     result = ji.invert(example.problem, example.start, method, target=3)
     assert result.converged
