@@ -48,5 +48,6 @@ def _slope(problem: Problem, point: Point, sample: Sample, chunk_size: int) -> t
     half_square, gradient = model_gradient(point.set_up, sample, chunk_size)
     origin, unflatten = flatten(point.params)
     (gradient,) = jax.vjp(lambda x: flatten(problem.model(unflatten(x)))[0], origin)[1](gradient)
+    # Zero times the gradient carries a failed adjoint solve's NaN into the misfit.
     misfit = 2 * half_square / problem.data_count + 0 * gradient.sum()
     return misfit, gradient, linearize_penalty(problem.regularizer, point.params)[0]

@@ -156,9 +156,8 @@ class Simulation(eqx.Module):
         if self.shared:
             return Derivative(self.set_up, self.fields, self.fields), 0
         adjoints = _all_receiver_fields(equations, self.set_up.systems)
-        return Derivative(self.set_up, self.fields, adjoints), equations.receivers.shape[
-            0
-        ] * equations.channel_count
+        solves = equations.receivers.shape[0] * equations.channel_count
+        return Derivative(self.set_up, self.fields, adjoints), solves
 
 
 class Derivative(eqx.Module):

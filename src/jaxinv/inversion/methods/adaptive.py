@@ -107,10 +107,8 @@ class Adaptive(AbstractMethod):
         validated = after - floor <= self.decrease * factor * (before - floor)
         if is_cooled(problem) and min(before, old.misfit) > floor:
             # The weight, not the sample, limits a step that gains about as much on both samples.
-            seen, unseen = (
-                (old.misfit - new.misfit) / (old.misfit - floor),
-                (before - after) / (before - floor),
-            )
+            seen = (old.misfit - new.misfit) / (old.misfit - floor)
+            unseen = (before - after) / (before - floor)
             validated = validated or unseen > max(seen / 2, 0.01)
         fit, misfit = (new, after) if after <= before or validated else (old, before)
         state = state._replace(fit=fit)
@@ -135,10 +133,8 @@ class Adaptive(AbstractMethod):
         test_key: PRNGKeyArray,
     ) -> tuple[_State, Report]:
         """The uncertainty check, and the stopping test if that gives hope."""
-        point, probes = (
-            state.fit.point,
-            self._probes(problem, state.size, CHECK_ACCURACY, check_key),
-        )
+        point = state.fit.point
+        probes = self._probes(problem, state.size, CHECK_ACCURACY, check_key)
         misfit = measure(problem, point, probes)
         outcome = outcome._replace(
             misfit=misfit,
