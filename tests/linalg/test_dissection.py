@@ -8,6 +8,7 @@ import scipy.sparse.linalg
 from helpers import assert_close, random_array
 
 import jaxinv as ji
+from jaxinv.linalg.batches import invert
 from jaxinv.linalg.columns import map_chunks
 from jaxinv.linalg.dissection_plan import plan_dissection
 
@@ -85,6 +86,36 @@ def test_a_singular_matrix_is_reported():
     stencil = ji.Stencil({(0, 0): np.arange(16.0).reshape(4, 4)})
     with pytest.raises(Exception, match="did not converge"):
         jax.block_until_ready(ji.solve(stencil, np.ones(16), solver=ji.NestedDissection()))
+
+
+def test_a_grid_with_lines_at_the_top_and_written_out_products_at_the_leaves():
+    stencil = random_stencil((210, 110), NINE, False, False)
+    b = random_array(np.random.default_rng(1), (210 * 110, 2))
+    x = ji.solve(stencil, b, solver=ji.NestedDissection(max_steps=1)).value
+    assert_close(stencil.to_scipy() @ x, b, 1e-8)
+
+
+def test_fronts_are_pivoted():
+    matrices = np.random.default_rng(0).normal(size=(5, 7, 7)) * (1 - np.eye(7))
+    assert_close(invert(jnp.asarray(matrices)), np.linalg.inv(matrices), 1e-11)
+
+
+@pytest.mark.parametrize(("dtype", "named"), [(float, "Multigrid"), (complex, "ShiftedLaplacian")])
+def test_a_grid_that_is_too_large_is_refused_before_anything_is_allocated(dtype, named):
+    def solve(diagonal):
+        stencil = ji.Stencil({(0, 0): diagonal, (0, 1): -1, (1, 0): -1}, symmetric=True)
+        return ji.solve(stencil, diagonal.ravel(), solver=ji.NestedDissection())
+
+    with pytest.raises(MemoryError, match=f"GB for .* nodes.*{named}"):
+        jax.eval_shape(solve, jax.ShapeDtypeStruct((30_000, 30_000), dtype))
+
+
+def test_every_frequency_counts_toward_the_memory(monkeypatch):
+    monkeypatch.setattr("jaxinv.linalg.dissection.device_memory", lambda: 2e7)
+    grid, point = ji.Grid((30, 30)), np.ones((1, 2))
+    forward = ji.Helmholtz(grid, np.linspace(0.01, 0.1, 20), point, point)
+    with pytest.raises(MemoryError, match="at 20 frequencies"):
+        forward(np.ones(grid.shape))
 
 
 @pytest.mark.parametrize("width", [1, 3, 7, 20])

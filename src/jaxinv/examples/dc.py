@@ -10,8 +10,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.transforms import Bounded
+from jaxinv.linalg.devices import Devices
 from jaxinv.physics.dc import DCResistivity
 from jaxinv.physics.grid import Grid
+from jaxinv.physics.simulation import SetUp
 from jaxinv.validation import require_count
 
 BACKGROUND, CONDUCTOR, RESISTOR = 0.1, 1.0, 0.01
@@ -53,6 +55,7 @@ def dc_square(
     electrodes: int | None = None,
     conductivity: Callable[[np.ndarray, np.ndarray], np.ndarray] = disc_and_square,
     reciprocity: bool | None = None,
+    devices: Devices = None,
     **options: Any,
 ) -> Example:
     """A conductive disc and a resistive square in the unit square, with 2% noise.
@@ -65,7 +68,7 @@ def dc_square(
         cells: along each side.
         electrodes: on each of the two walls; by default one at every inner node.
         conductivity: the true model, as a function of x and z, with values in [0.01, 1].
-        reciprocity: passed to `DCResistivity`.
+        reciprocity: passed to `DCResistivity`, like `devices`.
         options: passed to `Problem`.
     """
     require_count("cells", cells, least=2)
@@ -74,7 +77,8 @@ def dc_square(
     heights, along = np.arange(1, count + 1) / (count + 1), np.arange(1, cells) / cells
     west = np.column_stack([np.zeros(count), heights])
     receivers = np.column_stack([np.tile(along, 2), np.repeat([0.0, 1.0], cells - 1)])
-    return _wall_to_wall(key, cells, west, receivers, conductivity, reciprocity, options)
+    physics = {"reciprocity": reciprocity, "devices": devices}
+    return _wall_to_wall(key, cells, west, receivers, conductivity, physics, options)
 
 
 def dc_cube(
@@ -83,6 +87,7 @@ def dc_cube(
     cells: int = 48,
     electrodes: int = 6,
     reciprocity: bool | None = None,
+    devices: Devices = None,
     **options: Any,
 ) -> Example:
     """`dc_square` in 3-D: a conductive ball and a resistive cube, for the multigrid solver.
@@ -99,7 +104,8 @@ def dc_cube(
 
     receivers = np.concatenate([on_wall(axis, side, 7) for axis in (1, 2) for side in (0, 1)])
     west = on_wall(0, 0, electrodes)
-    return _wall_to_wall(key, cells, west, receivers, _ball_and_cube, reciprocity, options)
+    physics = {"reciprocity": reciprocity, "devices": devices}
+    return _wall_to_wall(key, cells, west, receivers, _ball_and_cube, physics, options)
 
 
 def _ball_and_cube(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -114,7 +120,7 @@ def _wall_to_wall(
     west: np.ndarray,
     receivers: np.ndarray,
     conductivity: Callable[..., np.ndarray],
-    reciprocity: bool | None,
+    physics: dict[str, Any],
     options: dict[str, Any],
 ) -> Example:
     (count, ndim), east = west.shape, west + np.eye(west.shape[1])[0]
@@ -122,14 +128,18 @@ def _wall_to_wall(
     # Each dipole is the difference of two that end in a corner, and those are far fewer.
     poles = np.concatenate([west, east])
     to_corner = DCResistivity(fine, (poles, np.zeros_like(poles)), receivers)
-    potentials = np.asarray(to_corner(conductivity(*fine.centers)))
+    true_conductivity = conductivity(*fine.centers)
+    to_corner.check_model(true_conductivity)
+    # A solve that may raise would stay out of the compilation cache. `Problem` refuses a NaN.
+    set_up = SetUp(to_corner.equations, jnp.asarray(true_conductivity), raises=False)
+    potentials = np.asarray(set_up.predict(None))
     clean = (potentials[:, :count, None] - potentials[:, None, count:]).reshape(len(receivers), -1)
     noise = 0.02 * np.sqrt(np.mean(clean**2))
     data = clean + noise * np.asarray(jax.random.normal(key, clean.shape))
 
     transform = Bounded(RESISTOR / 1.2, CONDUCTOR * 1.2, log=True)
     sources = np.repeat(west, count, axis=0), np.tile(east, (count, 1))
-    forward = DCResistivity(grid, sources, receivers, reciprocity=reciprocity)
+    forward = DCResistivity(grid, sources, receivers, **physics)
     problem = Problem(forward, data, noise=noise, transform=transform, **options)
     start = transform.inverse(np.full(grid.shape, BACKGROUND))
     return Example(problem, start, jnp.asarray(conductivity(*grid.centers)), grid, data, noise)

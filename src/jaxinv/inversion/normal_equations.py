@@ -12,6 +12,7 @@ from jaxinv.inversion.preconditioner import Smoother
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.regularizers import linearize_penalty
 from jaxinv.linalg.columns import divide
+from jaxinv.linalg.operator import matmul
 from jaxinv.physics.simulation import Derivative
 from jaxinv.trees import flatten
 
@@ -56,19 +57,20 @@ def gauss_newton_direction(
         (gradient,) = jax.linear_transpose(push, origin)(state.residual)
         gradient = gradient + controls.weight * state.penalty_gradient
         smoothed = precondition(gradient)
-        energy = gradient @ smoothed
+        energy = matmul(gradient, smoothed)
         direction = energy / state.energy * state.direction - smoothed
         # Parameters in small units, such as 1/v², would overflow the squares below in float32.
         size = jnp.abs(direction).max()
         unit = divide(direction, size)
         change, bend = push(unit.astype(origin.dtype)), penalty_product(unit)
-        curvature = change @ change + controls.weight * jnp.maximum(unit @ bend, 0)
+        curvature = matmul(change, change) + controls.weight * jnp.maximum(matmul(unit, bend), 0)
         length = divide(divide(energy, size), curvature)
 
         residual = state.residual + length * change
         first_energy = jnp.where(state.steps == 0, energy, state.first_energy)
         going = (energy > controls.rtol**2 * first_energy) & (length > 0)
-        going &= (residual @ residual > controls.enough) & (state.steps + 1 < controls.max_steps)
+        going &= matmul(residual, residual) > controls.enough
+        going &= state.steps + 1 < controls.max_steps
         following = _State(
             state.step + length * unit,
             residual,
@@ -76,8 +78,8 @@ def gauss_newton_direction(
             direction,
             energy,
             first_energy,
-            state.slope
-            - length * divide(energy, size),  # by conjugacy, the first gradient times the step
+            # By conjugacy, this is the first gradient times the step.
+            state.slope - length * divide(energy, size),
             state.steps + 1,
             going,
         )
@@ -88,7 +90,7 @@ def gauss_newton_direction(
         zero, residual, penalty_gradient, zero, one, one, 0 * one, jnp.array(0), jnp.array(True)
     )
     end = jax.lax.while_loop(lambda state: state.going, iterate, start)
-    curvature = end.step @ (end.penalty_gradient - penalty_gradient)
+    curvature = matmul(end.step, end.penalty_gradient - penalty_gradient)
     return Direction(end.step, end.slope, curvature, end.steps)
 
 

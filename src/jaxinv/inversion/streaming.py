@@ -20,6 +20,7 @@ def model_gradient(set_up: SetUp, sample: Sample, chunk_size: int) -> tuple[Arra
         return misfit, jax.linear_transpose(derivative, model)(cotangent)[0]
 
     misfit, cotangents = sample.offset / 2, None
+    chunk_size *= equations.column_shares
     if not _is_separable(sample):
         misfit, cotangents = _value_and_cotangent(sample, set_up.predict(sample.mix))
 
@@ -56,7 +57,9 @@ def gradient_solves(equations: Equations, sample: Sample, chunk_size: int) -> in
 
 
 def _is_streamed(equations: Equations, sample: Sample, chunk_size: int) -> bool:
-    return sample.size(equations) > chunk_size and not equations.reciprocity
+    return (
+        sample.size(equations) > chunk_size * equations.column_shares and not equations.reciprocity
+    )
 
 
 def _is_separable(sample: Sample) -> bool:

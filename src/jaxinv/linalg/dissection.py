@@ -1,5 +1,7 @@
 """A direct solver for 2-D stencils: nested dissection, one batch of dense fronts a level."""
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,11 +9,18 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from jaxinv.linalg.batches import invert, multiply
+from jaxinv.linalg.devices import device_memory
 from jaxinv.linalg.dissection_plan import Level, Plan, Shape, plan_dissection
 from jaxinv.linalg.fusion import opaque
-from jaxinv.linalg.operator import AbstractOperator, Block, matmul
+from jaxinv.linalg.operator import AbstractOperator, Block
 from jaxinv.linalg.solver import AbstractSolver, Correction
 from jaxinv.linalg.stencil import Stencil, require_stencil
+
+# The values stored for each node: in the factors, for each doubling of the grid's shorter side and
+# by symmetry; and while factorizing or solving.
+FACTOR_VALUES, WORKING_VALUES = {True: 10, False: 16}, 150
+MAX_NODES = 40_000_000  # Places in the fronts are counted in 32 bits.
 
 
 class NestedDissection(AbstractSolver):
@@ -30,6 +39,22 @@ class NestedDissection(AbstractSolver):
                 "Use ji.CG(preconditioner=ji.Multigrid())."
             )
         return _factorize(opaque(stencil))
+
+    def require_room(self, operator: AbstractOperator, copies: int) -> None:
+        stencil = require_stencil(operator, "NestedDissection")
+        size = math.prod(stencil.shape)
+        factors = FACTOR_VALUES[stencil.symmetric] * math.log2(1 + min(stencil.shape))
+        needed = size * (copies * factors + WORKING_VALUES) * stencil.dtype.itemsize
+        if len(stencil.shape) != 2 or (size <= MAX_NODES and needed <= device_memory()):
+            return
+        is_complex = jnp.issubdtype(stencil.dtype, jnp.complexfloating)
+        solver, cycle = ("BiCGStab", "ShiftedLaplacian") if is_complex else ("CG", "Multigrid")
+        raise MemoryError(
+            f"NestedDissection would take about {needed / 1e9:.3g} GB for {stencil.shape} nodes"
+            f"{f' at {copies} frequencies or wavenumbers' if copies > 1 else ''}, but it is "
+            f"limited to the device's {device_memory() / 1e9:.3g} GB and to {MAX_NODES:,} nodes. "
+            f"Pass solver=ji.{solver}(preconditioner=ji.{cycle}())."
+        )
 
     def correct(
         self,
@@ -78,12 +103,11 @@ def _factorize(stencil: Stencil) -> _Factors:
     for level in plan_dissection(*layout).levels:
         own = level.own.shape[1]
         fronts = _assemble(level, values, schur)
-        inverses.append(jnp.linalg.inv(fronts[:, :own, :own]))
-        right = fronts[:, :own, own:]
-        below = right.mT if stencil.symmetric else fronts[:, own:, :own]
-        backward.append(matmul(inverses[-1], right))
-        forward.append(matmul(inverses[-1].mT, below.mT))
-        schur = fronts[:, own:, own:] - matmul(below, backward[-1])
+        inverses.append(invert(fronts[:, :own, :own]))
+        below = fronts[:, own:, :own]
+        backward.append(multiply(inverses[-1], fronts[:, :own, own:]))
+        forward.append(multiply(below, inverses[-1]).mT)
+        schur = fronts[:, own:, own:] - multiply(below, backward[-1])
     return _Factors(
         tuple(inverses), tuple(backward), None if stencil.symmetric else tuple(forward), layout
     )
@@ -92,14 +116,14 @@ def _factorize(stencil: Stencil) -> _Factors:
 def _assemble(level: Level, values: Array, schur: Array | None) -> Array:
     """A level's fronts: its share of the stencil, plus its children's Schur complements."""
     boxes, width = len(level.own), level.own.shape[1] + level.ring.shape[1]
-    # Zeros that depend on the level below keep XLA from allocating all levels at the start.
-    zero = 0 if schur is None else 0 * schur[0, 0, 0]
+    # Zeros that depend on the level below keep XLA from filling all levels' arrays at the start.
+    zero = jnp.zeros(()) if schur is None else 0 * schur[0, 0, 0]
     fronts = jnp.full(boxes * width**2, zero, values.dtype)
     fronts = _add_rows(fronts, level.places, _rows(values, level.entries))
     if schur is not None and level.from_children is not None:
         places = level.from_children.clip(max=width - 1)  # Padding adds zeros, wherever it lands.
         rows = (np.arange(boxes, dtype=np.int32)[:, None] * width + places) * width
-        targets = jnp.asarray(rows)[..., :, None] + jnp.asarray(places)[..., None, :]
+        targets = ((zero.real > 0) + rows)[..., :, None] + jnp.asarray(places)[..., None, :]
         fronts = _add_rows(fronts, targets, schur)
     return fronts.reshape(boxes, width, width)
 
@@ -121,13 +145,13 @@ def _substitute(
         plan.levels, starts, inverses, forward, strict=False
     ):
         own = x[start : start + level.own.size].reshape(*level.own.shape, columns)
-        local.append(matmul(inverse, own))
+        local.append(multiply(inverse, own))
         if level.ring.size:
-            x = _add_rows(x, plan.position[level.ring], -matmul(coupling.mT, own))
+            x = _add_rows(x, plan.position[level.ring], -multiply(coupling.mT, own))
     levels = zip(plan.levels, starts, local, backward, strict=False)
     for level, start, own, coupling in reversed(list(levels)):
         if level.ring.size:
-            own = own - matmul(coupling, _rows(x, plan.position[level.ring]))
+            own = own - multiply(coupling, _rows(x, plan.position[level.ring]))
         x = jax.lax.dynamic_update_slice_in_dim(x, own.reshape(-1, columns), start, axis=0)
     return _rows(x, plan.position[:size])
 

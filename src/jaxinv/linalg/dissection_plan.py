@@ -1,6 +1,6 @@
 """The elimination order of nested dissection, worked out on the host once per grid shape.
 
-A box of nodes is cut in four by a cross of nodes (in two by a line, if it is long and thin),
+A box of nodes is cut in four by a cross of nodes (in two by a line, if it is thin or large),
 again and again. A box's *own* nodes are its cut, or all its nodes for a leaf. Its *ring* is the
 nodes around it, and its *front* is the two together. The fronts of one level are padded to one
 size, so that a level is one batch. Crosses take more arithmetic than lines but halve the number
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-LEAF_SIDE = 5
+LEAF_SIDE, CROSS_SIDE = 5, 200  # the longest sides of a leaf, and of a box that a cross may cut
 
 Shape = tuple[int, ...]
 Boxes = tuple[np.ndarray, np.ndarray]  # first and one-past-last node of each box: (boxes, 2)
@@ -62,7 +62,8 @@ def _dissect(shape: Shape) -> list[tuple[Boxes, np.ndarray]]:
     levels = []
     while (extent := (boxes[1] - boxes[0]).max(axis=0)).max() > LEAF_SIDE:
         children, cuts = boxes, []
-        for axis in np.flatnonzero((extent > LEAF_SIDE) & (1.5 * extent > extent.max())).tolist():
+        axes = np.flatnonzero((extent > LEAF_SIDE) & (1.5 * extent > extent.max())).tolist()
+        for axis in axes if extent.max() <= CROSS_SIDE else [int(extent.argmax())]:
             children, cut = _halve(children, axis)
             cuts += np.split(_nodes_in(cut, shape), len(cut[0]) // len(boxes[0]))
         levels.append((boxes, _pack(np.concatenate(cuts, axis=1), shape)))

@@ -12,7 +12,6 @@ from jaxtyping import Array, ArrayLike
 from jaxinv.status import Record, Status
 from jaxinv.validation import is_traced, require, require_positive
 
-_STATUSES = list(Status)
 _MESSAGES = {
     Status.TARGET_REACHED: "The data are fitted to the target, or exactly.",
     Status.COMPLETED: "All the steps that were asked for are taken.",
@@ -20,6 +19,7 @@ _MESSAGES = {
     Status.BREAKDOWN: "The search space can grow no further. The result is the best fit in it.",
     Status.SOLVER_FAILURE: "A product with A was not finite. The result is the last sound iterate.",
 }
+_STATUSES = list(_MESSAGES)  # Saved results hold a place in this list, so only append to it.
 
 
 class LinearResult(eqx.Module):

@@ -153,7 +153,13 @@ class _VCycle(AbstractOperator):
 
     def apply(self, block: Block) -> Block:
         dtype = jnp.complex64 if jnp.iscomplexobj(block) else jnp.float32
-        x = self._cycle(0, self.levels[0].arrange(block).astype(dtype))
+        fields = self.levels[0].arrange(block).astype(dtype)
+        if block.shape[-1] == 1:
+            x = self._cycle(0, fields)
+        else:  # With the columns in front, XLA vectorizes along the grid, which is twice as fast.
+            columns = jnp.moveaxis(fields, -1, 0)[..., None]
+            stored = materialize(lambda: columns, columns, self.scale > 0)
+            x = jax.vmap(functools.partial(self._cycle, 0), out_axes=-2)(stored)
         return x.reshape(block.shape).astype(block.dtype) / self.scale
 
     def transpose(self) -> "_VCycle":

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact
 
@@ -45,12 +46,12 @@ class AbstractOperator(Jittable):
 class FunctionOperator(AbstractOperator):
     """The matrix of a linear function of one vector."""
 
-    arrays: Any
-    code: Any = eqx.field(static=True)  # the rest of the function, as `eqx.partition` leaves it
+    arrays: list[Array]
+    code: Any = eqx.field(static=True)  # a jaxpr, whose constants are the arrays
     transposed: bool = eqx.field(static=True, default=False)
 
     def apply(self, block: Block) -> Block:
-        product = jax.vmap(eqx.combine(self.arrays, self.code), in_axes=1, out_axes=1)
+        product = jax.vmap(lambda x: eval_jaxpr(self.code, self.arrays, x)[0], 1, 1)
         flat = block.reshape(-1, block.shape[-1])
         if self.transposed:
             # Unlike linear_transpose, vjp also passes through scans and custom rules.
@@ -81,7 +82,5 @@ def as_operator(function: Callable, size: int, dtype: DTypeLike) -> AbstractOper
     """`function` as a pytree whose leaves are all the arrays that it uses, closures included."""
     if isinstance(function, AbstractOperator):
         return function
-    explicit = eqx.filter_closure_convert(
-        lambda x: function(x).astype(dtype), jnp.zeros(size, dtype)
-    )
-    return FunctionOperator(*eqx.partition(explicit, eqx.is_array))
+    traced = jax.make_jaxpr(lambda x: function(x).astype(dtype))(jnp.zeros(size, dtype))
+    return FunctionOperator(list(map(jnp.asarray, traced.consts)), traced.jaxpr)

@@ -1,5 +1,6 @@
 """What all solvers share: scaling, restarts, and judging by the true residual."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -75,6 +76,9 @@ class AbstractSolver(eqx.Module):
     @abstractmethod
     def chunk_width(self, size: int) -> int:
         """How many columns to solve side by side."""
+
+    def require_room(self, operator: AbstractOperator, copies: int) -> None:
+        """Raise if so many set-ups for matrices like `operator` cannot fit in memory."""
 
     def transpose_inverse(self, inverse: AbstractOperator) -> AbstractOperator:
         return inverse.transpose()
@@ -152,10 +156,10 @@ class AbstractKrylovSolver(AbstractSolver):
         return as_operator(self.preconditioner, size, dtype)
 
     def chunk_width(self, size: int) -> int:
-        # An iteration sweeps its vectors many times, so they should stay in cache. A few columns
-        # side by side fill no SIMD register and run slower than one alone.
-        width = 2**18 // size
-        return width if width >= 8 else 1
+        # An iteration sweeps its vectors many times, so they should stay in cache. Fewer than four
+        # columns fill no SIMD register and run slower than one alone.
+        width = 2 ** round(math.log2(2**18 / size))
+        return width if width >= 4 else 1
 
 
 class _Identity(AbstractOperator):

@@ -7,9 +7,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
+from jaxinv.linalg.devices import split_columns
 from jaxinv.linalg.gmres import GMRES
 from jaxinv.linalg.operator import AbstractOperator, Block, as_operator, product_dtype
 from jaxinv.linalg.solver import FLOAT64_ADVICE, AbstractKrylovSolver, AbstractSolver, Solution
@@ -46,13 +48,21 @@ class System(eqx.Module):
     inverse: AbstractOperator
     solver: AbstractSolver
     dtype: Any = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)  # the devices that share the columns
 
     def __init__(
-        self, matvec: Callable, solver: AbstractSolver, size: int, dtype: DTypeLike
+        self,
+        matvec: Callable,
+        solver: AbstractSolver,
+        size: int,
+        dtype: DTypeLike,
+        mesh: Mesh | None = None,
+        copies: int = 1,
     ) -> None:
-        require_solver(solver)
-        self.dtype = jnp.dtype(dtype)
+        """`copies` is the number of such systems that a device will hold together."""
+        self.dtype, self.mesh = jnp.dtype(dtype), mesh
         self.operator = as_operator(matvec, size, dtype)
+        require_solver(solver).require_room(self.operator, copies)
         self.inverse = _constant(solver.set_up(_constant(self.operator), size, self.dtype))
         if isinstance(solver, AbstractKrylovSolver):
             # It lives on in `inverse`; a closure here could not leave a jitted function.
@@ -87,12 +97,16 @@ class System(eqx.Module):
     def _run(
         self, operator: AbstractOperator, inverse: AbstractOperator, b: Block
     ) -> tuple[Array, tuple[Array, ...]]:
-        value, converged, residual, steps = self.solver.run(_constant(operator), inverse, b)
+        value, converged, residual, steps = split_columns(
+            self.mesh, self.solver.run, (_constant(operator), inverse), b
+        )
         # JAX drops the report of tangent and adjoint solves, so failure travels with the value.
-        if self.solver.on_failure == "nan":
+        if self.solver.on_failure == "raise":
+            # Not on the value itself, which the callback would gather from all devices.
+            sound = eqx.error_if(converged, ~converged, self._failure_message())
+            value = jnp.where(sound, value, jnp.nan)
+        elif self.solver.on_failure == "nan":
             value = jnp.where(converged, value, jnp.nan)
-        elif self.solver.on_failure == "raise":
-            value = eqx.error_if(value, ~converged, self._failure_message())
         return value, (converged, residual, steps)
 
     def _failure_message(self) -> str:

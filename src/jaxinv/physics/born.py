@@ -16,7 +16,7 @@ from jaxinv.physics.simulation import Derivative, Equations, SetUp
 from jaxinv.trees import flatten
 from jaxinv.validation import require, require_finite, require_shape
 
-# Fields are held for this many sources at a time.
+# Fields are held for this many sources at a time, on each device.
 CHUNK_SIZE = 32
 
 
@@ -110,7 +110,8 @@ def _sweep(born: Born, x: Array | None, b: Array | None) -> tuple[Array, Array]:
     """r = J x − b, and Jᴴ r if there is a b, with one frequency's set-up at a time."""
     shape, scale = born.data_shape, 1 if born.scale is None else born.scale
     chosen = jnp.arange(math.prod(shape[:-2])) if born.frequencies is None else born.frequencies
-    count = -(-shape[-1] // CHUNK_SIZE)
+    mesh = born.equations.mesh
+    count = -(-shape[-1] // (CHUNK_SIZE * (1 if mesh is None else mesh.size)))
     width = -(-shape[-1] // count)
 
     def chunks(array: Array, fill: int = 0) -> Array:

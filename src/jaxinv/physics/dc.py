@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxinv.linalg.cg import CG
+from jaxinv.linalg.devices import Devices
 from jaxinv.linalg.dissection import NestedDissection
 from jaxinv.linalg.multigrid import Multigrid
 from jaxinv.linalg.stencil import Stencil
@@ -30,7 +31,7 @@ class DCResistivity(AbstractForwardModel[Grid]):
         receivers: positions (receivers, ndim), which record u minus its mean over them; or a
             tuple (m, n) of two such arrays, which records u_m − u_n.
         solver: by default `NestedDissection()` in 2-D and `CG(preconditioner=Multigrid())` in 3-D.
-        reciprocity: as for `ForwardModel`.
+        reciprocity: as for `ForwardModel`, like `devices`.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class DCResistivity(AbstractForwardModel[Grid]):
         *,
         solver: Solver | None = None,
         reciprocity: bool | None = None,
+        devices: Devices = None,
     ) -> None:
         if grid.ndim not in (2, 3):
             raise ValueError(f"grid must be 2-D or 3-D, but has shape {grid.shape}.")
@@ -54,7 +56,9 @@ class DCResistivity(AbstractForwardModel[Grid]):
         if solver is None:
             solver = NestedDissection() if grid.ndim == 2 else CG(preconditioner=Multigrid())
         sources = SparseProbes(_dipoles("sources", grid, sources))
-        self.equations = Equations(_GroundedMatrix(grid), sources, receivers, solver, reciprocity)
+        self.equations = Equations(
+            _GroundedMatrix(grid), sources, receivers, solver, reciprocity, devices
+        )
         self.grid = grid
 
     def check_model(self, model: Any) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
+from jaxinv.linalg.devices import Devices
 from jaxinv.linalg.dissection import NestedDissection
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.physics.acquisition import SparseProbes
@@ -38,6 +39,7 @@ class ERT(AbstractForwardModel[Grid]):
         solver: by default `NestedDissection()`.
         reciprocity: as for `ForwardModel`. Here the sources' fields are the receivers' too, so
             derivatives of the full data cost no solve.
+        devices: as for `ForwardModel`.
 
     Attributes:
         grid: the cells, in distance from the left wall and depth below the surface.
@@ -53,6 +55,7 @@ class ERT(AbstractForwardModel[Grid]):
         refinement: int = 3,
         solver: Solver | None = None,
         reciprocity: bool | None = True,
+        devices: Devices = None,
     ) -> None:
         electrodes = checked_electrodes(electrodes)
         require_count("refinement", refinement)
@@ -69,6 +72,7 @@ class ERT(AbstractForwardModel[Grid]):
             probes,
             NestedDissection() if solver is None else solver,
             reciprocity,
+            devices,
             channels=jnp.asarray(mesh.squared_wavenumbers),
             channel_weights=jnp.asarray(mesh.weights),
             sums_channels=True,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxinv.linalg.devices import Devices
 from jaxinv.linalg.gmres import GMRES
 from jaxinv.linalg.solver import AbstractSolver
 from jaxinv.physics.acquisition import as_probes
@@ -70,6 +71,9 @@ class ForwardModel(AbstractForwardModel[Grid | None]):
         reciprocity: take derivatives from the receivers' fields Λ = A⁻ᵀPᵀ, as dF = −Λᵀ dA U. That
             costs one solve a receiver, after which tangents and adjoints cost none. By default
             Gauss-Newton steps use it when it saves solves, and plain autodiff does not.
+        devices: share the solves among these, such as `jax.devices()` or a mesh. Each device
+            takes some of the source columns; or some of the frequencies, if the mesh's one axis
+            is named "frequencies". Results and solve counts do not depend on it.
     """
 
     def __init__(
@@ -81,6 +85,7 @@ class ForwardModel(AbstractForwardModel[Grid | None]):
         solver: Solver | None = None,
         grid: Grid | None = None,
         reciprocity: bool | None = None,
+        devices: Devices = None,
     ) -> None:
         if not callable(operator):
             raise TypeError("operator must be a function (model, u) -> A(model) u.")
@@ -92,7 +97,9 @@ class ForwardModel(AbstractForwardModel[Grid | None]):
                 f"but they have shapes {sources.shape[::-1]} and {receivers.shape}."
             )
         solver = GMRES() if solver is None else solver
-        self.equations = Equations(_UserMatrix(operator), sources, receivers, solver, reciprocity)
+        self.equations = Equations(
+            _UserMatrix(operator), sources, receivers, solver, reciprocity, devices
+        )
         self.grid = grid
 
 

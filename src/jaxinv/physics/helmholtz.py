@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxinv.linalg.bicgstab import BiCGStab
+from jaxinv.linalg.devices import Devices
 from jaxinv.linalg.dissection import NestedDissection
 from jaxinv.linalg.shifted_laplacian import ShiftedLaplacian
 from jaxinv.linalg.stencil import Offset, Stencil, along_axis
@@ -55,7 +56,7 @@ class Helmholtz(AbstractForwardModel[Grid]):
         layer: its cells: by default 12 for a PML, and 20 for attenuation.
         solver: by default `NestedDissection()` in 2-D, and in 3-D `BiCGStab` with
             `ShiftedLaplacian()`.
-        reciprocity: as for `ForwardModel`.
+        reciprocity: as for `ForwardModel`, like `devices`.
     """
 
     frequency: Array
@@ -73,6 +74,7 @@ class Helmholtz(AbstractForwardModel[Grid]):
         layer: int | None = None,
         solver: Solver | None = None,
         reciprocity: bool | None = None,
+        devices: Devices = None,
     ) -> None:
         if grid.ndim not in (2, 3):
             raise ValueError(f"grid must be 2-D or 3-D, but has shape {grid.shape}.")
@@ -104,6 +106,7 @@ class Helmholtz(AbstractForwardModel[Grid]):
             SparseProbes(point_probes(grid, axes, receivers)),
             solver,
             reciprocity,
+            devices,
             channels=2 * jnp.pi * frequencies,
             channel_weights=jnp.broadcast_to(jnp.asarray(spectrum, complex), frequencies.shape),
             sums_channels=not np.ndim(frequency),

@@ -7,9 +7,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxinv.linalg.columns import map_chunks
+from jaxinv.linalg.devices import checked_mesh, replicated, split_map
 from jaxinv.linalg.operator import as_operator, matmul, product_dtype
 from jaxinv.linalg.solver import AbstractSolver
 from jaxinv.linalg.system import System, require_solver
@@ -30,6 +32,7 @@ class Equations(eqx.Module):
     receivers: AbstractProbes
     solver: AbstractSolver | Callable[[Any], AbstractSolver]
     reciprocity: bool | None = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True, converter=checked_mesh)
     channels: Array | None = None
     channel_weights: Array | None = None  # scale each channel's data
     sums_channels: bool = eqx.field(static=True, default=False)  # Otherwise they lead the axes.
@@ -43,18 +46,29 @@ class Equations(eqx.Module):
     def channel_count(self) -> int:
         return 1 if self.channels is None else len(self.channels)
 
+    @property
+    def splits_channels(self) -> bool:
+        """Whether the devices share out the channels. Otherwise they share out the columns."""
+        by_name = self.mesh is not None and "frequencies" in self.mesh.axis_names
+        return by_name and self.channel_count > 1
+
+    @property
+    def column_shares(self) -> int:
+        return 1 if self.mesh is None or self.splits_channels else self.mesh.size
+
     def over_channels(self, function: Callable, *arguments: Any) -> Any:
         if self.channels is None:
             return function(*arguments)
         if self.channel_count == 1:  # A loop would copy what goes in and out.
             only = function(*jax.tree.map(lambda array: array[0], arguments))
             return jax.tree.map(lambda array: array[None], only)
-        return jax.lax.map(lambda arguments: function(*arguments), arguments)
+        mesh = self.mesh if self.splits_channels else None
+        return split_map(mesh, lambda arguments: function(*arguments), arguments)
 
     def combine(self, data: Array) -> Array:
         if self.channel_weights is not None:
             data = self.channel_weights[:, None, None] * data
-        return data.sum(axis=0) if self.sums_channels else data
+        return replicated(self.mesh, data.sum(axis=0) if self.sums_channels else data)
 
     @property
     def data_shape(self) -> tuple[int, ...]:
@@ -118,7 +132,7 @@ class SetUp(eqx.Module):
         def stream(system: System) -> Array:
             if equations.reciprocity:  # Each chunk would solve for the receivers again.
                 return measure(system, mix)
-            width = max(1, STREAMED_VALUES // size)
+            width = max(1, STREAMED_VALUES // size) * equations.column_shares
             if mix is not None:
                 return map_chunks(lambda chunk: measure(system, chunk), mix, width)
             if count <= width:
@@ -142,11 +156,14 @@ def _systems(equations: Equations, model: Any, raises: bool) -> System:
     solver = solver(model) if callable(solver) else solver
     if not raises and require_solver(solver).on_failure == "raise":
         solver = dataclasses.replace(solver, on_failure="nan")
+    mesh, copies = equations.mesh, equations.channel_count
+    if mesh is not None and equations.splits_channels:
+        mesh, copies = None, -(-copies // mesh.size)
 
     def set_up(channel: Any) -> System:
         matvec, size = equations.matrix(model, channel), equations.sources.shape[1]
         dtype = product_dtype("operator", matvec, size, equations.sources.weights.dtype)
-        return System(matvec, solver, size, dtype)
+        return System(matvec, solver, size, dtype, mesh, copies)
 
     return equations.over_channels(set_up, equations.channels)
 
@@ -229,6 +246,5 @@ def _reciprocity_rule(shared: bool, primals: tuple, tangents: tuple) -> tuple[Ar
     def stationary(system: System, terms: Array, receivers: AbstractProbes) -> Array:
         return receivers.sample(fields) + matmul(adjoints.T, terms - system.operator.apply(fields))
 
-    return _measure_reciprocally(shared, *primals), jax.jvp(stationary, primals[:3], tangents[:3])[
-        1
-    ]
+    _, change = jax.jvp(stationary, primals[:3], tangents[:3])
+    return _measure_reciprocally(shared, *primals), change

@@ -1,0 +1,103 @@
+"""Spreading independent solves over devices, which may belong to several processes."""
+
+import contextlib
+import math
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+Devices = Mesh | Sequence[Any] | None
+
+
+def checked_mesh(devices: Any) -> Mesh | None:
+    """The devices in one row, whose axis is named for what they split."""
+    if devices is None:
+        return None
+    axis = "sources"
+    if isinstance(devices, Mesh):
+        if "frequencies" in devices.axis_names:
+            if len(devices.axis_names) > 1:
+                raise ValueError(
+                    "devices split either the frequencies or the sources, but the mesh has the "
+                    f"axes {devices.axis_names}."
+                )
+            axis = "frequencies"
+        devices = list(devices.devices.flat)
+    listed = isinstance(devices, Sequence) and all(isinstance(d, jax.Device) for d in devices)
+    if not listed or not 0 < len(set(devices)) == len(devices):
+        raise TypeError(
+            "devices must be distinct devices, as from jax.devices(), or a jax.sharding.Mesh, "
+            f"but it is {devices!r}."
+        )
+    return Mesh(list(devices), (axis,))
+
+
+def split_columns(mesh: Mesh | None, function: Callable, shared: tuple, block: Array) -> Any:
+    """`function(*shared, block)`, with each device on its own columns and no talk between them.
+
+    Every output has the columns on its last axis. Zero columns even out the shares.
+    """
+    if mesh is None:
+        return function(*shared, block)
+    columns = block.shape[1]
+
+    def on_rows(shared: Any, rows: Array) -> Any:
+        return jax.tree.map(lambda output: output.T, function(*shared, rows.T))
+
+    rows = jnp.pad(block.T, ((0, -columns % mesh.size), (0, 0)))
+    outputs = _split(mesh, on_rows, shared, rows)
+    return jax.tree.map(lambda output: output[:columns].T, outputs)
+
+
+def split_map(mesh: Mesh | None, function: Callable, stacked: Any) -> Any:
+    """`jax.lax.map`, with each device on its own items. Copies of the last even out the shares."""
+    if mesh is None:
+        return jax.lax.map(function, stacked)
+    count = len(jax.tree.leaves(stacked)[0])
+
+    def evened(array: Array) -> Array:
+        return jnp.concatenate([array, *[array[-1:]] * (-count % mesh.size)])
+
+    stacked = jax.tree.map(evened, stacked)
+    outputs = _split(mesh, lambda _, items: jax.lax.map(function, items), None, stacked)
+    return jax.tree.map(lambda output: output[:count], outputs)
+
+
+def replicated(mesh: Mesh | None, array: Array) -> Array:
+    """`array`, whole on every device, so that every process can read it."""
+    if mesh is None:
+        return array
+    return jax.lax.with_sharding_constraint(array, NamedSharding(mesh, PartitionSpec()))
+
+
+def processes(mesh: Mesh | None) -> list[int]:
+    """Those that take part. The first reports and writes."""
+    if mesh is None:
+        return [jax.process_index()]
+    return sorted({device.process_index for device in mesh.devices.flat})
+
+
+def device_memory() -> float:
+    """The bytes that one device has. For a CPU, the machine's or its container's."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def _split(mesh: Mesh, function: Callable, shared: Any, own: Any) -> Any:
+    whole, by_rows = PartitionSpec(), PartitionSpec(*mesh.axis_names)
+    # The check of what varies between devices rejects the solvers' loops, which start from zeros.
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=(whole, by_rows), out_specs=by_rows, check_vma=False
+    )(shared, own)
