@@ -6,7 +6,7 @@ from helpers import ROOT
 
 import jaxinv as ji
 
-BASE = {"validation", "trees", "status"}
+BASE = {"validation", "trees", "status", "archive"}
 MAY_IMPORT = {
     "linalg": BASE,
     "sketch": BASE,
@@ -19,7 +19,7 @@ MAY_IMPORT = {
     "inversion": BASE | {"linalg", "completion", "sketch", "trace", "physics"},
     "examples": BASE | {"linalg", "physics", "inversion", "workflows"},
     "workflows": BASE | {"linalg", "sketch", "sparse", "physics", "inversion"},
-    "io": BASE | {"physics", "workflows"},
+    "io": BASE | {"linalg", "physics", "inversion", "workflows"},
     "plot": BASE | {"linalg", "completion", "trace", "physics", "inversion", "workflows"},
     "cli": BASE | {"physics", "inversion", "workflows", "examples", "io", "plot"},
 }

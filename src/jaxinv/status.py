@@ -12,6 +12,7 @@ class Status(enum.StrEnum):
     OUT_OF_STEPS = "out_of_steps"
     SOLVER_FAILURE = "solver_failure"
     DIVERGED = "diverged"
+    INTERRUPTED = "interrupted"
     COMPLETED = "completed"
     BREAKDOWN = "breakdown"
 

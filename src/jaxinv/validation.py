@@ -18,6 +18,10 @@ from jaxinv.trees import holds_floats
 HostArray = np.ndarray | np.generic | jax.Array | Sequence[Any] | float
 
 
+class FormatError(ValueError):
+    """A file does not hold what it should. The message names the file, and the line if it can."""
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 

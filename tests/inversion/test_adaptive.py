@@ -75,6 +75,31 @@ def test_new_keys_data_and_targets_cause_no_new_trace():
     assert counts[0] == counts[2]
 
 
+def test_new_weights_compile_nothing_and_a_growing_sample_compiles_once_a_size():
+    chain, compiled = Chain(sources=64, receivers=3), []
+    forward = chain.forward(reciprocity=False)
+
+    def listen(event, seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            compiled.append(details["fun_name"])
+
+    def sizes(weight):
+        options = {"regularizer": jax.numpy.var, "regularization_weight": weight, "compress": False}
+        method = ji.AdaptiveGaussNewton(sketch=ji.Gaussian(16), decrease=1e-9)
+        result = ji.invert(chain.problem(forward, **options), chain.start, method, target=0)
+        return [record.sample_size for record in result.history]
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        first, count = sizes(1.0), len(compiled)
+        sizes(2.0)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert len(compiled) == count
+    assert sum("gauss_newton_direction" in name for name in compiled) == len(set(first)) == 3
+    assert len(first) > 4
+
+
 def test_bad_settings():
     with pytest.raises(ValueError, match="decrease"):
         ji.AdaptiveGaussNewton(decrease=1.5)

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -18,6 +19,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         import matplotlib
 
         jax.config.update("jax_enable_x64", True)
+        if jax.config.values["jax_compilation_cache_dir"] is None and (cache := _cache_folder()):
+            jax.config.update("jax_compilation_cache_dir", str(cache))
+        # Most of the wait is for many small programs.
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         matplotlib.use("agg")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # The commands report the status.
@@ -32,6 +37,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         cause = str(error).strip().partition("\n")[0] or type(error).__name__
     print(f"jaxinv: error: {cause}", file=sys.stderr)
     return 1
+
+
+def _cache_folder() -> Path | None:
+    """Where compiled programs are kept from run to run, if there is such a place."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxinv"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # The second means that there is no home.
+        return None
+    return folder if os.access(folder, os.W_OK) else None
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -42,4 +42,4 @@ def finish(
             f"jaxinv: {'error' if failed else 'warning'}: {message or result.message}",
             file=sys.stderr,
         )
-    return int(failed)
+    return 130 if result.status == Status.INTERRUPTED else int(failed)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jaxinv.inversion.method import AbstractMethod
 from jaxinv.inversion.point import Point, cost, measure
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.result import Result
-from jaxinv.status import Record
+from jaxinv.status import Record, Status
 from jaxinv.validation import require_count
 
 if TYPE_CHECKING:
@@ -141,12 +142,20 @@ def compare(
     if not isinstance(methods, Mapping) or not methods:
         raise ValueError('methods must name at least one, as in {"all data": ji.GaussNewton()}.')
     keys = jax.random.split(jax.random.key(0) if key is None else key, seeds)
-    return Comparison(
-        {
-            name: [_run(problem, start, method, model_error, key=key, **options) for key in keys]
-            for name, method in methods.items()
-        }
-    )
+    if "checkpoint" in options:
+        raise ValueError("A checkpoint holds one run. Call ji.invert with a file for each.")
+    runs: dict[str, list[Run]] = {}
+    options.setdefault("progress", False)
+    try:
+        for name, method in methods.items():
+            for key in keys:
+                found = _run(problem, start, method, model_error, key=key, **options)
+                runs.setdefault(name, []).append(found)
+    except KeyboardInterrupt:
+        if not runs:
+            raise
+        warnings.warn("The comparison was stopped, and holds its whole runs.", RuntimeWarning, 2)
+    return Comparison(runs)
 
 
 def _run(
@@ -168,6 +177,8 @@ def _run(
     started = time.perf_counter()
     result = invert(problem, start, method, callback=keep, **options)
     seconds = time.perf_counter() - started
+    if result.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
     if course[-1][0] is not result.history[-1]:
         course.append((result.history[-1], result.params))
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array
 
+from jaxinv.archive import filled
 from jaxinv.inversion.cooling import cooling_factor, first_weight, is_cooled
 from jaxinv.inversion.first_order import AbstractFirstOrder, Slope
 from jaxinv.inversion.line_search import backtrack
@@ -51,6 +52,20 @@ class AbstractDescent(AbstractFirstOrder):
         self, fit: Fit, gradient: Array, objective: float, own: Any, move: Move | None
     ) -> tuple[Array, Any]:
         """A downhill step of a plausible length, and what to remember. `move` is None at first."""
+
+    def own_like(self, gradient: Array) -> Any:
+        """The structure of what `direction` remembers, if it holds more than tuples of arrays."""
+        return None
+
+    def save_memory(self, memory: _Memory) -> _Memory:
+        return memory
+
+    def restore_memory(self, problem: Problem, fit: Fit, saved: Any) -> _Memory:
+        saved = filled(None, saved)
+        slope = Slope(**saved["slope"])
+        own = saved["own"] and filled(self.own_like(slope.of_misfit), saved["own"])
+        move = saved["move"] and Move(**saved["move"])
+        return _Memory(slope, own, move, saved["cooling"], saved["misfit_at_cooling"])
 
     def load(self, problem: Problem, fit: Fit, sample: Sample) -> Fit:
         slope = self.slope(problem, fit.point, sample)

@@ -2,16 +2,19 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, PRNGKeyArray
-from tqdm import tqdm
 
-from jaxinv.inversion.method import AbstractMethod, Report
+from jaxinv.inversion.checkpoint import Checkpoint
+from jaxinv.inversion.method import AbstractMethod
 from jaxinv.inversion.optimizer import has_failed
+from jaxinv.inversion.plan import Plan, Snapshot
 from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.progress import ProgressBar
 from jaxinv.inversion.regularizers import linearize_penalty
 from jaxinv.inversion.result import Result
 from jaxinv.status import Record, Status
@@ -28,10 +31,13 @@ def invert(
     target: float = 1.2,
     max_steps: int = 100,
     max_solves: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     callback: Callable[[Record, Any], None] | None = None,
+    checkpoint: str | Path | None = None,
 ) -> Result:
     """Run a method until the data fit to the noise (the discrepancy principle).
+
+    Ctrl-C ends the run with a warning, and with the result of the last whole step.
 
     Args:
         problem: or several, such as one a frequency, to fit in stages. Each starts from the
@@ -43,55 +49,89 @@ def invert(
             1, and the default leaves room for errors of modelling. 0 runs until the method stalls.
         max_steps: the most steps to take in a stage.
         max_solves: start no step once this many solves are spent.
-        progress: show a progress bar.
-        callback: called with each `Record` and its parameters.
+        progress: show a progress bar; by default in terminals and notebooks.
+        callback: called with each new `Record` and its parameters, in every process.
+        checkpoint: a file that the run keeps up to date. If it exists, the run resumes from it,
+            and ends as if it had never stopped. Only the budgets may differ.
     """
+    plan = checked_plan(problem, start, method, key, target)
+    return run(plan, max_steps, max_solves, progress, callback, checkpoint)[0]
+
+
+def checked_plan(
+    problem: Any, start: Any, method: Any, key: PRNGKeyArray | None, target: float
+) -> Plan:
     if not isinstance(method, AbstractMethod):
         raise TypeError(f"method must be a method such as ji.GaussNewton(), but it is {method!r}.")
     require("target", target, lambda target: target >= 0, "not be negative")
+    stages = checked_stages(problem)
+    for stage in stages:
+        start = _checked_start(stage, start)
+    return Plan(stages, start, method, jax.random.key(0) if key is None else key, float(target))
+
+
+def run(
+    plan: Plan,
+    max_steps: int,
+    max_solves: int | None = None,
+    progress: bool | None = None,
+    callback: Callable[[Record, Any], None] | None = None,
+    checkpoint: str | Path | None = None,
+) -> tuple[Result, Any]:
+    """The result, and the method's last state."""
     require_count("max_steps", max_steps, least=0)
     if max_solves is not None:
         require_count("max_solves", max_solves)
-    stages = checked_stages(problem)
-    for stage in stages:  # before any work is done
-        start = _checked_start(stage, start)
-    key, target = jax.random.key(0) if key is None else key, float(target)
-    history: list[Record] = []
+    file = None if checkpoint is None else Checkpoint(checkpoint, plan)
+    now = None if file is None else file.resume()
+    bar = ProgressBar(plan, progress, max_steps, max_solves)
 
-    def run_stage(index: int, params: Any) -> tuple[Report, Status]:
-        first, steps = len(history), history[-1].step if history else 0
-        state, report = method.init(stages[index], params, target, jax.random.fold_in(key, first))
+    def announce(snapshot: Snapshot) -> None:
+        if file is not None:
+            file.save(snapshot)
+        bar.show(snapshot)
+        if callback is not None:
+            callback(snapshot.history[-1], snapshot.report.params)
+
+    status = Status.INTERRUPTED
+    try:
+        if now is None:
+            announce(now := plan.begin_stage((), plan.start))
         while True:
-            taken = len(history) - first
-            solves = int(report.solves) + (history[-1].solves if history else 0)
-            record = Record(steps + taken, solves, float(report.misfit), *report[3:6], index)
-            history.append(record)
-            bar.set_description_str(_describe(record, len(stages)))
-            if callback is not None:
-                callback(record, report.params)
-            reached = record.exact and record.misfit <= target
-            status = Status.TARGET_REACHED if reached else report.status
-            if status is not None or taken == max_steps or is_spent():
-                return report, Status(status or Status.OUT_OF_STEPS)
-            step_key = jax.random.fold_in(key, len(history))
-            state, report = method.step(stages[index], state, target, step_key)
-
-    def is_spent() -> bool:
-        return max_solves is not None and history[-1].solves >= max_solves
-
-    with tqdm(disable=not progress, bar_format="{desc} [{elapsed}]", desc="compiling") as bar:
-        report, status = run_stage(0, start)
-        for index in range(1, len(stages)):
-            if has_failed(status) or is_spent():
-                status = status if has_failed(status) else Status.OUT_OF_STEPS
+            spent = max_solves is not None and now.history[-1].solves >= max_solves
+            ending = _stage_status(now, plan.target, spent or now.stage_steps >= max_steps)
+            if ending is None:
+                announce(now := plan.step(now))
+            elif has_failed(ending) or now.stage == len(plan.stages) - 1:
+                status = ending
                 break
-            report, status = run_stage(index, report.params)
+            elif spent:
+                status = Status.OUT_OF_STEPS
+                break
+            else:
+                announce(now := plan.begin_stage(now.history, now.report.params))
+    except KeyboardInterrupt:
+        if now is None:
+            raise
+    finally:  # Also after an error, since the work so far is sound.
+        bar.close()
+        if file is not None and now is not None:
+            file.save(now, status)
 
-    model = stages[history[-1].stage].model(report.params)
-    result = Result(model, report.params, status, tuple(history), target, report.completed)
-    if has_failed(status):
-        warnings.warn(result.message, RuntimeWarning, stacklevel=2)
-    return result
+    assert now is not None
+    result = plan.result(now, status)
+    if plan.leads and (has_failed(status) or status == Status.INTERRUPTED):
+        warnings.warn(result.message, RuntimeWarning, stacklevel=3)
+    return result, now.state
+
+
+def _stage_status(snapshot: Snapshot, target: float, spent: bool) -> Status | None:
+    record, status = snapshot.history[-1], snapshot.report.status
+    if record.exact and record.misfit <= target:
+        return Status.TARGET_REACHED
+    if status is not None:
+        return Status(status)
+    return Status.OUT_OF_STEPS if spent else None
 
 
 def checked_stages(problem: Any) -> list[Problem]:
@@ -115,10 +155,3 @@ def _checked_start(problem: Problem, start: Any) -> Any:
 @eqx.filter_jit
 def _penalty_gradient(problem: Problem, params: Any) -> Array:
     return linearize_penalty(problem.regularizer, params)[0]
-
-
-def _describe(record: Record, stages: int) -> str:
-    misfit = f"misfit {'' if record.exact else 'about '}{record.misfit:.3g}"
-    sample = "" if record.sample_size is None else f", sample size {record.sample_size}"
-    stage = f"stage {record.stage + 1}/{stages}, " if stages > 1 else ""
-    return f"{stage}step {record.step}: {misfit}{sample}, {record.solves:,} solves"

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
+from jaxinv.archive import filled
 from jaxinv.inversion.problem import Problem
 from jaxinv.status import Status
 
@@ -43,3 +44,17 @@ class AbstractMethod(eqx.Module):
         self, problem: Problem, state: Any, target: float, key: PRNGKeyArray
     ) -> tuple[Any, Report]:
         """The next state, and a report on it."""
+
+    def save(self, problem: Problem, state: Any) -> Any:
+        """What a checkpoint keeps of the state: a pytree of arrays, numbers and strings."""
+        return state
+
+    def restore(
+        self, problem: Problem, params: Any, target: float, key: PRNGKeyArray, saved: Any
+    ) -> Any:
+        """The state again, from the arguments of `init` and from what `save` returned.
+
+        That comes back as dicts, lists and tuples of NumPy arrays. By default they are poured into
+        the first state, so the state must keep its structure from step to step.
+        """
+        return filled(self.init(problem, params, target, key)[0], saved)

@@ -1,5 +1,6 @@
 """Optimizers: methods that fit one sample, and can be handed a new one at any step."""
 
+import dataclasses
 import math
 from abc import abstractmethod
 from typing import Any, ClassVar, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxinv.archive import filled
 from jaxinv.inversion.method import AbstractMethod, Report
 from jaxinv.inversion.observations import Sample
 from jaxinv.inversion.point import Point, is_exact
@@ -15,6 +17,9 @@ from jaxinv.inversion.problem import Problem
 from jaxinv.status import Status
 
 SLOW_STEPS = 3  # in a row, which make a stall
+# What checkpoints hold by name. Set-ups and fields are large, and are made again.
+FIT_NUMBERS = "misfit", "weight", "slow_steps"
+SAMPLE_ARRAYS = "mix", "observed", "weights", "offset", "expand"
 
 
 class Fit(NamedTuple):
@@ -69,6 +74,13 @@ class AbstractOptimizer(AbstractMethod):
         """Take one step on the current sample. Unless it will be used `again`, the misfit may stay
         that of before the step."""
 
+    @abstractmethod
+    def save_memory(self, memory: Any) -> Any:
+        """What cannot be worked out again from the point and the sample."""
+
+    @abstractmethod
+    def restore_memory(self, problem: Problem, fit: Fit, saved: Any) -> Any: ...
+
     def simulated(self, fit: Fit) -> Array | None:
         """The sample's simulated data at the point, if they are at hand."""
         return None
@@ -94,6 +106,28 @@ class AbstractOptimizer(AbstractMethod):
     ) -> tuple[Fit, Report]:
         fit = self.advance(problem, state, target)
         return fit, report(problem, fit)
+
+    def save(self, problem: Problem, state: Fit) -> dict[str, Any]:
+        sample = {name: getattr(state.sample, name) for name in SAMPLE_ARRAYS}
+        return {name: getattr(state, name) for name in FIT_NUMBERS} | {
+            "params": state.point.params,
+            "sample": None if is_exact(problem, state.sample) else sample,
+            "memory": None if state.memory is None else self.save_memory(state.memory),
+        }
+
+    def restore(
+        self, problem: Problem, params: Any, target: float, key: PRNGKeyArray, saved: Any
+    ) -> Fit:
+        fit = self.begin(problem, params)._replace(
+            point=Point(problem, filled(params, saved["params"])),
+            **{name: saved[name] for name in FIT_NUMBERS},
+        )
+        if saved["sample"] is not None:
+            arrays = filled(None, saved["sample"])
+            fit = fit._replace(sample=dataclasses.replace(fit.sample, **arrays))
+        if saved["memory"] is None:
+            return fit
+        return fit._replace(memory=self.restore_memory(problem, fit, saved["memory"]))
 
 
 def report(problem: Problem, fit: Fit) -> Report:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxinv.archive import filled
 from jaxinv.inversion.method import AbstractMethod, Report
 from jaxinv.inversion.observations import Sample
 from jaxinv.inversion.optimizer import AbstractOptimizer, Fit, has_failed, report
@@ -53,6 +54,16 @@ class AbstractResampling(AbstractMethod):
         if has_failed(outcome.status):
             return state, outcome
         return self.try_to_stop(problem, state, outcome, target, test_key)
+
+    def save(self, problem: Problem, state: State) -> dict[str, Any]:
+        return state._asdict() | {"fit": self.optimizer.save(problem, state.fit)}
+
+    def restore(
+        self, problem: Problem, params: Any, target: float, key: PRNGKeyArray, saved: Any
+    ) -> State:
+        fit = self.optimizer.restore(problem, params, target, key, saved["fit"])
+        outputs = (filled(params, saved[name]) for name in ("output", "sound_output"))
+        return State(fit, Ledger(**saved["ledger"]), key, saved["steps"], *outputs)
 
     def move(
         self, problem: Problem, state: State, sample: Sample, target: float

@@ -13,6 +13,7 @@ _MESSAGES = {
         "cg_steps, a small fixed sample, or the lack of a transform such as ji.Log()."
     ),
     Status.OUT_OF_STEPS: "Raise max_steps or max_solves, or go on from result.params.",
+    Status.INTERRUPTED: "The run was stopped. Resume its checkpoint, or go on from result.params.",
     Status.DIVERGED: "The run blew up; the result is its last finite model. Take smaller steps.",
     Status.SOLVER_FAILURE: (
         "A linear solve did not converge, or the predicted data were not finite. The result holds "
@@ -66,3 +67,13 @@ class Result:
             f"after {last.step} steps and {last.solves:,} solves)"
         )
         return summary if self.converged else f"{summary}\n{self.message}"
+
+
+def stored_result(result: Result) -> dict[str, Any]:
+    """The result as its file holds it, with the history in columns."""
+    columns = dict(zip(Record._fields, map(list, zip(*result.history, strict=True)), strict=True))
+    return vars(result) | {"history": columns}
+
+
+def stored_history(stored: dict[str, Any]) -> tuple[Record, ...]:
+    return tuple(map(Record, *(stored["history"][name] for name in Record._fields)))

@@ -1,9 +1,18 @@
-"""Reading and writing field data and velocity models."""
+"""Reading and writing field data, velocity models and results."""
 
 from jaxinv.io.ert.reader import read_ert
 from jaxinv.io.ert.results import write_section
 from jaxinv.io.ert.unified import write_ert
-from jaxinv.io.text import FormatError
+from jaxinv.io.results import read_result, write_result
 from jaxinv.io.velocity import read_velocity
+from jaxinv.validation import FormatError
 
-__all__ = ["FormatError", "read_ert", "read_velocity", "write_ert", "write_section"]
+__all__ = [
+    "FormatError",
+    "read_ert",
+    "read_result",
+    "read_velocity",
+    "write_ert",
+    "write_result",
+    "write_section",
+]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxinv.io import dialect
+from jaxinv.validation import FormatError
 
 MAX_BYTES = 2**27
 MAX_LINES = 2_000_000
@@ -15,10 +16,6 @@ MAX_LINE_LENGTH = 2**16
 SAMPLED_LINES = 2000  # tell the separator and the decimal mark
 
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.ASCII)
-
-
-class FormatError(ValueError):
-    """A file does not hold what its format requires. The message names the file and the line."""
 
 
 class Line(NamedTuple):

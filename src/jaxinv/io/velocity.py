@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxinv.io.text import FormatError
-from jaxinv.validation import require_choice, require_count, require_positive
+from jaxinv.validation import FormatError, require_choice, require_count, require_positive
 
 SEGY_HEADERS = 3600
 # Wide enough for any unit. Bytes that are read in the wrong order fall outside.

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxinv.inversion.driver import invert
+from jaxinv.inversion.driver import checked_plan, run
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.result import Result
+from jaxinv.linalg.devices import Devices
 from jaxinv.physics.ert import ERT
 from jaxinv.physics.geometric_factor import four_point
 from jaxinv.physics.survey import ERTSurvey
@@ -91,6 +92,8 @@ def invert_ert(
     robust: bool = False,
     blocky: bool = False,
     target: float = 1.0,
+    max_steps: int = 30,
+    devices: Devices = None,
     **options: Any,
 ) -> Section:
     """The smoothest section that fits a survey's apparent resistivities to their errors.
@@ -104,7 +107,8 @@ def invert_ert(
         robust: give outliers little weight. The target then holds for the weighted residuals.
         blocky: favour uniform blocks with sharp edges.
         target: the chi² at which to stop.
-        options: passed to `invert`, such as `max_steps` and `progress`.
+        devices: as for `ForwardModel`.
+        options: `max_solves`, `progress`, `callback` and `checkpoint`, as for `invert`.
     """
     if not isinstance(survey, ERTSurvey):
         raise TypeError("survey must be a ji.ERTSurvey, such as ji.io.read_ert(path) returns.")
@@ -113,7 +117,7 @@ def invert_ert(
     errors, used = reading_errors(survey, error, absolute_error), survey.valid
     observed, readings = survey.observed[used], survey.readings[used]
     with jax.enable_x64(True):
-        forward = ERT(survey.electrodes, refinement=2)
+        forward = ERT(survey.electrodes, refinement=2, devices=devices)
         cells = Cells(survey, forward)
         _require_room(forward, cells, len(readings))
         problem = Problem(
@@ -126,9 +130,8 @@ def invert_ert(
         )
         method = Occam(cells, readings, observed, errors[used], robust, blocky)
         start = np.full(cells.grid.shape, np.median(np.log(observed)))
-        options.setdefault("max_steps", 30)
-        result = invert(problem, start, method, target=target, **options)
-        (state,) = method.latest
+        plan = checked_plan(problem, start, method, None, target)
+        result, state = run(plan, max_steps, **options)
         sensitivity = method.sensitivity(state)
 
     left, right, rows = cells.shown

@@ -48,13 +48,12 @@ class State(NamedTuple):
     steps: int = 0
     weight: float = math.inf
     slow_steps: int = 0
-    sensitivity: np.ndarray | None = None  # of each cell, in standard deviations
 
 
 class Occam(AbstractMethod):
     """Gauss-Newton on an explicit Jacobian, with the weight chosen anew at each step.
 
-    It starts from a uniform model. `latest` holds the last state, which has more than a report.
+    It starts from a uniform model.
     """
 
     cells: Cells
@@ -63,7 +62,6 @@ class Occam(AbstractMethod):
     errors: np.ndarray
     robust: bool
     blocky: bool
-    latest: list[State] = eqx.field(default_factory=list)
 
     def init(
         self, problem: Problem, params: Any, target: float, key: PRNGKeyArray
@@ -72,7 +70,7 @@ class Occam(AbstractMethod):
         simulation, resistance = self._simulate(problem, params)
         factors = np.exp(params[0, 0]) / resistance
         here = self._evaluation(params, simulation, factors * resistance)
-        return self._report(problem, State(here, params[0, 0], factors), 1, None)
+        return self._report(problem, State(here, float(params[0, 0]), factors), 1, None)
 
     def step(
         self, problem: Problem, state: State, target: float, key: PRNGKeyArray
@@ -103,10 +101,19 @@ class Occam(AbstractMethod):
             steps=state.steps + 1,
             weight=weight,
             slow_steps=state.slow_steps + 1 if slow else 0,
-            sensitivity=_sensitivity(transposed, weights * scale),
         )
         stalled = state.slow_steps >= 2 or (there is here and not is_held)
         return self._report(problem, state, trials, Status.STALLED if stalled else None)
+
+    def save(self, problem: Problem, state: State) -> dict[str, Any]:
+        return state._asdict() | {"here": state.here.params}
+
+    def restore(
+        self, problem: Problem, params: Any, target: float, key: PRNGKeyArray, saved: Any
+    ) -> State:
+        simulation, resistance = self._simulate(problem, saved["here"])
+        here = self._evaluation(saved["here"], simulation, saved["factors"] * resistance)
+        return State(**saved | {"here": here})
 
     def jacobian(self, state: State) -> tuple[Array, np.ndarray]:
         """Jᵀ for the resistances, and the factors that make it the residuals'."""
@@ -116,9 +123,10 @@ class Occam(AbstractMethod):
         return transposed, -slope / self.errors
 
     def sensitivity(self, state: State) -> np.ndarray:
-        return (
-            _sensitivity(*self.jacobian(state)) if state.sensitivity is None else state.sensitivity
-        )
+        """How many standard deviations the data move with each cell's log resistivity."""
+        transposed, scale = self.jacobian(state)
+        scale = self._robust_weights(state.here.residual) * scale
+        return np.sqrt(np.square(transposed) @ np.square(scale, dtype=np.float32))
 
     def _search(
         self,
@@ -168,7 +176,6 @@ class Occam(AbstractMethod):
     def _report(
         self, problem: Problem, state: State, simulations: int, status: Status | None
     ) -> tuple[State, Report]:
-        self.latest[:] = [state]
         misfit, equations = self._misfit(state.here), problem.forward.equations
         sources = equations.sources.shape[0]
         solves = simulations * sources * equations.channel_count
@@ -188,7 +195,3 @@ def _least_weight(tradeoff: Tradeoff, last: float, target: float) -> float:
 def _jacobian(simulation: Simulation, readings: Array, cells: Cells) -> Array:
     columns, rows = map(jnp.asarray, cells.groups)
     return resistance_jacobian(simulation, readings, (columns, rows), cells.grid.shape)
-
-
-def _sensitivity(transposed: Array, scale: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.square(transposed) @ np.square(scale, dtype=np.float32))

@@ -123,6 +123,15 @@ class Adaptive(AbstractMethod):
             state, outcome = self._try_to_stop(problem, state, outcome, target, check_key, test_key)
         return state if validated else state._replace(size=2 * state.size), outcome
 
+    def save(self, problem: Problem, state: _State) -> dict[str, Any]:
+        return state._asdict() | {"fit": self.optimizer.save(problem, state.fit)}
+
+    def restore(
+        self, problem: Problem, params: Any, target: float, key: PRNGKeyArray, saved: Any
+    ) -> _State:
+        fit = self.optimizer.restore(problem, params, target, key, saved["fit"])
+        return _State(fit, saved["size"], Ledger(**saved["ledger"]))
+
     def _try_to_stop(
         self,
         problem: Problem,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxinv import archive
 from jaxinv.completion.low_rank import AbstractCompletion, checked_completion
 from jaxinv.completion.proximal import (
     MAX_STEPS,
@@ -140,6 +141,19 @@ class Coupled(AbstractMethod):
         else:
             tested = tested._replace(misfit=outcome.misfit / share)
         return self._refill(problem, state._replace(run=run), tested)
+
+    def save(self, problem: Problem, state: _State) -> dict[str, Any]:
+        kept = {name: getattr(state, name) for name in ("reference", "fillings", "aim")}
+        return kept | {"run": self.steps.save(state.filled, state.run)}
+
+    def restore(
+        self, problem: Problem, params: Any, target: float, key: PRNGKeyArray, saved: Any
+    ) -> _State:
+        filled, weights = self._mixable(problem)
+        run = self.steps.restore(filled, params, target, key, saved["run"])
+        reference, fillings = archive.filled(None, (saved["reference"], saved["fillings"]))
+        state = _State(run, filled, reference, Filling(**fillings), weights, saved["aim"])
+        return self._refill(problem, state, Report(params, math.nan, 0))[0]
 
     def _mixable(self, problem: Problem) -> tuple[Problem, tuple[Array, Array]]:
         """The problem with nothing masked but whole sources and receivers, and its weights."""

@@ -1,6 +1,6 @@
 """Stabilized Gauss-Newton."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -111,6 +111,12 @@ class GaussNewton(AbstractOptimizer):
             solves=solves + search.trials * cost(problem, fit.sample),
             status=failure_unless_finite(search.value) or (Status.STALLED if stalled else None),
         )
+
+    def save_memory(self, memory: _Memory) -> dict[str, Any]:
+        return {"cooling": memory.cooling, "cg_steps": memory.cg_steps}
+
+    def restore_memory(self, problem: Problem, fit: Fit, saved: Any) -> _Memory:
+        return _Memory(evaluate(problem, fit.point, fit.sample), **saved)
 
     def simulated(self, fit: Fit) -> Array:
         return fit.memory.here.simulation.data

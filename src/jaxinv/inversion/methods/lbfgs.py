@@ -32,6 +32,9 @@ class LBFGS(AbstractDescent):
     def __check_init__(self) -> None:
         require_count("memory_size", self.memory_size)
 
+    def own_like(self, gradient: Array) -> Any:
+        return optax.scale_by_lbfgs(self.memory_size).init(gradient), gradient
+
     def direction(
         self, fit: Fit, gradient: Array, objective: float, own: Any, move: Move | None
     ) -> tuple[Array, Any]:

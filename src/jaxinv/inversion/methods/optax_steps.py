@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
+from jaxinv.archive import filled
 from jaxinv.inversion.cooling import is_cooled
 from jaxinv.inversion.first_order import AbstractFirstOrder, Slope
 from jaxinv.inversion.observations import Sample
@@ -55,8 +56,7 @@ class Optax(AbstractFirstOrder):
     def load(self, problem: Problem, fit: Fit, sample: Sample) -> Fit:
         slope, memory = self.slope(problem, fit.point, sample), fit.memory
         if memory is None:
-            state = self.optimizer.init(eqx.filter(fit.point.params, eqx.is_inexact_array))
-            memory = _Memory(slope, state, slope.misfit, fit.point)
+            memory = _Memory(slope, self._first_state(fit), slope.misfit, fit.point)
         loaded = fit.loaded(sample, slope.misfit, memory._replace(slope=slope), slope.solves)
         if slope.misfit > BLOW_UP * memory.first_misfit > 0 or (loaded.status and memory.unruly):
             loaded = loaded._replace(status=Status.DIVERGED)
@@ -75,6 +75,21 @@ class Optax(AbstractFirstOrder):
         memory = memory._replace(state=state, previous=fit.point, unruly=unruly)
         moved = fit._replace(point=Point(problem, params), memory=memory, solves=0)
         return self.load(problem, moved, fit.sample) if again else moved
+
+    def save_memory(self, memory: _Memory) -> _Memory:
+        return memory._replace(previous=memory.previous.params)
+
+    def restore_memory(self, problem: Problem, fit: Fit, saved: Any) -> _Memory:
+        return _Memory(
+            Slope(**filled(None, saved["slope"])),
+            filled(self._first_state(fit), saved["state"]),
+            saved["first_misfit"],
+            Point(problem, filled(fit.point.params, saved["previous"])),
+            saved["unruly"],
+        )
+
+    def _first_state(self, fit: Fit) -> Any:
+        return self.optimizer.init(eqx.filter(fit.point.params, eqx.is_inexact_array))
 
 
 def as_optimizer(optimizer: Any) -> AbstractOptimizer:

@@ -62,6 +62,15 @@ class SAA(AbstractMethod):
         fit = self.optimizer.advance(problem, state.fit, target)
         return self._conclude(problem, fit, state.ledger.after(fit.solves), target, key)
 
+    def save(self, problem: Problem, state: _State) -> dict[str, Any]:
+        return state._asdict() | {"fit": self.optimizer.save(problem, state.fit)}
+
+    def restore(
+        self, problem: Problem, params: Any, target: float, key: PRNGKeyArray, saved: Any
+    ) -> _State:
+        fit = self.optimizer.restore(problem, params, target, key, saved["fit"])
+        return _State(fit, Ledger(**saved["ledger"]))
+
     def _conclude(
         self, problem: Problem, fit: Fit, ledger: Ledger, target: float, key: PRNGKeyArray
     ) -> tuple[_State, Report]:

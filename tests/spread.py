@@ -1,0 +1,85 @@
+"""Runs on several devices or processes, which need a JAX of their own. It prints what it finds."""
+
+import json
+import sys
+
+import jax
+import numpy as np
+import optax
+from helpers import Chain
+
+import jaxinv as ji
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    if sys.argv[1] == "processes":
+        address, index = sys.argv[2], int(sys.argv[3])
+        jax.distributed.initialize(address, 2, index, coordinator_bind_address=address)
+
+CHAIN = Chain(sources=24, receivers=20)
+
+
+def numbers(*arrays):
+    return [np.ravel(array).astype(complex).view(float).tolist() for array in arrays]
+
+
+def outcome(result):
+    return numbers(result.model, result.solves, [r.misfit for r in result.history[1:]])
+
+
+def columns(devices):
+    problem, found = CHAIN.problem(CHAIN.forward(devices=devices)), []
+    for count in (1, 3, 5):
+        mix = ji.Gaussian(count).draw(jax.random.key(0), 24)
+        found += numbers(
+            problem.forward(CHAIN.start, mix),
+            jax.jit(jax.grad(problem.misfit))(CHAIN.start, mix),
+            problem.gauss_newton_product(CHAIN.start, CHAIN.model, mix),
+        )
+    return found
+
+
+def methods(devices):
+    forward = CHAIN.forward(devices=devices)
+    problem = CHAIN.problem(forward, compress=False)
+    masked = CHAIN.problem(forward, compress=False, mask=1 - np.eye(20, 24))
+    runs = [
+        (problem, ji.LBFGS(chunk_size=5)),
+        (problem, ji.SAA(ji.Rademacher(3), ji.SteepestDescent(chunk_size=5))),
+        (problem, ji.SA(ji.Rademacher(3), optax.adam(0.01))),
+        (problem, ji.Kaczmarz(8)),
+        (masked, ji.Coupled(ji.Rademacher(3))),
+    ]
+    return [x for p, m in runs for x in outcome(ji.invert(p, CHAIN.start, m, max_steps=2))]
+
+
+def resistivity(devices, **options):
+    example = ji.examples.dc_square(jax.random.key(0), cells=8, devices=devices)
+    method = ji.AdaptiveGaussNewton(sketch=ji.Gaussian(8), cg_steps=4)
+    return outcome(ji.invert(example.problem, example.start, method, **{"max_steps": 3} | options))
+
+
+def frequencies(devices):
+    mesh = devices and jax.sharding.Mesh(devices, ("frequencies",))
+    grid, points = ji.Grid((4, 4), 10.0), np.random.default_rng(0).uniform(0, 40, (5, 2))
+    forward = ji.Helmholtz(grid, [5.0, 7, 9], points[:2], points[2:], layer=3, devices=mesh)
+    start = np.full(grid.shape, 1e-6)
+    data = forward(start * (1 + grid.centers[0] / 100))
+    problem = ji.Problem(forward, data, noise=1e-5, transform=ji.Log())
+    result = ji.invert(problem, np.log(start), ji.GaussNewton(cg_steps=2), max_steps=1)
+    return outcome(result) + numbers(jax.grad(problem.misfit)(np.log(start)))
+
+
+def shares(devices):
+    """The columns of 24 fields that each device holds."""
+    fields = CHAIN.forward(devices=devices).fields(CHAIN.start)
+    return [shard.data.shape[1] for shard in fields.addressable_shards]
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "processes":
+        resistivity(jax.devices(), max_steps=1, checkpoint=sys.argv[4], progress=True)
+        found = resistivity(jax.devices(), checkpoint=sys.argv[4])
+    else:
+        found = globals()[sys.argv[1]](jax.devices()[: int(sys.argv[2])])
+    print(json.dumps(found))
