@@ -1,0 +1,117 @@
+"""SimPEG on jaxinv's DC surveys. Its nodal scheme with Neumann walls is the same discretization."""
+
+import contextlib
+import io
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import discretize
+import numpy as np
+import peers
+import pymatsolver.solvers
+import scipy.sparse
+import simpeg
+from simpeg.electromagnetics.static import resistivity
+
+simpeg.utils.get_logger().setLevel(logging.ERROR)
+
+
+class _Solver(pymatsolver.solvers.Base):
+    """A symmetric factorization, for which the grounded first node's column is cleared too.
+
+    pymatsolver's own Pardiso needs pydiso, which has no wheel.
+    """
+
+    def __init__(self, matrix: Any, library: str) -> None:
+        super().__init__(matrix, is_symmetric=True, is_hermitian=True)
+        first = scipy.sparse.diags(1.0 * (np.arange(matrix.shape[0]) == 0))
+        matrix = matrix - matrix @ first + first
+        if library == "SuperLU":
+            self.factors, self.run = None, peers.superlu_factors(matrix.tocsc()).solve
+        else:
+            self.factors = peers.Pardiso(matrix, peers.METIS)
+            self.factors.run(12, np.zeros(matrix.shape[0]))
+            self.run = lambda b: self.factors.run(33, b)
+
+    def _solve_multiple(self, b: np.ndarray) -> np.ndarray:
+        return self.run(b)
+
+    _solve_single = _solve_multiple
+
+    def clean(self) -> None:
+        if self.factors is not None:
+            self.factors.solver.free_memory(everything=True)
+            self.factors = None
+
+
+class _Simulation(resistivity.Simulation3DNodal):
+    """Takes each source's mean from its data, as jaxinv's point receivers do."""
+
+    def dpred(self, m: Any = None, f: Any = None) -> np.ndarray:
+        return self._centered(super().dpred(m, f))
+
+    def Jvec(self, m: Any, v: Any, f: Any = None) -> np.ndarray:
+        return self._centered(super().Jvec(m, v, f))
+
+    def Jtvec(self, m: Any, v: Any, f: Any = None) -> np.ndarray:
+        return super().Jtvec(m, self._centered(v), f)
+
+    def _centered(self, data: np.ndarray) -> np.ndarray:
+        rows = data.reshape(len(self.survey.source_list), -1)
+        return (rows - rows.mean(axis=1, keepdims=True)).ravel()
+
+
+def _misfit(survey: Any, library: str, miniaturize: bool) -> Any:
+    mesh = discretize.TensorMesh(survey.shape)
+    receivers = [resistivity.receivers.Pole(survey.receivers)]
+    pairs = zip(*survey.sources, strict=True)
+    layout = resistivity.Survey([resistivity.sources.Dipole(receivers, a, b) for a, b in pairs])
+    simulation = _Simulation(
+        mesh,
+        layout,
+        bc_type="Neumann",
+        sigmaMap=simpeg.maps.ExpMap(mesh),
+        solver=_Solver,
+        solver_opts={"library": library},
+        miniaturize=miniaturize,
+    )
+    data = simpeg.Data(layout, survey.data.ravel("F"), noise_floor=survey.noise)
+    return simpeg.data_misfit.L2DataMisfit(data, simulation)
+
+
+def gradient(survey: Any, params: np.ndarray, library: str) -> Callable[[], Any]:
+    misfit, model = _misfit(survey, library, miniaturize=False), params.ravel("F")
+
+    def work() -> np.ndarray:
+        fields = misfit.simulation.fields(model)
+        slope = misfit.deriv(model, f=fields).reshape(params.shape, order="F")
+        return np.append(misfit(model, f=fields), slope) / 2
+
+    return work
+
+
+def inversion(
+    survey: Any, start: np.ndarray, miniaturize: bool, cg_steps: int, cooling: float, ratio: float
+) -> Callable[[], Any]:
+    """Inexact Gauss-Newton under a cooled smoothness penalty, to jaxinv's default target."""
+    misfit, model = _misfit(survey, "SuperLU", miniaturize), np.log(start).ravel("F")
+
+    def work() -> np.ndarray:
+        penalty = simpeg.regularization.WeightedLeastSquares(
+            misfit.simulation.mesh, reference_model=model, length_scale_x=20, length_scale_y=20
+        )
+        steps = simpeg.optimization.InexactGaussNewton(
+            maxIter=50, cg_maxiter=cg_steps, cg_rtol=1e-3
+        )
+        directives = [
+            simpeg.directives.BetaEstimate_ByEig(beta0_ratio=ratio, n_pw_iter=1, random_seed=0),
+            simpeg.directives.BetaSchedule(coolingFactor=cooling, coolingRate=1),
+            simpeg.directives.TargetMisfit(chifact=1.2),
+        ]
+        problem = simpeg.inverse_problem.BaseInvProblem(misfit, penalty, steps)
+        with contextlib.redirect_stdout(io.StringIO()):
+            found = simpeg.inversion.BaseInversion(problem, directives).run(model)
+        return np.exp(found).reshape(start.shape, order="F")
+
+    return work
