@@ -59,7 +59,7 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
             )
             print(table[-1], flush=True)
             label = f"{blocks * size:.0e} rows, {'weighted' if weighted else 'plain'}"
-            ax.semilogy(np.sqrt(result.misfits / result.misfits[0]), label=label)
+            ax.semilogy(np.sqrt(result.chi2_history / result.chi2_history[0]), label=label)
     ax.set(xlabel="step", ylabel="a fresh block's relative residual")
     ax.legend()
     return table, figure

@@ -58,9 +58,8 @@ def experiment(quick: bool, velocity: Path | None) -> tuple[Any, Figure]:
         len(images) // 2, 2, figsize=(13, 1.3 * len(images)), layout="constrained"
     )
     for ax, (name, image) in zip(axes.flat, images.items(), strict=True):
-        ji.plot.model(grid, image / background, ax=ax, limits=(-0.4, 0.4), label="δm / m")
-        ax.collections[0].set_cmap("gray")
-        ax.set(title=name, xlabel="x (m)", ylabel="depth (m)")
+        style = {"limits": (-0.4, 0.4), "label": "δm / m", "unit": "m", "cmap": "gray"}
+        ji.plot.model(grid, image / background, ax=ax, **style).set_title(name)
     return table, figure
 
 

@@ -24,7 +24,7 @@ def numbers(*arrays):
 
 
 def outcome(result):
-    return numbers(result.model, result.solves, [r.misfit for r in result.history[1:]])
+    return numbers(result.model, result.solves, [r.chi2 for r in result.history[1:]])
 
 
 def columns(devices):

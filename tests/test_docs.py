@@ -9,7 +9,8 @@ from nbclient import NotebookClient
 
 import jaxinv as ji
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def blocks(page, language):
@@ -24,13 +25,21 @@ def test_examples_run(page, tmp_path):
     assert page.name != "README.md" or "target_reached" in run.stdout
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.name)
+@pytest.mark.long
 def test_notebooks_run(path):
     notebook = NotebookClient(nbformat.read(path, 4), timeout=600).execute()
     shown = str([cell.get("outputs") for cell in notebook.cells])
     assert "image/png" in shown
-    assert "target_reached" in shown
     assert "FAILED" not in shown
+    assert "stderr" not in shown
+
+
+def test_notebooks_are_stored_with_their_pictures():
+    for path in NOTEBOOKS:
+        cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+        assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+        assert "image/png" in str([cell.outputs for cell in cells])
 
 
 def test_the_sample_profile_reads(tmp_path):

@@ -9,6 +9,7 @@ SCRIPTS = [path for path in sorted(ROOT.glob("experiments/*.py")) if path.stem !
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+@pytest.mark.long
 def test_quick_mode(script, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(script.parent)
     monkeypatch.setattr(sys, "argv", [script.name, "--quick", "--out", str(tmp_path)])

@@ -2,9 +2,9 @@ import ast
 import subprocess
 import sys
 
+import interface
+import pytest
 from helpers import ROOT
-
-import jaxinv as ji
 
 BASE = {"validation", "trees", "status", "archive"}
 MAY_IMPORT = {
@@ -46,15 +46,26 @@ def test_imports_point_one_way_and_use_nothing_private():
                     assert rest[1] in GENERIC_PHYSICS, path
 
 
-def test_every_public_name_loads_and_is_documented():
-    assert all(getattr(ji, name).__doc__ for name in ji.__all__)
+def test_the_reference_lists_every_public_name():
+    assert sorted(interface.documented()) == sorted(interface.exported())
 
 
-def test_importing_starts_no_jax_and_float32_works_untouched():
+def test_the_public_interface_is_the_recorded_one():
+    """It may grow but never change. After adding to it, run tests/interface.py."""
+    assert list(interface.lines()) == interface.RECORD.read_text(encoding="utf-8").splitlines()
+
+
+@pytest.mark.parametrize("words", [["--help"], ["ert", "--help"], ["--version"]])
+def test_help_starts_no_jax(words):
+    command = [sys.executable, "-X", "importtime", "-m", "jaxinv", *words]
+    run = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "jaxinv" in run.stdout
+    assert not {"jax", "numpy"} & set(run.stderr.split())
+
+
+def test_float32_works_untouched():
     program = """
-import sys, jaxinv.cli, jaxinv as ji
-assert "jax" not in sys.modules
-import jax
+import jax, jaxinv as ji
 example = ji.examples.dc_square(jax.random.key(0), cells=16)
 result = ji.invert(example.problem, example.start, ji.GaussNewton(), target=1.5)
 print(result.status, result.model.dtype)

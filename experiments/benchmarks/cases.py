@@ -101,7 +101,7 @@ def gradient() -> None:
     show_ratio(race("32³ cells, 64 sources: misfit and gradient", contenders, check), "SimPEG")
 
 
-def demo_survey() -> tuple[ji.examples.Example, SimpleNamespace]:
+def demo_survey() -> tuple[ji.examples.DCExample, SimpleNamespace]:
     example, along = ji.examples.dc_square(jax.random.key(0)), np.arange(1, 64) / 64
     west = np.column_stack([0 * along, along])
     return example, SimpleNamespace(

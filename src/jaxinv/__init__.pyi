@@ -7,6 +7,7 @@ from . import plot as plot
 from . import sparse as sparse
 from . import trace as trace
 from .inversion.comparison import Comparison as Comparison
+from .inversion.comparison import Run as Run
 from .inversion.comparison import compare as compare
 from .inversion.driver import invert as invert
 from .inversion.method import AbstractMethod as AbstractMethod
@@ -31,6 +32,7 @@ from .inversion.stopping import StoppingTest as StoppingTest
 from .inversion.transforms import Bounded as Bounded
 from .inversion.transforms import Fixed as Fixed
 from .inversion.transforms import Log as Log
+from .inversion.uncertainty import OptimalityGap as OptimalityGap
 from .inversion.uncertainty import misfit_interval as misfit_interval
 from .inversion.uncertainty import optimality_gap as optimality_gap
 from .linalg.bicgstab import BiCGStab as BiCGStab
@@ -61,7 +63,7 @@ from .sketch.subsets import Subset as Subset
 from .sketch.svd import TruncatedSVD as TruncatedSVD
 from .status import Record as Record
 from .status import Status as Status
-from .workflows.ert import Section as Section
 from .workflows.ert import invert_ert as invert_ert
 from .workflows.migration import migrate as migrate
+from .workflows.section import Section as Section
 from .workflows.velocity_bounds import VelocityBounds as VelocityBounds

@@ -1,7 +1,11 @@
 """What every kind of run reports: why it ended, and a record of each step."""
 
 import enum
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
+
+# A history prints this many records at each end.
+SHOWN_RECORDS = 6
 
 
 class Status(enum.StrEnum):
@@ -18,12 +22,14 @@ class Status(enum.StrEnum):
 
 
 class Record(NamedTuple):
-    """One row of a run's history. Step 0 is the start.
+    """One row of a run's history.
 
     Attributes:
+        step: counted over all stages. Step 0 is the start.
         solves: right-hand sides solved so far.
-        misfit: the mean squared normalized residual, which is about 1 at the noise level.
-        exact: whether `misfit` covers all the data. Otherwise it is an estimate.
+        chi2: the mean squared normalized residual, which is about 1 at the noise level. It is NaN
+            where the method has not measured it.
+        exact: whether `chi2` covers all the data. Otherwise it is an estimate.
         sample_size: the source columns that the step fitted.
         regularization_weight: the weight that the step used.
         stage: which of several problems the step fitted. Each stage has a record for its start.
@@ -31,8 +37,37 @@ class Record(NamedTuple):
 
     step: int
     solves: int
-    misfit: float
+    chi2: float
     exact: bool
     sample_size: int | None
     regularization_weight: float | None
     stage: int = 0
+
+    def __str__(self) -> str:
+        return self.summary("chi²")
+
+    def summary(self, measure: str) -> str:
+        value = f"{'' if self.exact else 'about '}{self.chi2:.4g}"
+        fit = "not measured" if math.isnan(self.chi2) else value
+        steps = f"{self.step} step{'' if self.step == 1 else 's'}"
+        return f"{measure} {fit} after {steps} and {self.solves:,} solves"
+
+
+class History(tuple[Record, ...]):
+    """A run's records. It prints as a table, and `pandas.DataFrame(history)` takes it."""
+
+    def __repr__(self) -> str:
+        rows: list[Any] = list(self)
+        if len(rows) > 2 * SHOWN_RECORDS + 1:
+            rows[SHOWN_RECORDS:-SHOWN_RECORDS] = [["..."] * len(Record._fields)]
+        return text_table([Record._fields, *rows])
+
+
+def text_table(rows: list[Any]) -> str:
+    """Rows of words and numbers in aligned columns."""
+    formats = {int: "{:,}", float: "{:.4g}", type(None): "-"}
+    cells = [[formats.get(type(value), "{}").format(value) for value in row] for row in rows]
+    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    return "\n".join(
+        "  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells
+    )

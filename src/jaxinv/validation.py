@@ -93,6 +93,15 @@ def require_broadcast(
         )
 
 
+def key_or_default(key: Any) -> jax.Array:
+    """A seed where a key belongs would otherwise fail deep inside JAX."""
+    if key is None:
+        return jax.random.key(0)
+    if not isinstance(key, jax.Array | np.ndarray):
+        raise TypeError(f"key must be a JAX key, such as jax.random.key(0), but it is {key!r}.")
+    return jnp.asarray(key)
+
+
 def visible_data(data: Any, mask: Any) -> tuple[jax.Array, Any]:
     """The data with zeros where they are masked, and the mask as booleans."""
     used: Any = np.True_

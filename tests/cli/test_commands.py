@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -16,14 +17,24 @@ def read_results(folder):
     return json.loads((folder / "summary.json").read_text()), model
 
 
+@pytest.mark.long
 def test_demo(tmp_path):
     command = [sys.executable, "-m", "jaxinv", "demo", "--out", "new/folder"]
-    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    del environment["JAX_COMPILATION_CACHE_DIR"]
+    options = {"cwd": tmp_path, "env": environment, "capture_output": True, "text": True}
+    run = subprocess.run(command, check=True, **options)
     summary = json.loads((tmp_path / "new/folder/summary.json").read_text())
     assert (summary["status"], summary["sources"]) == ("target_reached", 3969)
     assert 1 < summary["misfit_ratio"] <= 1.2
     assert f"{summary['solves']:,} solves" in run.stderr
     assert (tmp_path / "new/folder/demo.png").read_bytes().startswith(b"\x89PNG")
+
+    compiled = set((tmp_path / "cache/jaxinv").iterdir())
+    options["env"] |= {"JAX_LOG_COMPILES": "1"}
+    log = subprocess.run(command, check=True, **options).stderr
+    assert log.count("cache hit") == log.count("Finished XLA compilation") > 20
+    assert set((tmp_path / "cache/jaxinv").iterdir()) == compiled
 
 
 def test_ert_recovers_two_layers_from_analytic_data(tmp_path, capsys):

@@ -6,6 +6,7 @@ from helpers import Chain, assert_close
 import jaxinv as ji
 
 
+@pytest.mark.long
 def test_the_reference_problem_over_ten_seeds():
     ratios, solves, errors = [], [], []
     for seed in range(10):

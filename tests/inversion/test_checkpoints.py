@@ -97,7 +97,7 @@ def test_a_run_that_is_stopped_after_every_step_equals_an_unbroken_one(name, tmp
 
 
 def test_a_profile_resumes(tmp_path):
-    survey = ji.examples.hill_profile()
+    survey = ji.examples.hill_profile(jax.random.key(0))
     unbroken = ji.invert_ert(survey)
     section = run_step_by_step(lambda **options: ji.invert_ert(survey, **options), tmp_path / "a")
     assert_same(section.result, unbroken.result)
@@ -247,8 +247,6 @@ def test_files_of_format_1_still_resume(name, tmp_path):
     """Each was left by `max_steps=2`. They must never be written again."""
     stored = Path(__file__).parent / "format_1" / f"{name.replace(' ', '_')}.zip"
     problem, method = RUNS[name]
-    if os.environ.get("WRITE"):
-        ji.invert(problem, CHAIN.start, method, max_steps=2, checkpoint=stored)
     (tmp_path / "run.zip").write_bytes(stored.read_bytes())
     before = ji.io.read_result(stored).history
     after = ji.invert(problem, CHAIN.start, method, max_steps=3, checkpoint=tmp_path / "run.zip")

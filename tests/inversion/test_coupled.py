@@ -14,6 +14,7 @@ def box():
     return ji.examples.wave_box(coarsening=2, layer=6, reciprocity=False)
 
 
+@pytest.mark.long
 def test_one_column_matches_all_sources_for_a_tenth_of_the_solves(box):
     stages = box.stages(ji.examples.missing_at_random(KEY, box.data.shape, 0.7))
     exact = ji.invert(stages, box.start, STEPS, target=0, max_steps=15)
@@ -49,7 +50,7 @@ def test_dc_with_missing_entries_reaches_the_target_on_the_exact_misfit(small_dc
     problem = ji.Problem(forward, data, noise=small_dc.noise, mask=mask, transform=transform)
     result = ji.invert(problem, small_dc.start, ji.Coupled(ji.Rademacher(6)), target=1.5)
     assert result.converged
-    assert 2 * problem.misfit(result.params) / mask.sum() == pytest.approx(result.misfit)
+    assert 2 * problem.misfit(result.params) / mask.sum() == pytest.approx(result.chi2)
 
 
 @pytest.mark.parametrize("optimizer", [STEPS, ji.LBFGS()], ids=type)

@@ -45,7 +45,7 @@ def test_the_weight_is_lowered_until_the_data_fit_and_total_variation_keeps_edge
         weights = [record.regularization_weight for record in result.history[1:]]
         assert result.converged
         assert weights == sorted(set(weights), reverse=True)
-        assert 0.9 < result.misfit <= 1.2 < result.history[-2].misfit
+        assert 0.9 < result.chi2 <= 1.2 < result.history[-2].chi2
         assert example.model_error(result.model) < 0.5
         steepness[penalty] = np.abs(np.diff(np.log(result.model), axis=0))[7].mean()
     assert steepness[ji.TotalVariation] > steepness[ji.Smoothness]
@@ -71,7 +71,7 @@ def test_statuses_are_told_apart():
     problem = chain.problem()
     reached = ji.invert(problem, chain.start, method)
     assert (reached.status, reached.converged) == ("target_reached", True)
-    assert reached.misfit == pytest.approx(2 * problem.misfit(reached.params) / 35)
+    assert reached.chi2 == pytest.approx(2 * problem.misfit(reached.params) / 35)
     assert ji.invert(problem, reached.params, method).history[-1].step == 0
 
     short = ji.invert(problem, chain.start, ji.GaussNewton(cg_steps=1), max_steps=2)
@@ -93,7 +93,7 @@ def test_a_failed_adjoint_solve_ends_the_run_with_the_last_sound_model(method):
     with pytest.warns(RuntimeWarning, match="did not converge"):
         result = ji.invert(problem, diagonal, method)
     assert result.status == "solver_failure"
-    assert np.isfinite(result.history[0].misfit)
+    assert np.isfinite(result.history[0].chi2)
     assert_close(result.model, diagonal, 0)
 
 

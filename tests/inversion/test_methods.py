@@ -69,7 +69,7 @@ def test_lbfgs_finds_the_minimum_of_gauss_newton_and_lowers_a_weight():
     cooled = CHAIN.problem(FORWARD, regularizer=roughness)
     result = ji.invert(cooled, CHAIN.start, ji.LBFGS(), target=0.5, max_steps=300)
     assert result.status == "stalled"
-    assert result.misfit < 1.2
+    assert result.chi2 < 1.2
     assert result.history[-1].regularization_weight < result.history[1].regularization_weight
     with pytest.raises(ValueError, match="Give the problem a regularization_weight"):
         ji.invert(cooled, CHAIN.start, ji.SA(FOUR, ADAM))
@@ -112,7 +112,7 @@ def test_kaczmarz_visits_every_source_once_a_cycle():
 def test_a_fixed_sample_that_is_too_small_does_not_pass_for_success():
     chain = Chain(sources=24, receivers=5)
     result = ji.invert(chain.problem(), chain.start, ji.SAA(ji.TruncatedSVD(1, chain.data)))
-    assert result.misfit > 1.2
+    assert result.chi2 > 1.2
     assert (result.status, result.history[-1].exact) == ("stalled", True)
 
 
@@ -131,9 +131,9 @@ def test_compare_keeps_monitoring_apart():
     runs = [run for runs in comparison.runs.values() for run in runs]
     assert TALLY.columns == sum(run.result.solves + run.monitoring_solves for run in runs)
     assert runs[0].monitoring_solves == 0 < runs[2].monitoring_solves
-    assert runs[2].errors[-1] != runs[3].errors[-1]
+    assert runs[2].model_error[-1] != runs[3].model_error[-1]
     exact = np.mean((CHAIN.dense(runs[2].result.model) - CHAIN.data) ** 2) / CHAIN.noise**2
-    assert runs[2].misfits[-1] == pytest.approx(float(exact), rel=1e-5)
+    assert runs[2].chi2[-1] == pytest.approx(float(exact), rel=1e-5)
     assert [row["method"] for row in comparison.table] == list(methods)
     assert comparison.table[1]["solves"] == 200
     assert len(str(comparison).splitlines()) == 3

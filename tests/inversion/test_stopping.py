@@ -32,6 +32,7 @@ def count_stops(borderline, test, target, tests_a_run):
     return stops
 
 
+@pytest.mark.long
 def test_the_hard_test_stops_a_run_wrongly_at_most_delta_of_the_time(borderline):
     stops = count_stops(borderline, ji.StoppingTest(0.3, DELTA), 1 - 1e-9, tests_a_run=3)
     assert 0.1 < stops / RUNS <= DELTA
@@ -48,4 +49,4 @@ def test_close_calls_lead_to_the_exact_misfit(borderline):
     ledger, report = Ledger(tests=2, close_calls=2), ji.Report(None, 0, 0)
     _, outcome = ji.StoppingTest(0.3).run(*borderline, 1.01, ledger, report, jax.random.key(0))
     assert (outcome.status, outcome.solves) == ("target_reached", 400)
-    np.testing.assert_allclose(outcome.misfit, 1, rtol=1e-6)
+    np.testing.assert_allclose(outcome.chi2, 1, rtol=1e-6)

@@ -31,7 +31,7 @@ def test_a_sketch_as_large_as_the_rank_gives_the_exact_misfit():
 
 def test_symmetric_samples_give_students_interval():
     samples = np.array([1.0, 2, 4, 6, 7])
-    found = ji.trace.interval(samples, 0.9)
+    found = ji.trace.interval(samples, confidence=0.9)
     expected = scipy.stats.t.interval(0.9, 4, samples.mean(), scipy.stats.sem(samples))
     assert (found.lower, found.upper) == pytest.approx(expected)
     assert len(ji.plot.normality(found)) == 2

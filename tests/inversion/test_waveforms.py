@@ -118,7 +118,7 @@ def test_float32_with_the_squared_slowness_as_parameters():
         )
         result = ji.invert(problem, start, STEPS, max_steps=3)
     assert result.model.dtype == np.float32
-    assert result.misfit < 0.05 * result.history[0].misfit
+    assert result.chi2 < 0.05 * result.history[0].chi2
 
 
 def test_stages_can_be_compared(marine):
@@ -126,4 +126,4 @@ def test_stages_can_be_compared(marine):
     (run,) = ji.compare(stages, marine.start, {"GN": STEPS}, seeds=1, target=0, max_steps=1).runs[
         "GN"
     ]
-    assert run.misfits[-1] == pytest.approx(run.result.misfit)
+    assert run.chi2[-1] == pytest.approx(run.result.chi2)

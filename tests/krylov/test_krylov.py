@@ -56,7 +56,7 @@ def test_iterates_are_the_best_fits_in_their_spaces(name, kind):
     for step in range(1, 9):
         expected = best_fit(A, b, krylov_basis(generator, seed, step), *[W][: name in AUGMENTED])
         assert_close(result.iterates[step], expected, 1e-8)
-        assert result.misfits[step] == pytest.approx(np.mean(np.abs(A @ expected - b) ** 2))
+        assert result.chi2_history[step] == pytest.approx(np.mean(np.abs(A @ expected - b) ** 2))
     assert_close(result.value, result.iterates[8], 0)
     assert (result.status, bool(result.converged), int(result.steps)) == ("completed", True, 8)
 
@@ -110,8 +110,8 @@ def test_discrepancy_stops_at_the_first_fit_and_degenerate_systems_stay_finite(n
     for scale in (1.0, 1e-80):
         result = solve(scale * A, scale * b, scale * 0.1)
         assert result.status == "target_reached"
-        assert np.mean((A @ result.value - b) ** 2) / 0.01 == pytest.approx(result.misfit)
-        assert result.history[-1].misfit <= 1.2 < result.history[-2].misfit
+        assert np.mean((A @ result.value - b) ** 2) / 0.01 == pytest.approx(result.chi2)
+        assert result.history[-1].chi2 <= 1.2 < result.history[-2].chi2
     assert solve(A, b, 1e-12).status == "out_of_steps"
 
     zero, exact = solve(A, 0 * b, 1e-30), solve(3 * np.eye(40), b, 1e-30)

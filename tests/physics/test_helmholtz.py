@@ -51,6 +51,7 @@ def test_free_surface_acts_as_a_mirror_source(boundary):
     assert not fields.reshape(grid.node_shape)[:, 0].any()
 
 
+@pytest.mark.long
 def test_converges_in_3d():
     source = np.array([[21.0, 19, 22]])
     receivers = np.random.default_rng(0).uniform(90, 140, (30, 3))

@@ -16,7 +16,7 @@ from jaxinv.workflows.occam import Tradeoff
 
 @pytest.fixture(scope="module")
 def hill():
-    return ji.examples.hill_profile()
+    return ji.examples.hill_profile(jax.random.key(0))
 
 
 def error_against_truth(section, power=1):
@@ -30,7 +30,7 @@ def test_smooth_and_blocky_sections_fit_to_the_noise(hill):
     smooth, blocky = ji.invert_ert(hill), ji.invert_ert(hill, blocky=True)
     for section in (smooth, blocky):
         assert section.result.converged
-        assert 0.8 < section.chi2 == pytest.approx(section.result.misfit)
+        assert 0.8 < section.chi2 == pytest.approx(section.result.chi2)
     uniform = dataclasses.replace(smooth, resistivity=0 * smooth.resistivity + 100)
     assert error_against_truth(smooth, power=2) < 0.5 * error_against_truth(uniform, power=2)
     assert error_against_truth(blocky) < 0.8 * error_against_truth(smooth)
@@ -103,6 +103,7 @@ def test_errors_from_reciprocal_pairs_and_from_a_rule():
         ("syscal_topo", "syscal_topo.csv", 6.27),
     ],
 )
+@pytest.mark.long
 def test_reference_profiles_agree_with_pygimli(public_data, name, file, chi2):
     listing = public_data / "ert/syscal_topo_elec.csv" if name == "syscal_topo" else None
     survey = ji.io.read_ert(public_data / "ert" / file, electrodes=listing)

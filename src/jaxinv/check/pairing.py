@@ -13,6 +13,7 @@ from jaxinv.check.flat import FlatFunction
 from jaxinv.check.report import CheckReport
 from jaxinv.check.taylor import gradient
 from jaxinv.trees import as_arrays, flatten
+from jaxinv.validation import key_or_default
 
 TRIALS = 4
 
@@ -21,7 +22,7 @@ def adjoint(
     function: Callable,
     params: Any,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     adjoint: Callable | None = None,
     rtol: float | None = None,
 ) -> CheckReport:
@@ -53,7 +54,7 @@ def adjoint(
 
 
 def symmetry(
-    product: Callable, like: Any, *, key: PRNGKeyArray, rtol: float | None = None
+    product: Callable, like: Any, *, key: PRNGKeyArray | None = None, rtol: float | None = None
 ) -> CheckReport:
     """Test ⟨H v, w⟩ = ⟨v, H w⟩ for random v and w, as must hold for a Gauss-Newton product.
 
@@ -72,12 +73,12 @@ def _pair(
     push: Callable[[Array], Array],
     pull: Callable[[Array], Array],
     output: Array,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None,
     rtol: float | None,
 ) -> CheckReport:
     rtol = (2e-3 if flat.single else 1e-6) if rtol is None else rtol
     errors = []
-    for keys in jax.random.split(key, (TRIALS, 2)):
+    for keys in jax.random.split(key_or_default(key), (TRIALS, 2)):
         v, w = (
             jax.random.normal(key, like.shape, like.dtype)
             for key, like in zip(keys, (flat.origin, output), strict=True)

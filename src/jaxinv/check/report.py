@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxinv.status import text_table
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 else:
@@ -16,7 +18,9 @@ class CheckReport:
     """True if the check passed. Print it or plot it to see why.
 
     Attributes:
-        error: the relative error that is compared with `tolerance`.
+        passed: the verdict.
+        error: the relative error that is compared with `rtol`.
+        rtol: the tolerance.
         order: how fast the first-order Taylor remainder falls with the step: 2 for a right
             gradient, 1 for a wrong one. None where there is no remainder to measure.
         table: the measurements by name. The first column is the step or the trial.
@@ -26,7 +30,7 @@ class CheckReport:
     name: str
     passed: bool
     error: float
-    tolerance: float
+    rtol: float
     table: dict[str, np.ndarray]
     order: float | None = None
     advice: str = ""
@@ -36,17 +40,13 @@ class CheckReport:
 
     def __repr__(self) -> str:
         order = "" if self.order is None else f", Taylor order {self.order:.2f}"
-        summary = (
-            f"{self._verdict()}: error {self.error:.1e} (tolerance {self.tolerance:.0e}){order}"
-        )
+        summary = f"{self._verdict()}: error {self.error:.1e} (tolerance {self.rtol:.0e}){order}"
         if self.passed:
             return summary
-        rows = [[f"{value:.3g}" for value in row] for row in zip(*self.table.values(), strict=True)]
-        widths = [max(len(name), 9) for name in self.table]
-        lines = ["  ".join(map(str.rjust, row, widths)) for row in (self.table, *rows)]
-        return "\n".join([summary, *lines, self.advice])
+        rows = zip(*(column.tolist() for column in self.table.values()), strict=True)
+        return "\n".join([summary, text_table([list(self.table), *rows]), self.advice])
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, *, ax: Axes | None = None) -> Axes:
         """The errors against the step or the trial, with the tolerance."""
         from matplotlib import pyplot  # Slow to import, and most checks are only printed.
 
@@ -56,7 +56,7 @@ class CheckReport:
             ax.plot(
                 x, np.maximum(values, 1e-18), "o-" if label == "step" else "o", ms=4, label=name
             )
-        ax.axhline(self.tolerance, color="0.4", linestyle="--", linewidth=1, label="tolerance")
+        ax.axhline(self.rtol, color="0.4", linestyle="--", linewidth=1, label="tolerance")
         ax.set(xlabel=label, ylabel="relative size", yscale="log", title=self._verdict())
         ax.set(xscale="log") if label == "step" else ax.set(xticks=x)
         ax.legend()

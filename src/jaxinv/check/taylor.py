@@ -13,13 +13,14 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxinv.check.flat import FlatFunction
 from jaxinv.check.report import CheckReport
 from jaxinv.trees import flatten
+from jaxinv.validation import key_or_default
 
 STEPS = 10.0 ** -np.arange(1, 8.1, 0.5)  # relative to the size of the parameters
 MAX_GROUPS = 8
 
 
 def gradient(
-    function: Callable, params: Any, *, key: PRNGKeyArray, rtol: float | None = None
+    function: Callable, params: Any, *, key: PRNGKeyArray | None = None, rtol: float | None = None
 ) -> CheckReport:
     """Compare the reverse-mode gradient with differences along a random direction.
 
@@ -33,7 +34,7 @@ def gradient(
     """
     flat = FlatFunction(function, params)
     rtol = (2e-2 if flat.single else 1e-5) if rtol is None else rtol
-    direction_key, projection_key = jax.random.split(key)
+    direction_key, projection_key = jax.random.split(key_or_default(key))
     scale = flatten(jax.tree.map(_natural_scale, flat.params))[0]
     normal = jax.random.normal(direction_key, scale.shape, scale.dtype)
     output, pull_back = jax.vjp(flat, flat.origin)

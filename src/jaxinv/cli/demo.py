@@ -9,7 +9,7 @@ from matplotlib import pyplot
 
 from jaxinv import plot
 from jaxinv.cli.output import claim_folder, finish
-from jaxinv.examples.dc import CONDUCTOR, RESISTOR, Example, dc_square
+from jaxinv.examples.dc import CONDUCTOR, RESISTOR, DCExample, dc_square
 from jaxinv.inversion.driver import invert
 from jaxinv.inversion.methods.adaptive import AdaptiveGaussNewton
 from jaxinv.inversion.point import Point, measure
@@ -33,9 +33,7 @@ def run(out: Path, overwrite: bool, quiet: bool, seed: int) -> int:
     ratio = measure(problem, Point(problem, result.params), problem.observations.exact)
     np.savez(out / "models.npz", true=example.truth, recovered=result.model)
     _draw(example, result, out / "demo.png")
-    print(
-        f"{result.status}: misfit {ratio:.3f} for {sources:,} sources in {result.solves:,} solves"
-    )
+    print(f"{result.status}: chi2 {ratio:.3f} for {sources:,} sources in {result.solves:,} solves")
     figures = {
         "sources": sources,
         "misfit_ratio": ratio,
@@ -46,11 +44,19 @@ def run(out: Path, overwrite: bool, quiet: bool, seed: int) -> int:
     return finish(out, result, figures)
 
 
-def _draw(example: Example, result: Result, path: Path) -> None:
+def _draw(example: DCExample, result: Result, path: Path) -> None:
     figure, axes = pyplot.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
     for ax, values in zip(axes, (example.truth, result.model), strict=False):
         limits = RESISTOR, CONDUCTOR
-        plot.model(example.grid, values, ax=ax, log=True, limits=limits, label="conductivity")
+        plot.model(
+            example.grid,
+            values,
+            ax=ax,
+            log=True,
+            limits=limits,
+            label="conductivity (S/m)",
+            unit="m",
+        )
     plot.history(result, ax=axes[2])
     recovered = f"Recovered from {example.problem.forward.source_count:,} sources"
     for ax, title in zip(axes, ("True model", recovered, f"{result.solves:,} solves"), strict=True):

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib import pyplot
 
@@ -32,7 +33,7 @@ def run(
     if file is None:
         file = out / "example.dat"
         claim_folder(out, [*names, file.name], overwrite)
-        write_ert(file, hill_profile(), overwrite=True)
+        write_ert(file, hill_profile(jax.random.key(0)), overwrite=True)
     survey = read_ert(file, electrodes=electrodes, spacing=spacing)
     claim_folder(out, names, overwrite, inputs=[file, electrodes])
     rejected = _report_rejected(survey)
@@ -45,17 +46,17 @@ def run(
     pyplot.close("all")
 
     used = int(survey.valid.sum())
-    robust = f", or {section.result.misfit:.3g} with outliers spared" if options["robust"] else ""
-    print(f"{section.result.status}: chi2 {section.chi2:.3g} over {used:,} readings{robust}")
+    robust = f", or {section.result.chi2:.3g} with outliers spared" if options["robust"] else ""
+    print(f"{section.status}: chi2 {section.chi2:.3g} over {used:,} readings{robust}")
     figures = {
         "electrodes": len(survey.electrodes),
         "readings": len(survey.readings),
         "used_readings": used,
         "chi2": section.chi2,
-        **({"robust_chi2": section.result.misfit} if options["robust"] else {}),
+        **({"robust_chi2": section.result.chi2} if options["robust"] else {}),
         "outliers": int(np.sum(np.abs(section.residuals[survey.valid]) > 4)),
         "median_error": float(np.median(section.error[survey.valid])),
-        "regularization_weight": section.result.history[-1].regularization_weight,
+        "regularization_weight": section.history[-1].regularization_weight,
         "rejected": rejected,
     }
     return finish(out, section.result, figures, section.message)

@@ -31,7 +31,7 @@ def finish(
     folder: Path, result: Result, figures: dict[str, Any], message: str | None = None
 ) -> int:
     """Write summary.json, say what fell short, and return the exit code."""
-    summary = {"status": result.status, "steps": result.history[-1].step, "solves": result.solves}
+    summary = {"status": result.status, "steps": result.steps, "solves": result.solves}
     for name, value in figures.items():  # JSON has no NaN.
         summary[name] = None if isinstance(value, float) and not math.isfinite(value) else value
     (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")

@@ -155,12 +155,12 @@ def _descend(
     fall = jnp.minimum(CONTINUATION, threshold ** (2 / max_steps))
 
     def gradient(estimate: Array) -> Array:
-        misfit = jnp.where(filling.mask, estimate - filling.known, 0)
+        chi2 = jnp.where(filling.mask, estimate - filling.known, 0)
         if pull is None:
-            return misfit
+            return chi2
         matrix = completion.extract(estimate, (len(pull.target), len(pull.mix)))
         coupling = matmul(matmul(matrix, pull.mix) - pull.target, pull.mix.conj().T)
-        return misfit + completion.embed(strength * coupling).astype(misfit.dtype)
+        return chi2 + completion.embed(strength * coupling).astype(chi2.dtype)
 
     def iterate(state: tuple) -> tuple:
         step, streak, estimate, ahead, own, _ = state

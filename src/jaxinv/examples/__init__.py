@@ -1,6 +1,6 @@
 """Synthetic problems that the demo, the tests and the notebooks share."""
 
-from jaxinv.examples.dc import Example, dc_cube, dc_square
+from jaxinv.examples.dc import DCExample, dc_cube, dc_square
 from jaxinv.examples.linear import (
     LinearExample,
     baart,
@@ -21,7 +21,7 @@ from jaxinv.examples.waves import (
 )
 
 __all__ = [
-    "Example",
+    "DCExample",
     "LinearExample",
     "WaveExample",
     "baart",

@@ -19,13 +19,16 @@ from jaxinv.validation import require_count
 BACKGROUND, CONDUCTOR, RESISTOR = 0.1, 1.0, 0.01
 
 
-class Example(NamedTuple):
-    """A problem whose answer is known.
+class DCExample(NamedTuple):
+    """A DC problem whose answer is known.
 
     Attributes:
+        problem: with bounds on the conductivity as its transform.
         start: the parameters of a uniform model.
-        truth: the true model on `grid`.
-        data: what `problem` fits, with the standard deviation `noise`.
+        truth: the true conductivity.
+        grid: the model's.
+        data: what `problem` fits.
+        noise: their standard deviation.
     """
 
     problem: Problem
@@ -34,6 +37,9 @@ class Example(NamedTuple):
     grid: Grid
     data: np.ndarray
     noise: float
+
+    def __repr__(self) -> str:
+        return f"DCExample({self.problem}, {self.grid})"
 
     def model_error(self, model: Array) -> float:
         """The error in log conductivity, relative to the starting model's."""
@@ -57,7 +63,7 @@ def dc_square(
     reciprocity: bool | None = None,
     devices: Devices = None,
     **options: Any,
-) -> Example:
+) -> DCExample:
     """A conductive disc and a resistive square in the unit square, with 2% noise.
 
     Current flows between every pair of a west and an east electrode, and every inner node of the
@@ -89,7 +95,7 @@ def dc_cube(
     reciprocity: bool | None = None,
     devices: Devices = None,
     **options: Any,
-) -> Example:
+) -> DCExample:
     """`dc_square` in 3-D: a conductive ball and a resistive cube, for the multigrid solver.
 
     The west and east walls each hold `electrodes`² electrodes, so there are `electrodes`⁴ sources.
@@ -122,7 +128,7 @@ def _wall_to_wall(
     conductivity: Callable[..., np.ndarray],
     physics: dict[str, Any],
     options: dict[str, Any],
-) -> Example:
+) -> DCExample:
     (count, ndim), east = west.shape, west + np.eye(west.shape[1])[0]
     grid, fine = (Grid((n,) * ndim, 1 / n) for n in (cells, 2 * cells))
     # Each dipole is the difference of two that end in a corner, and those are far fewer.
@@ -142,4 +148,4 @@ def _wall_to_wall(
     forward = DCResistivity(grid, sources, receivers, **physics)
     problem = Problem(forward, data, noise=noise, transform=transform, **options)
     start = transform.inverse(np.full(grid.shape, BACKGROUND))
-    return Example(problem, start, jnp.asarray(conductivity(*grid.centers)), grid, data, noise)
+    return DCExample(problem, start, jnp.asarray(conductivity(*grid.centers)), grid, data, noise)

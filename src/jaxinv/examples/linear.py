@@ -14,10 +14,19 @@ from jaxinv.validation import require_count, require_positive
 
 
 class LinearExample(NamedTuple):
-    """A matrix or a linear function A, and a true x."""
+    """A linear problem whose answer is known.
+
+    Attributes:
+        operator: A, as a matrix or a linear function.
+        truth: x.
+    """
 
     operator: Any
     truth: np.ndarray | Array
+
+    def __repr__(self) -> str:
+        kind = "function" if callable(self.operator) else "matrix"
+        return f"LinearExample(a {kind}, and an x of shape {self.truth.shape})"
 
     def data(self, key: PRNGKeyArray, level: float) -> tuple[Array, Array]:
         """b = A x + e with ‖e‖ = `level` ‖A x‖, and the standard deviation of each datum."""

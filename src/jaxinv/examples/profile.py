@@ -1,6 +1,8 @@
 """A small resistivity profile over a hill."""
 
+import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from jaxinv.physics.ert_mesh import ProfileMesh
 from jaxinv.physics.geometric_factor import four_point, host_potentials
@@ -14,10 +16,11 @@ def hill_resistivity(x: np.ndarray, depth: np.ndarray) -> np.ndarray:
     return np.select([lens, block, depth > 9], [15.0, 600.0, 300.0], 100.0)
 
 
-def hill_profile(seed: int = 0) -> ERTSurvey:
+def hill_profile(key: PRNGKeyArray) -> ERTSurvey:
     """28 electrodes 2 m apart, with dipole-dipole and Wenner readings and 2% noise.
 
-    The data are those of `hill_resistivity`, on a finer mesh than `invert_ert` uses.
+    The data are those of `hill_resistivity`, on a finer mesh than `invert_ert` uses. The key
+    seeds the noise.
     """
     x = 2.0 * np.arange(28)
     electrodes = np.column_stack(
@@ -33,5 +36,5 @@ def hill_profile(seed: int = 0) -> ERTSurvey:
     across, depth = mesh.grid.centers
     potentials = host_potentials(mesh, 1 / hill_resistivity(across + mesh.nodes[0, 0, 0], depth))
     resistance = four_point(np.pad(potentials, (0, 1)), readings)
-    noisy = resistance * np.exp(0.02 * np.random.default_rng(seed).normal(size=len(readings)))
+    noisy = resistance * np.exp(0.02 * np.asarray(jax.random.normal(key, (len(readings),)), float))
     return ERTSurvey(electrodes, readings, resistance=noisy, error=0.02)

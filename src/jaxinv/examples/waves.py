@@ -26,8 +26,10 @@ class WaveExample(NamedTuple):
     Attributes:
         forwards: one for each frequency, lowest first.
         data: of shape (frequencies, receivers, sources).
-        start: the parameters of the starting model, under `transform`.
-        truth: the true squared slowness on `grid`.
+        transform: from parameters to squared slowness.
+        start: the parameters of the starting model.
+        truth: the true squared slowness.
+        grid: the model's.
     """
 
     forwards: list[Helmholtz]
@@ -36,6 +38,9 @@ class WaveExample(NamedTuple):
     start: Array
     truth: Array
     grid: Grid
+
+    def __repr__(self) -> str:
+        return f"WaveExample(data of shape {self.data.shape}, {self.grid})"
 
     def stages(self, mask: HostArray | None = None, **options: Any) -> list[Problem]:
         """A problem for each frequency, which sees only the data under `mask`.

@@ -28,11 +28,16 @@ class Checkpoint:
 
     def resume(self) -> Snapshot | None:
         """What the file holds, if it exists. Find out now whether it can be written."""
+        shared = len(self.plan.processes) > 1
+        if shared:  # The first may still be writing, for an earlier call.
+            multihost_utils.sync_global_devices("checkpoint")
         snapshot = self._read() if self.path.exists() else None
-        if len(self.plan.processes) > 1:  # This also keeps the first from writing too soon.
-            records = np.array(0 if snapshot is None else len(snapshot.history))
-            message = f"The processes do not all see the same {self.path}. Use a shared folder."
-            multihost_utils.assert_equal(records, message)
+        records = np.array(0 if snapshot is None else len(snapshot.history))
+        # This also keeps the first from writing too soon.
+        if shared and (multihost_utils.process_allgather(records) != records).any():
+            raise FormatError(
+                f"The processes do not all see the same {self.path}. Use a shared folder."
+            )
         self.path.parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=self.path.parent).close()
         return snapshot
@@ -70,7 +75,7 @@ class Checkpoint:
             )
             report = Report(
                 params,
-                history[-1].misfit,
+                history[-1].chi2,
                 0,
                 status=running["status"] and Status(running["status"]),
                 completed=archive.filled(None, stored["completed"]),

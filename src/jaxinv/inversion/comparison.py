@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
+import optax
 from jaxtyping import PRNGKeyArray
 
 from jaxinv.inversion.driver import checked_stages, invert
 from jaxinv.inversion.method import AbstractMethod
 from jaxinv.inversion.point import Point, cost, measure
 from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.progress import new_bar
 from jaxinv.inversion.result import Result
-from jaxinv.status import Record, Status
-from jaxinv.validation import require_count
+from jaxinv.status import Record, Status, text_table
+from jaxinv.validation import key_or_default, require_count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,19 +33,23 @@ class Run(NamedTuple):
     """One method with one seed. The three lists follow its course, and end at its result.
 
     Attributes:
+        result: what `invert` returned.
         solves: what the method itself had spent.
-        misfits: exact ones.
-        errors: of the model; NaN without a measure of error.
+        chi2: exact, over all the data.
+        model_error: NaN without a measure of error.
         seconds: wall time without monitoring, but with any compilation.
-        monitoring_solves: what the exact misfits cost. They are not part of `solves`.
+        monitoring_solves: what the exact chi² cost. They are not part of `solves`.
     """
 
     result: Result
     solves: list[int]
-    misfits: list[float]
-    errors: list[float]
+    chi2: list[float]
+    model_error: list[float]
     seconds: float
     monitoring_solves: int
+
+    def __repr__(self) -> str:
+        return f"Run({self.result.status}: chi² {self.chi2[-1]:.4g}, {self.solves[-1]:,} solves)"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -64,34 +70,26 @@ class Comparison:
                 "method": name,
                 "reached": f"{sum(run.result.converged for run in runs)}/{len(runs)}",
                 "solves": round(np.median([run.result.solves for run in runs])),
-                "misfit": float(np.median([run.misfits[-1] for run in runs])),
-                "model error": float(np.median([run.errors[-1] for run in runs])),
+                "chi2": float(np.median([run.chi2[-1] for run in runs])),
+                "model_error": float(np.median([run.model_error[-1] for run in runs])),
                 "seconds": float(np.median([run.seconds for run in runs])),
-                "monitoring solves": round(np.median([run.monitoring_solves for run in runs])),
+                "monitoring_solves": round(np.median([run.monitoring_solves for run in runs])),
             }
             for name, runs in self.runs.items()
         ]
 
     def __repr__(self) -> str:
-        formats = {int: "{:,}", float: "{:.3f}", str: "{}"}
         table = self.table
-        rows = [
-            list(table[0]),
-            *([formats[type(v)].format(v) for v in row.values()] for row in table),
-        ]
-        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        return "\n".join(
-            "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
-        )
+        return text_table([list(table[0]), *(row.values() for row in table)])
 
-    def plot(self, axes: Any = None) -> list[Axes]:
-        """Exact misfit, and model error if measured, against solves: one line a run."""
+    def plot(self, *, axes: Any = None) -> list[Axes]:
+        """Exact chi², and model error if measured, against solves: one line a run."""
         from matplotlib import pyplot  # Slow to import, and not every comparison is drawn.
 
         first = next(iter(self.runs.values()))[0]
-        panels = {"misfits": "exact misfit (1 is the noise level)"}
-        if np.isfinite(first.errors).any():
-            panels["errors"] = "model error"
+        panels = {"chi2": "exact χ² (1 is the noise level)"}
+        if np.isfinite(first.model_error).any():
+            panels["model_error"] = "model error"
         if axes is None:
             size = (5 * len(panels) + 2, 4)
             axes = pyplot.subplots(1, len(panels), figsize=size, layout="constrained")[1]
@@ -111,7 +109,7 @@ class Comparison:
                     ax.plot(
                         x, y, marker="o", markevery=[-1] if len(x) else None, label=legend, **style
                     )
-            ax.set(xlabel="PDE solves", ylabel=label, xscale="log")
+            ax.set(xlabel="solves", ylabel=label, xscale="log")
         axes[0].set_yscale("log")
         if first.result.target > 0:
             axes[0].axhline(first.result.target, color="0.4", linestyle="--", linewidth=1)
@@ -122,46 +120,52 @@ class Comparison:
 def compare(
     problem: Problem | Sequence[Problem],
     start: Any,
-    methods: Mapping[str, AbstractMethod],
+    methods: Mapping[str, AbstractMethod | optax.GradientTransformation],
     *,
     key: PRNGKeyArray | None = None,
     seeds: int = 3,
     model_error: Callable[[Any], Any] | None = None,
+    progress: bool | None = None,
     **options: Any,
 ) -> Comparison:
-    """Run each method with the same seeds, and follow its exact misfit and its model's error.
+    """Run each method with the same seeds, and follow its exact chi² and its model's error.
 
     Args:
         methods: by name.
         key: gives the seeds; by default `jax.random.key(0)`.
         seeds: the runs of each method.
         model_error: maps a model to its distance from the truth.
+        progress: show a progress bar; by default in terminals and notebooks.
         options: passed to `invert`. `max_solves` gives all methods one budget.
     """
     require_count("seeds", seeds)
     if not isinstance(methods, Mapping) or not methods:
         raise ValueError('methods must name at least one, as in {"all data": ji.GaussNewton()}.')
-    keys = jax.random.split(jax.random.key(0) if key is None else key, seeds)
+    keys = jax.random.split(key_or_default(key), seeds)
     if "checkpoint" in options:
         raise ValueError("A checkpoint holds one run. Call ji.invert with a file for each.")
     runs: dict[str, list[Run]] = {}
-    options.setdefault("progress", False)
+    bar = new_bar(progress)
     try:
         for name, method in methods.items():
-            for key in keys:
+            for number, key in enumerate(keys, start=1):
+                bar.set_description_str(f"{name}, seed {number}/{seeds}")
                 found = _run(problem, start, method, model_error, key=key, **options)
                 runs.setdefault(name, []).append(found)
+                bar.n = sum(map(len, runs.values())) / (seeds * len(methods))
     except KeyboardInterrupt:
         if not runs:
             raise
         warnings.warn("The comparison was stopped, and holds its whole runs.", RuntimeWarning, 2)
+    finally:
+        bar.close()
     return Comparison(runs)
 
 
 def _run(
     problem: Problem | Sequence[Problem],
     start: Any,
-    method: AbstractMethod,
+    method: Any,
     model_error: Callable[[Any], Any] | None,
     callback: Callable | None = None,
     **options: Any,
@@ -175,7 +179,7 @@ def _run(
             callback(record, params)
 
     started = time.perf_counter()
-    result = invert(problem, start, method, callback=keep, **options)
+    result = invert(problem, start, method, callback=keep, progress=False, **options)
     seconds = time.perf_counter() - started
     if result.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
@@ -184,11 +188,11 @@ def _run(
 
     misfits, errors, monitoring = [], [], 0
     for record, params in course:
-        stage, misfit = checked_stages(problem)[record.stage], record.misfit
+        stage, chi2 = checked_stages(problem)[record.stage], record.chi2
         if not record.exact:
-            misfit = measure(stage, Point(stage, params), stage.observations.exact)
+            chi2 = measure(stage, Point(stage, params), stage.observations.exact)
             monitoring += cost(stage, stage.observations.exact)
-        misfits.append(misfit)
+        misfits.append(chi2)
         errors.append(float(model_error(stage.model(params))) if model_error else np.nan)
     return Run(
         result, [record.solves for record, _ in course], misfits, errors, seconds, monitoring

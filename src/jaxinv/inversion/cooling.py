@@ -11,29 +11,29 @@ def is_cooled(problem: Problem) -> bool:
 
 
 def first_weight(
-    problem: Problem, data_curvature: float, penalty_curvature: float, misfit: float, target: float
+    problem: Problem, data_curvature: float, penalty_curvature: float, chi2: float, target: float
 ) -> float:
     """A weight that lets the smoothest features through, from curvatures along the gradient."""
     if not (data_curvature > 0 and penalty_curvature > 0):
         return 1.0
     # A reweighted penalty is stiffest at a flat start, and slackens as features form.
     headroom = 10 if _is_reweighted(problem) else 1
-    return headroom * data_curvature / penalty_curvature / _excess(misfit, target, 1, 1e3)
+    return headroom * data_curvature / penalty_curvature / _excess(chi2, target, 1, 1e3)
 
 
-def cooling_factor(problem: Problem, misfit: float, target: float, slow: bool) -> float:
+def cooling_factor(problem: Problem, chi2: float, target: float, slow: bool) -> float:
     """Bold while the fit is far off, and gentle near the target, so as not to fit the noise."""
-    if misfit <= target:
+    if chi2 <= target:
         return 1.0
     # A penalty that is reweighted at each step needs several steps at about one weight.
     if _is_reweighted(problem) and not slow:
-        return 1 / (1.2 * _excess(misfit, target, 1.4, 6) ** 0.5)
-    return 1 / _excess(misfit, target, 2, 10)
+        return 1 / (1.2 * _excess(chi2, target, 1.4, 6) ** 0.5)
+    return 1 / _excess(chi2, target, 2, 10)
 
 
 def _is_reweighted(problem: Problem) -> bool:
     return hasattr(problem.regularizer, "surrogate")
 
 
-def _excess(misfit: float, target: float, least: float, most: float) -> float:
-    return most if misfit >= most * target else max(misfit / target, least)
+def _excess(chi2: float, target: float, least: float, most: float) -> float:
+    return most if chi2 >= most * target else max(chi2 / target, least)

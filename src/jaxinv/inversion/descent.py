@@ -12,7 +12,7 @@ from jaxinv.inversion.first_order import AbstractFirstOrder, Slope
 from jaxinv.inversion.line_search import backtrack
 from jaxinv.inversion.observations import Sample
 from jaxinv.inversion.optimizer import SLOW_STEPS, Fit, failure_unless_finite
-from jaxinv.inversion.point import Point, misfit_floor
+from jaxinv.inversion.point import Point, chi2_floor
 from jaxinv.inversion.preconditioner import Smoother
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.regularizers import linearize_penalty
@@ -36,7 +36,7 @@ class _Memory(NamedTuple):
     own: Any = None  # the direction's
     move: Move | None = None
     cooling: float = 1.0
-    misfit_at_cooling: float = float("inf")
+    chi2_at_cooling: float = float("inf")
 
 
 class AbstractDescent(AbstractFirstOrder):
@@ -65,48 +65,46 @@ class AbstractDescent(AbstractFirstOrder):
         slope = Slope(**saved["slope"])
         own = saved["own"] and filled(self.own_like(slope.of_misfit), saved["own"])
         move = saved["move"] and Move(**saved["move"])
-        return _Memory(slope, own, move, saved["cooling"], saved["misfit_at_cooling"])
+        return _Memory(slope, own, move, saved["cooling"], saved["chi2_at_cooling"])
 
     def load(self, problem: Problem, fit: Fit, sample: Sample) -> Fit:
         slope = self.slope(problem, fit.point, sample)
         memory = fit.memory._replace(slope=slope) if fit.memory else _Memory(slope)
-        return fit.loaded(sample, slope.misfit, memory, slope.solves)
+        return fit.loaded(sample, slope.chi2, memory, slope.solves)
 
     def advance(self, problem: Problem, fit: Fit, target: float, again: bool = True) -> Fit:
-        memory, cooled, floor = fit.memory, is_cooled(problem), misfit_floor(problem, fit.sample)
+        memory, cooled, floor = fit.memory, is_cooled(problem), chi2_floor(problem, fit.sample)
         weight = (fit.weight or 0.0) * memory.cooling
         if cooled and fit.weight is None:
             fall, bend = map(
                 float, _probe(problem, fit.point, fit.smoother, memory.slope.of_misfit)
             )
             # The data's curvature, if this one direction could remove the whole residual.
-            curvature = fall**2 / max(
-                2 * fit.point.objective(problem, fit.misfit - floor, 0), 1e-300
-            )
-            weight = first_weight(problem, curvature, bend, fit.misfit - floor, target - floor)
+            curvature = fall**2 / max(2 * fit.point.objective(problem, fit.chi2 - floor, 0), 1e-300)
+            weight = first_weight(problem, curvature, bend, fit.chi2 - floor, target - floor)
         gradient = memory.slope.gradient(weight)
-        value = fit.point.objective(problem, fit.misfit - floor, weight)
+        value = fit.point.objective(problem, fit.chi2 - floor, weight)
         step, own = self.direction(fit, gradient, value, memory.own, memory.move)
 
         def trial(length: float) -> tuple[float, tuple[Point, Slope, float]]:
             point = fit.point.moved(problem, step, length)
             slope = self.slope(problem, point, fit.sample)
-            return point.objective(problem, slope.misfit - floor, weight), (point, slope, length)
+            return point.objective(problem, slope.chi2 - floor, weight), (point, slope, length)
 
         search = backtrack(trial, value, float(gradient @ step))
         point, slope, length = search.accepted or (fit.point, memory.slope, 0.0)
         gain = value - search.value if length else 0.0
         move = Move(length, slope.gradient(weight) - gradient, gain) if length else None
         slow_steps = 0 if gain > self.min_progress * abs(value) else fit.slow_steps + 1
-        cooling, at_cooling = 1.0, memory.misfit_at_cooling
+        cooling, at_cooling = 1.0, memory.chi2_at_cooling
         if cooled and gain <= SETTLED * abs(value):
-            cooling = cooling_factor(problem, slope.misfit - floor, target - floor, slow=True)
-            if slope.misfit - floor < (1 - self.min_progress) * at_cooling:
-                slow_steps, at_cooling = 0, slope.misfit - floor
+            cooling = cooling_factor(problem, slope.chi2 - floor, target - floor, slow=True)
+            if slope.chi2 - floor < (1 - self.min_progress) * at_cooling:
+                slow_steps, at_cooling = 0, slope.chi2 - floor
         stalled = Status.STALLED if slow_steps >= SLOW_STEPS else None
         return fit._replace(
             point=point,
-            misfit=slope.misfit,
+            chi2=slope.chi2,
             weight=None if problem.regularizer is None else weight,
             memory=_Memory(slope, own, move, cooling, at_cooling),
             slow_steps=slow_steps,

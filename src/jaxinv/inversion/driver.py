@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import equinox as eqx
-import jax
+import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxinv.inversion.checkpoint import Checkpoint
 from jaxinv.inversion.method import AbstractMethod
+from jaxinv.inversion.methods.optax_steps import Optax
 from jaxinv.inversion.optimizer import has_failed
 from jaxinv.inversion.plan import Plan, Snapshot
 from jaxinv.inversion.problem import Problem
@@ -19,13 +20,19 @@ from jaxinv.inversion.regularizers import linearize_penalty
 from jaxinv.inversion.result import Result
 from jaxinv.status import Record, Status
 from jaxinv.trees import as_arrays, flatten
-from jaxinv.validation import require, require_count, require_finite, require_finite_tree
+from jaxinv.validation import (
+    key_or_default,
+    require,
+    require_count,
+    require_finite,
+    require_finite_tree,
+)
 
 
 def invert(
     problem: Problem | Sequence[Problem],
     start: Any,
-    method: AbstractMethod,
+    method: AbstractMethod | optax.GradientTransformation,
     *,
     key: PRNGKeyArray | None = None,
     target: float = 1.2,
@@ -43,10 +50,10 @@ def invert(
         problem: or several, such as one a frequency, to fit in stages. Each starts from the
             parameters of the one before, and the last gives the status.
         start: the first parameters, any pytree. For a model, pass `transform.inverse(model)`.
-        method: such as `GaussNewton()` or `AdaptiveGaussNewton()`.
+        method: such as `GaussNewton()`, `AdaptiveGaussNewton()` or an Optax optimizer.
         key: seeds the method's random draws; by default `jax.random.key(0)`.
-        target: the mean squared normalized residual at which to stop. The true model gives about
-            1, and the default leaves room for errors of modelling. 0 runs until the method stalls.
+        target: the chi² (mean squared normalized residual) at which to stop. The true model gives
+            about 1, and the default leaves room for errors of modelling. 0 runs to a stall.
         max_steps: the most steps to take in a stage.
         max_solves: start no step once this many solves are spent.
         progress: show a progress bar; by default in terminals and notebooks.
@@ -61,13 +68,15 @@ def invert(
 def checked_plan(
     problem: Any, start: Any, method: Any, key: PRNGKeyArray | None, target: float
 ) -> Plan:
+    if isinstance(method, optax.GradientTransformation):
+        method = Optax(method)
     if not isinstance(method, AbstractMethod):
         raise TypeError(f"method must be a method such as ji.GaussNewton(), but it is {method!r}.")
     require("target", target, lambda target: target >= 0, "not be negative")
     stages = checked_stages(problem)
     for stage in stages:
         start = _checked_start(stage, start)
-    return Plan(stages, start, method, jax.random.key(0) if key is None else key, float(target))
+    return Plan(stages, start, method, key_or_default(key), float(target))
 
 
 def run(
@@ -127,7 +136,7 @@ def run(
 
 def _stage_status(snapshot: Snapshot, target: float, spent: bool) -> Status | None:
     record, status = snapshot.history[-1], snapshot.report.status
-    if record.exact and record.misfit <= target:
+    if record.exact and record.chi2 <= target:
         return Status.TARGET_REACHED
     if status is not None:
         return Status(status)

@@ -19,7 +19,7 @@ from jaxinv.validation import require_count
 class Slope(NamedTuple):
     """A sample's misfit at a point, with gradients in flattened parameters."""
 
-    misfit: float  # the mean squared normalized residual
+    chi2: float  # the mean squared normalized residual
     of_misfit: Array  # of ½‖r‖²
     of_penalty: Array
     solves: int
@@ -38,9 +38,9 @@ class AbstractFirstOrder(AbstractOptimizer):
 
     def slope(self, problem: Problem, point: Point, sample: Sample) -> Slope:
         """The misfit is NaN if any solve failed, an adjoint one included."""
-        misfit, of_misfit, of_penalty = _slope(problem, point, sample, self.chunk_size)
+        chi2, of_misfit, of_penalty = _slope(problem, point, sample, self.chunk_size)
         solves = gradient_solves(problem.forward.equations, sample, self.chunk_size)
-        return Slope(float(misfit), of_misfit, of_penalty, solves)
+        return Slope(float(chi2), of_misfit, of_penalty, solves)
 
 
 @eqx.filter_jit
@@ -49,5 +49,5 @@ def _slope(problem: Problem, point: Point, sample: Sample, chunk_size: int) -> t
     origin, unflatten = flatten(point.params)
     (gradient,) = jax.vjp(lambda x: flatten(problem.model(unflatten(x)))[0], origin)[1](gradient)
     # Zero times the gradient carries a failed adjoint solve's NaN into the misfit.
-    misfit = 2 * half_square / problem.data_count + 0 * gradient.sum()
-    return misfit, gradient, linearize_penalty(problem.regularizer, point.params)[0]
+    chi2 = 2 * half_square / problem.data_count + 0 * gradient.sum()
+    return chi2, gradient, linearize_penalty(problem.regularizer, point.params)[0]

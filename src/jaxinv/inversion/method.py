@@ -13,15 +13,21 @@ from jaxinv.status import Status
 
 
 class Report(NamedTuple):
-    """What one step did. `Record` explains the fields, but `solves` counts this step alone.
+    """What one step did.
 
     Attributes:
-        status: ends the run. The driver itself ends it when an exact misfit meets the target.
+        params: after the step.
+        chi2: theirs, as `problem.chi2` gives it, or an estimate.
+        solves: those of this step alone.
+        exact: whether `chi2` covers all the data. Only then does it end the run at the target.
+        sample_size: the source columns that the step fitted.
+        regularization_weight: the weight that the step used.
+        status: ends the run.
         completed: the data with their missing entries filled in, if the method does that.
     """
 
     params: Any
-    misfit: Any
+    chi2: Any
     solves: int
     exact: bool = False
     sample_size: int | None = None
@@ -31,7 +37,10 @@ class Report(NamedTuple):
 
 
 class AbstractMethod(eqx.Module):
-    """A way to take steps. The state is the method's own, and is never changed in place."""
+    """A way to take steps. A method of your own subclasses this, and defines `step`.
+
+    The state is the method's own, and is never changed in place.
+    """
 
     def init(
         self, problem: Problem, params: Any, target: float, key: PRNGKeyArray

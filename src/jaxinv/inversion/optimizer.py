@@ -18,7 +18,7 @@ from jaxinv.status import Status
 
 SLOW_STEPS = 3  # in a row, which make a stall
 # What checkpoints hold by name. Set-ups and fields are large, and are made again.
-FIT_NUMBERS = "misfit", "weight", "slow_steps"
+FIT_NUMBERS = "chi2", "weight", "slow_steps"
 SAMPLE_ARRAYS = "mix", "observed", "weights", "offset", "expand"
 
 
@@ -27,7 +27,7 @@ class Fit(NamedTuple):
 
     point: Point
     sample: Sample
-    misfit: float
+    chi2: float
     weight: float | None  # of the regularizer; None until it is chosen, or if there is none
     smoother: Smoother
     memory: Any = None  # the optimizer's own
@@ -35,15 +35,15 @@ class Fit(NamedTuple):
     solves: int = 0  # that the latest `load` or `advance` took
     status: Status | None = None
 
-    def loaded(self, sample: Sample, misfit: float, memory: Any, solves: int) -> "Fit":
+    def loaded(self, sample: Sample, chi2: float, memory: Any, solves: int) -> "Fit":
         """The same point on another sample."""
         return self._replace(
             sample=sample,
-            misfit=misfit,
+            chi2=chi2,
             memory=memory,
             slow_steps=0,
             solves=solves,
-            status=failure_unless_finite(misfit),
+            status=failure_unless_finite(chi2),
         )
 
 
@@ -88,7 +88,7 @@ class AbstractOptimizer(AbstractMethod):
     def step_on(self, problem: Problem, fit: Fit, sample: Sample, target: float) -> tuple[Fit, Fit]:
         """The states before and after a step on a sample. The latter counts all the solves."""
         exact = is_exact(problem, sample)
-        is_loaded = exact and fit.sample is sample and not math.isnan(fit.misfit)
+        is_loaded = exact and fit.sample is sample and not math.isnan(fit.chi2)
         before = fit._replace(solves=0) if is_loaded else self.load(problem, fit, sample)
         if has_failed(before.status):
             return before, before
@@ -132,7 +132,7 @@ class AbstractOptimizer(AbstractMethod):
 
 def report(problem: Problem, fit: Fit) -> Report:
     exact, size = is_exact(problem, fit.sample), fit.sample.size(problem.forward.equations)
-    return Report(fit.point.params, fit.misfit, fit.solves, exact, size, fit.weight, fit.status)
+    return Report(fit.point.params, fit.chi2, fit.solves, exact, size, fit.weight, fit.status)
 
 
 def has_failed(status: Status | None) -> bool:

@@ -10,7 +10,7 @@ from jaxinv.inversion.method import AbstractMethod, Report
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.result import Result
 from jaxinv.linalg.devices import processes
-from jaxinv.status import Record, Status
+from jaxinv.status import History, Record, Status
 
 
 class Snapshot(NamedTuple):
@@ -62,7 +62,7 @@ class Plan(NamedTuple):
     def result(self, snapshot: Snapshot, status: Status) -> Result:
         params, completed = snapshot.report.params, snapshot.report.completed
         model = self.stages[snapshot.stage].model(params)
-        return Result(model, params, status, snapshot.history, self.target, completed)
+        return Result(model, params, status, History(snapshot.history), self.target, completed)
 
     @property
     def processes(self) -> list[int]:
@@ -80,5 +80,5 @@ def _extended(
     solves = int(report.solves) + (history[-1].solves if history else 0)
     size, weight = report.sample_size, report.regularization_weight
     size, weight = None if size is None else int(size), None if weight is None else float(weight)
-    record = Record(step, solves, float(report.misfit), bool(report.exact), size, weight, stage)
+    record = Record(step, solves, float(report.chi2), bool(report.exact), size, weight, stage)
     return (*history, record)

@@ -27,9 +27,9 @@ class Point(eqx.Module):
         """The point `length` times a flattened `step` away."""
         return Point(problem, _moved(self.params, step, jnp.asarray(length)))
 
-    def objective(self, problem: Problem, misfit: float, weight: float) -> float:
+    def objective(self, problem: Problem, chi2: float, weight: float) -> float:
         """½‖r‖² + β R, from the mean squared residual."""
-        return int(problem.data_count) * misfit / 2 + weight * float(self.penalty)
+        return int(problem.data_count) * chi2 / 2 + weight * float(self.penalty)
 
 
 class Evaluation(NamedTuple):
@@ -38,19 +38,19 @@ class Evaluation(NamedTuple):
     point: Point
     sample: Sample
     simulation: Simulation
-    misfit: float  # the mean squared normalized residual
+    chi2: float  # the mean squared normalized residual
 
 
 def evaluate(problem: Problem, point: Point, sample: Sample) -> Evaluation:
     simulation = point.set_up.simulate(sample.mix)
-    misfit = _mean_square(sample, simulation.data, problem.data_count)
-    return Evaluation(point, sample, simulation, float(misfit))
+    chi2 = _mean_square(sample, simulation.data, problem.data_count)
+    return Evaluation(point, sample, simulation, float(chi2))
 
 
 def measure(problem: Problem, point: Point, sample: Sample) -> float:
     """The misfit alone, in memory that does not grow with the sample."""
     if cost(problem, sample) * problem.forward.equations.sources.shape[1] <= STREAMED_VALUES:
-        return evaluate(problem, point, sample).misfit  # That kernel is likely to be compiled.
+        return evaluate(problem, point, sample).chi2  # That kernel is likely to be compiled.
     simulated = point.set_up.predict(sample.mix)
     return float(_mean_square(sample, simulated, problem.data_count))
 
@@ -64,7 +64,7 @@ def cost(problem: Problem, sample: Sample) -> int:
     return sample.size(problem.forward.equations) * problem.forward.equations.channel_count
 
 
-def misfit_floor(problem: Problem, sample: Sample) -> float:
+def chi2_floor(problem: Problem, sample: Sample) -> float:
     """The part of the sample's misfit that no model can change."""
     return float(sample.offset) / int(problem.data_count)
 

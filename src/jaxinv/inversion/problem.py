@@ -13,7 +13,7 @@ from jaxinv.inversion.streaming import model_gradient
 from jaxinv.physics.forward import AbstractForwardModel, checked_mix
 from jaxinv.physics.simulation import SetUp
 from jaxinv.trees import Jittable, as_arrays, flatten
-from jaxinv.validation import require, require_count
+from jaxinv.validation import is_traced, require, require_count
 
 
 class Problem(Jittable):
@@ -35,13 +35,18 @@ class Problem(Jittable):
             changes the cost, not the result.
         estimate_spectrum: the sources share an unknown amplitude at each frequency. Every misfit
             then takes the amplitudes that fit its data best, and `spectrum` returns them.
+
+    Attributes:
+        forward: as given.
+        transform: as given.
+        regularizer: as given.
     """
 
     forward: AbstractForwardModel
     transform: Callable[[Any], Any] | None
     regularizer: Callable[[Any], Array] | None
     regularization_weight: Array | None
-    observations: Observations = eqx.field(repr=False)
+    observations: Observations
 
     def __init__(
         self,
@@ -90,6 +95,7 @@ class Problem(Jittable):
         return self.observations.count
 
     def model(self, params: Any) -> Any:
+        """The parameters under the transform."""
         return params if self.transform is None else self.transform(params)
 
     def misfit(self, params: Any, mix: ArrayLike | None = None) -> Float[Array, ""]:
@@ -100,6 +106,10 @@ class Problem(Jittable):
         """
         sample = self._sample(mix)
         return sample.squared_residual(self.forward(self.model(params), sample.mix)) / 2
+
+    def chi2(self, params: Any, mix: ArrayLike | None = None) -> Float[Array, ""]:
+        """Twice `misfit` over `data_count`: about 1 at the noise level. Runs stop on it."""
+        return 2 * self.misfit(params, mix) / self.data_count
 
     def misfit_and_gradient(
         self, params: Any, mix: ArrayLike | None = None, *, chunk_size: int = 64
@@ -137,6 +147,15 @@ class Problem(Jittable):
         if sample.observe is not None:
             raise ValueError("A spectrum scales the data matrix, and observe= hides it.")
         return sample.spectrum(self.forward(self.model(params), sample.mix))
+
+    def __repr__(self) -> str:
+        if not isinstance(self.data_count, jax.Array) or is_traced(self):
+            return f"Problem({self.forward})"
+        parts = [f"{self.forward}", f"{int(self.data_count):,} data", f"rank {self.rank:,}"]
+        for name in ("transform", "regularizer"):
+            if (part := getattr(self, name)) is not None:
+                parts.append(f"{name} {getattr(part, '__name__', type(part).__name__)}")
+        return f"Problem({', '.join(parts)})"
 
     def _sample(self, mix: ArrayLike | None) -> Sample:
         mix = checked_mix(mix, self.forward.source_count)

@@ -70,7 +70,7 @@ class AbstractResampling(AbstractMethod):
     ) -> tuple[State, Report]:
         before, fit = self.optimizer.step_on(problem, state.fit, sample, target)
         # Only the misfit from before the step is independent of the sample.
-        outcome = report(problem, fit)._replace(misfit=before.misfit, exact=False)
+        outcome = report(problem, fit)._replace(chi2=before.chi2, exact=False)
         if has_failed(fit.status):
             output = state.sound_output if has_failed(before.status) else state.output
             return state, outcome._replace(params=output)
@@ -86,7 +86,7 @@ class AbstractResampling(AbstractMethod):
     def try_to_stop(
         self, problem: Problem, state: State, outcome: Report, target: float, key: PRNGKeyArray
     ) -> tuple[State, Report]:
-        if not (min(outcome.misfit, state.fit.misfit) <= target and state.ledger.pause <= 0):
+        if not (min(outcome.chi2, state.fit.chi2) <= target and state.ledger.pause <= 0):
             return state, outcome
         point = Point(problem, state.output) if self.average else state.fit.point
         ledger, outcome = self.test.run(problem, point, target, state.ledger, outcome, key)

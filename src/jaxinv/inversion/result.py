@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jaxinv.status import Record, Status
+from jaxinv.status import History, Record, Status
 
 _MESSAGES = {
     Status.TARGET_REACHED: "The data are fitted to the target.",
@@ -29,14 +29,17 @@ class Result:
 
     Attributes:
         model: the transformed `params`.
-        history: a `Record` for the start and for each step.
+        params: the last parameters, in the structure of the start.
+        status: why the run ended.
+        history: a `Record` for the start and for each step. `pandas.DataFrame` takes it.
+        target: the chi² that the run aimed for.
         completed: the data with their missing entries filled in, if the method does that.
     """
 
     model: Any
     params: Any
     status: Status
-    history: tuple[Record, ...]
+    history: History
     target: float
     completed: Any = None
 
@@ -46,14 +49,19 @@ class Result:
         return self.status == Status.TARGET_REACHED
 
     @property
+    def steps(self) -> int:
+        """The steps taken, over all stages."""
+        return self.history[-1].step
+
+    @property
     def solves(self) -> int:
         """Every right-hand side solved: forward, tangent, adjoint, line search and checks."""
         return self.history[-1].solves
 
     @property
-    def misfit(self) -> float:
-        """The last record's misfit."""
-        return self.history[-1].misfit
+    def chi2(self) -> float:
+        """The mean squared normalized residual at the end. After sampling it is an estimate."""
+        return self.history[-1].chi2
 
     @property
     def message(self) -> str:
@@ -61,11 +69,7 @@ class Result:
         return _MESSAGES[self.status]
 
     def __repr__(self) -> str:
-        last = self.history[-1]
-        summary = (
-            f"Result({self.status}: misfit {'' if last.exact else 'about '}{last.misfit:.4g} "
-            f"after {last.step} steps and {last.solves:,} solves)"
-        )
+        summary = f"Result({self.status}: {self.history[-1]})"
         return summary if self.converged else f"{summary}\n{self.message}"
 
 
@@ -75,5 +79,5 @@ def stored_result(result: Result) -> dict[str, Any]:
     return vars(result) | {"history": columns}
 
 
-def stored_history(stored: dict[str, Any]) -> tuple[Record, ...]:
-    return tuple(map(Record, *(stored["history"][name] for name in Record._fields)))
+def stored_history(stored: dict[str, Any]) -> History:
+    return History(map(Record, *(stored["history"][name] for name in Record._fields)))

@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxinv.inversion.method import Report
 from jaxinv.inversion.optimizer import failure_unless_finite
-from jaxinv.inversion.point import Point, cost, is_exact, measure, misfit_floor
+from jaxinv.inversion.point import Point, chi2_floor, cost, is_exact, measure
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.sampling import draw_sample
 from jaxinv.sketch.mixes import Gaussian
@@ -64,15 +64,13 @@ class StoppingTest(eqx.Module):
         if ledger.close_calls >= 2 or not problem.observations.mixable:
             size = problem.rank
         sample = draw_sample(problem, Gaussian(size), key)
-        misfit, exact = measure(problem, point, sample), is_exact(problem, sample)
+        chi2, exact = measure(problem, point, sample), is_exact(problem, sample)
         # The floor is known exactly, so only the rest needs a margin.
-        margin = 0 if exact else self.epsilon * max(target - misfit_floor(problem, sample), 0)
-        passed = misfit <= (target - margin if self.hard else target + margin)
+        margin = 0 if exact else self.epsilon * max(target - chi2_floor(problem, sample), 0)
+        passed = chi2 <= (target - margin if self.hard else target + margin)
 
-        solves, close = cost(problem, sample), misfit <= target and not passed
-        status = (
-            Status.TARGET_REACHED if passed else failure_unless_finite(misfit) or outcome.status
-        )
+        solves, close = cost(problem, sample), chi2 <= target and not passed
+        status = Status.TARGET_REACHED if passed else failure_unless_finite(chi2) or outcome.status
         return Ledger(tests, ledger.close_calls + close, tests * solves), outcome._replace(
-            misfit=misfit, exact=exact, solves=outcome.solves + solves, status=status
+            chi2=chi2, exact=exact, solves=outcome.solves + solves, status=status
         )

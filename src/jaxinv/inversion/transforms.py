@@ -25,6 +25,7 @@ class Log(eqx.Module):
         return jnp.exp(params)
 
     def inverse(self, model: ArrayLike) -> Array:
+        """The parameters of a model."""
         require_positive("model", model)
         return jnp.log(jnp.asarray(model))
 
@@ -55,6 +56,7 @@ class Bounded(Jittable):
         return jnp.exp(scaled) if self.log else scaled
 
     def inverse(self, model: ArrayLike) -> Array:
+        """The parameters of a model, which must lie strictly between the bounds."""
         if not is_traced(self):
             lower, upper = np.asarray(self.lower), np.asarray(self.upper)
             bounds = "its bounds" if lower.ndim or upper.ndim else f"{lower:g} and {upper:g}"

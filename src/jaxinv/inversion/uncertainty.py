@@ -25,7 +25,7 @@ from jaxinv.trees import as_arrays
 from jaxinv.validation import require_count, require_fraction
 
 
-class Gap(NamedTuple):
+class OptimalityGap(NamedTuple):
     """Three intervals, all for the objective misfit + β · regularizer.
 
     Attributes:
@@ -63,7 +63,7 @@ def misfit_interval(
         return Interval(exact, exact, exact, confidence, np.array([exact]), solves)
     finite = isinstance(sketch, Subset) and not sketch.replace
     population = problem.forward.source_count if finite else None
-    found = interval(_by_column(sample, simulated), confidence, population=population)
+    found = interval(_by_column(sample, simulated), confidence=confidence, population=population)
     return dataclasses.replace(found, lower=max(found.lower, 0.0), solves=solves)
 
 
@@ -77,7 +77,7 @@ def optimality_gap(
     runs: int = 16,
     max_steps: int = 10,
     confidence: float = 0.95,
-) -> Gap:
+) -> OptimalityGap:
     """How much lower the objective could go, from runs that each fit one sample from `params`.
 
     A sample can be fitted better than all the data can, so the gap errs on the high side, the more
@@ -103,7 +103,7 @@ def optimality_gap(
     def objective(fit: Fit) -> float:
         if has_failed(fit.status):
             raise RuntimeError(f"A run on one of the samples ended with {fit.status}.")
-        return fit.point.objective(problem, fit.misfit, fit.weight or 0.0)
+        return fit.point.objective(problem, fit.chi2, fit.weight or 0.0)
 
     given, least, solves = np.zeros(runs), np.zeros(runs), 0
     for run, sample_key in enumerate(jax.random.split(key, runs)):
@@ -115,8 +115,10 @@ def optimality_gap(
             least[run], solves = min(least[run], objective(fit)), solves + fit.solves
             if fit.status is not None:
                 break
-    intervals = (interval(values, confidence) for values in (given, least, given - least))
-    return Gap(*(dataclasses.replace(found, solves=solves) for found in intervals))
+    intervals = (
+        interval(values, confidence=confidence) for values in (given, least, given - least)
+    )
+    return OptimalityGap(*(dataclasses.replace(found, solves=solves) for found in intervals))
 
 
 def _require_random(sketch: AbstractSketch, confidence: float) -> None:

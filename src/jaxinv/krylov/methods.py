@@ -12,7 +12,7 @@ from jaxinv.linalg.iteration import LinearResult
 
 
 def cgls(
-    operator: Any,
+    matvec: Any,
     b: ArrayLike,
     *,
     max_steps: int | None = None,
@@ -24,7 +24,7 @@ def cgls(
     """CGLS: step j searches span{Aᴴb, ..., (AᴴA)ʲ⁻¹Aᴴb}, for a product with A and one with Aᴴ.
 
     Args:
-        operator: A, as a dense or sparse matrix, a linear function or a `Born` map. A function's
+        matvec: A, as a dense or sparse matrix, a linear function or a `Born` map. A function's
             adjoint comes from autodiff.
         b: the data, in any shape.
         max_steps: without `noise`, the result is this iterate. With it, the default is 100.
@@ -34,13 +34,13 @@ def cgls(
         keep_iterates: return every iterate.
         like: an array of x's shape and type, for a function whose x is not like b.
     """
-    system = FlatSystem(operator, b, None, like)
+    system = FlatSystem(matvec, b, None, like)
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=None)
     return conjugate_gradients(system, goal, None)
 
 
 def pcgls(
-    operator: Any,
+    matvec: Any,
     b: ArrayLike,
     W: ArrayLike,
     smoother: Callable[[Array], Array] | None = None,
@@ -60,13 +60,13 @@ def pcgls(
         smoother: S, a linear function from and to x's shape. To favour a small ‖L x‖, it inverts
             L, and W spans L's null space. For the second difference, pass `integration(2)`.
     """
-    system = FlatSystem(operator, b, W, like)
+    system = FlatSystem(matvec, b, W, like)
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=None)
     return conjugate_gradients(system, goal, smoother)
 
 
 def augmented_cgls(
-    operator: Any,
+    matvec: Any,
     b: ArrayLike,
     W: ArrayLike,
     *,
@@ -81,13 +81,13 @@ def augmented_cgls(
     It takes the arguments of `cgls`, and a step takes the same products. It stores both bases of
     the Golub-Kahan process.
     """
-    system = FlatSystem(operator, b, W, like)
+    system = FlatSystem(matvec, b, W, like)
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=1)
     return project(system, goal, Variant(normal=True))
 
 
 def gmres(
-    operator: Any,
+    matvec: Any,
     b: ArrayLike,
     *,
     max_steps: int | None = None,
@@ -100,14 +100,14 @@ def gmres(
 
     It takes the arguments of `cgls`. The noise in b is part of x, so prefer `rrgmres`.
     """
-    system = FlatSystem(operator, b, None, like)
+    system = FlatSystem(matvec, b, None, like)
     system.require_square("GMRES")
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=0)
     return project(system, goal, Variant())
 
 
 def rrgmres(
-    operator: Any,
+    matvec: Any,
     b: ArrayLike,
     *,
     max_steps: int | None = None,
@@ -120,14 +120,14 @@ def rrgmres(
 
     It takes the arguments of `cgls`.
     """
-    system = FlatSystem(operator, b, None, like)
+    system = FlatSystem(matvec, b, None, like)
     system.require_square("RRGMRES")
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=1)
     return project(system, goal, Variant(range_restricted=True))
 
 
 def arrgmres(
-    operator: Any,
+    matvec: Any,
     b: ArrayLike,
     W: ArrayLike,
     *,
@@ -142,14 +142,14 @@ def arrgmres(
     P projects out range(A W), and with it the smooth vectors that `r3gmres` keeps. It takes the
     arguments of `r3gmres`.
     """
-    system = FlatSystem(operator, b, W, like)
+    system = FlatSystem(matvec, b, W, like)
     system.require_square("ARRGMRES")
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=1)
     return project(system, goal, Variant(range_restricted=True, deflated=True))
 
 
 def r3gmres(
-    operator: Any,
+    matvec: Any,
     b: ArrayLike,
     W: ArrayLike,
     *,
@@ -167,7 +167,7 @@ def r3gmres(
     Args:
         W: p directions that x may hold, as columns, such as `piecewise_constant(n, jumps)`.
     """
-    system = FlatSystem(operator, b, W, like)
+    system = FlatSystem(matvec, b, W, like)
     system.require_square("R³GMRES")
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=1)
     return project(system, goal, Variant(range_restricted=True))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxinv.status import Record, Status
+from jaxinv.status import History, Record, Status
 from jaxinv.validation import is_traced, require, require_positive
 
 _MESSAGES = {
@@ -30,16 +30,17 @@ class LinearResult(eqx.Module):
     Attributes:
         value: x.
         steps: those taken.
-        misfits: the mean of |A x − b|² / noise² at each step, with a noise of 1 if none was given.
-            On random blocks it is the estimate for the iterate before the step.
+        chi2_history: the mean of |A x − b|² / noise² at each step, with a noise of 1 if none was
+            given. On random blocks it is the estimate for the iterate before the step.
         iterates: every x, if they were asked for.
         tracked: the course of the coefficients that were asked for.
         basis: the search directions, one a row, where a method stores them and iterates are kept.
+        target: the chi² that the run aimed for, or 0 if it had no noise level.
     """
 
     value: Array
     steps: Array
-    misfits: Array
+    chi2_history: Array
     iterates: Array | None
     tracked: Array | None
     basis: Array | None
@@ -60,11 +61,13 @@ class LinearResult(eqx.Module):
 
     @property
     def message(self) -> str:
+        """What the status means, and what to try next."""
         return _MESSAGES[self.status]
 
     @property
-    def misfit(self) -> Array:
-        return self.misfits[..., -1]
+    def chi2(self) -> Array:
+        """The last entry of `chi2_history`."""
+        return self.chi2_history[..., -1]
 
     @property
     def solves(self) -> Array:
@@ -75,20 +78,19 @@ class LinearResult(eqx.Module):
         return self.cost[0] + self.cost[1] * self.steps
 
     @property
-    def history(self) -> tuple[Record, ...]:
-        misfits = np.asarray(self.misfits)[: int(self.steps) + 1].tolist()
-        return tuple(
-            Record(step, self.cost[0] + self.cost[1] * step, misfit, self.exact, None, None)
-            for step, misfit in enumerate(misfits)
+    def history(self) -> History:
+        """A `Record` for the start and for each step."""
+        chi2_history = np.asarray(self.chi2_history)[: int(self.steps) + 1].tolist()
+        return History(
+            Record(step, self.cost[0] + self.cost[1] * step, chi2, self.exact, None, None)
+            for step, chi2 in enumerate(chi2_history)
         )
 
     def __repr__(self) -> str:
         if jnp.ndim(self.code) or is_traced(self.code):
             return f"LinearResult(value of shape {self.value.shape})"
-        summary = (
-            f"LinearResult({self.status}: misfit {'' if self.exact else 'about '}"
-            f"{self.misfit:.4g} after {self.steps} steps and {int(self.solves):,} solves)"
-        )
+        measure = "chi²" if self.target else "mean squared residual"
+        summary = f"LinearResult({self.status}: {self.history[-1].summary(measure)})"
         return summary if self.converged else f"{summary}\n{self.message}"
 
 
@@ -148,8 +150,8 @@ def iterate(
         return jnp.select(ends, [_code(status) for status in statuses], running)
 
     def shown(progress: Progress) -> tuple:
-        misfit = (progress.residual / noise) ** 2
-        return misfit, progress.value if goal.keep_iterates else None, progress.tracked
+        chi2 = (progress.residual / noise) ** 2
+        return chi2, progress.value if goal.keep_iterates else None, progress.tracked
 
     def advance(state: tuple) -> tuple:
         steps, _, progress, log = state
@@ -167,12 +169,12 @@ def iterate(
         advance,
         (jnp.array(0), judge(start), start, log),
     )
-    misfits, iterates, tracked = jax.tree.map(
+    chi2_history, iterates, tracked = jax.tree.map(
         lambda rows: rows[jnp.minimum(jnp.arange(len(rows)), steps)], log
     )
     target = goal.target * (goal.noise is not None)
     result = LinearResult(
-        end.value, steps, misfits, iterates, tracked, None, target, code, cost, exact
+        end.value, steps, chi2_history, iterates, tracked, None, target, code, cost, exact
     )
     return result, end.own
 

@@ -16,6 +16,8 @@ from jaxinv.linalg.operator import matmul
 from jaxinv.trees import Jittable
 from jaxinv.validation import require_finite, require_shape
 
+_UNTRACEABLE = "JAX cannot trace a SciPy LinearOperator. Pass a function written in JAX."
+
 
 class AbstractLinearMap(Jittable):
     """x ↦ A x. A real x may give complex data; the adjoint is then for the real inner product."""
@@ -96,7 +98,7 @@ def as_linear_problem(operator: Any, b: ArrayLike, like: Any) -> tuple[AbstractL
         raise ValueError(f"b must hold the data, but has shape {b.shape}.")
     require_finite("b", b)
     if isinstance(operator, scipy.sparse.linalg.LinearOperator):
-        raise TypeError("JAX cannot trace a SciPy LinearOperator. Pass a function written in JAX.")
+        raise TypeError(_UNTRACEABLE)
     if not isinstance(operator, AbstractLinearMap):
         if hasattr(operator, "equations"):
             raise TypeError("A forward model is not linear. Pass ji.Born(forward, model).")
@@ -113,6 +115,16 @@ def as_linear_problem(operator: Any, b: ArrayLike, like: Any) -> tuple[AbstractL
             f"A maps shape {operator.domain.shape} to {image.shape}, but b has shape {b.shape}."
         )
     return operator, b.astype(jnp.result_type(b, image.dtype))
+
+
+def as_matvec(matvec: Any, size: int) -> Callable:
+    """A function as it is, and a dense or sparse square matrix as a function."""
+    if isinstance(matvec, scipy.sparse.linalg.LinearOperator):
+        raise TypeError(_UNTRACEABLE)
+    if callable(matvec):
+        return matvec
+    require_shape("matvec", matvec, (size, size), "a square matrix, if it is no function")
+    return _from_matrix(matvec, jnp.zeros(size), None)
 
 
 def _from_function(function: Callable, b: Array, like: Any) -> AbstractLinearMap:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxinv.linalg.columns import divide, map_chunks, norm
 from jaxinv.linalg.operator import AbstractOperator, Block, as_operator, product_dtype
-from jaxinv.validation import require_choice, require_count, require_fraction
+from jaxinv.validation import is_traced, require_choice, require_count, require_fraction
 
 FLOAT64_ADVICE = (
     'For float64, call jax.config.update("jax_enable_x64", True) before creating any array, '
@@ -35,6 +35,16 @@ class Solution(NamedTuple):
     converged: Bool[Array, "*columns"]
     residual: Float[Array, "*columns"]
     steps: Int[Array, "*columns"]
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not all(map(eqx.is_array, self)):
+            return f"Solution{tuple(self)}"
+        failed, count = int((~self.converged).sum()), self.converged.size
+        verdict = f"{failed} of {count} columns FAILED" if failed else "converged"
+        return (
+            f"Solution({verdict}: value of shape {self.value.shape}, residual up to "
+            f"{self.residual.max():.1e} after up to {self.steps.max()} steps)"
+        )
 
 
 class Correction(NamedTuple):

@@ -16,7 +16,7 @@ Offset = tuple[int, ...]
 
 
 class Stencil(AbstractOperator):
-    """The matrix (A u)[i] = Σ coefficients[offset][i] · u[i + offset], with u = 0 off the grid.
+    """The matrix `(A u)[i] = Σ coefficients[offset][i] · u[i + offset]`, with u = 0 off the grid.
 
     `Multigrid` and `NestedDissection` need a matrix in this form. Call it on a flat vector (C
     order) or on an array of the grid's shape.

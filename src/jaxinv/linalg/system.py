@@ -13,12 +13,13 @@ from jaxtyping import Array, ArrayLike
 
 from jaxinv.linalg.devices import split_columns
 from jaxinv.linalg.gmres import GMRES
+from jaxinv.linalg.linear_map import as_matvec
 from jaxinv.linalg.operator import AbstractOperator, Block, as_operator, product_dtype
 from jaxinv.linalg.solver import FLOAT64_ADVICE, AbstractKrylovSolver, AbstractSolver, Solution
 from jaxinv.validation import require_finite
 
 
-def solve(matvec: Callable, b: ArrayLike, *, solver: AbstractSolver | None = None) -> Solution:
+def solve(matvec: Any, b: ArrayLike, *, solver: AbstractSolver | None = None) -> Solution:
     """Solve A x = b, differentiably.
 
     Derivatives of any order, with respect to `b` and to whatever `matvec` closes over, come from
@@ -26,7 +27,8 @@ def solve(matvec: Callable, b: ArrayLike, *, solver: AbstractSolver | None = Non
     column, and reuses the factorization or preconditioner.
 
     Args:
-        matvec: the linear function x ↦ A x of one vector, or a `Stencil`.
+        matvec: the linear function x ↦ A x of one vector, a `Stencil`, or a dense or SciPy
+            sparse matrix.
         b: of shape (n,) or (n, k), real or complex.
         solver: `CG`, `BiCGStab`, `GMRES` (the default) or `NestedDissection`.
     """
@@ -35,6 +37,7 @@ def solve(matvec: Callable, b: ArrayLike, *, solver: AbstractSolver | None = Non
     if b.ndim not in (1, 2) or not b.size:
         raise ValueError(f"b must have shape (n,) or (n, k), but has shape {b.shape}.")
     require_finite("b", b)
+    matvec = as_matvec(matvec, len(b))
     dtype = product_dtype("matvec", matvec, len(b), b.dtype)
     system = System(matvec, GMRES() if solver is None else solver, len(b), dtype)
     solution = system.solve(b.reshape(len(b), -1))

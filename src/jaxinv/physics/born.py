@@ -25,7 +25,7 @@ class Born(AbstractLinearMap):
 
     For `Helmholtz` these are Born modelling and migration. Either takes two solves for each source
     and frequency. Images are real, and nothing needs conjugating. `ji.krylov`, `ji.sparse.bregman`
-    and `migrate` take it as their operator.
+    and `migrate` take it as their matvec.
 
     Args:
         model: the background, as one array.
@@ -64,6 +64,9 @@ class Born(AbstractLinearMap):
     def __call__(self, x: ArrayLike) -> Array:
         require_shape("The perturbation", x, self.domain.shape, "that of the model")
         return _sweep(self, jnp.asarray(x, self.domain.dtype), None)[0]
+
+    def __repr__(self) -> str:
+        return f"Born(from images of shape {self.domain.shape} to data of shape {self.data_shape})"
 
     def adjoint(self, y: ArrayLike) -> Array:
         """The image Jᴴ y of data y."""

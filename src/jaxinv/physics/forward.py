@@ -22,7 +22,11 @@ GridOrNone = TypeVar("GridOrNone", bound=Grid | None)
 
 
 class AbstractForwardModel(Jittable, Generic[GridOrNone]):
-    """What `ForwardModel` and the built-in physics share."""
+    """What `ForwardModel` and the built-in physics share.
+
+    Attributes:
+        grid: the one that the model lives on, if any.
+    """
 
     equations: Equations
     grid: GridOrNone
@@ -42,10 +46,12 @@ class AbstractForwardModel(Jittable, Generic[GridOrNone]):
 
     @property
     def source_count(self) -> int:
+        """The number of rows that a mix W has."""
         return self.equations.sources.shape[0]
 
     @property
     def data_shape(self) -> tuple[int, ...]:
+        """([frequencies,] receivers, sources)."""
         return self.equations.data_shape
 
     def check_model(self, model: Any) -> None:
@@ -55,6 +61,13 @@ class AbstractForwardModel(Jittable, Generic[GridOrNone]):
     def smoothing_length(self, model: Any) -> float | None:
         """The length over which methods smooth their steps, if not over the whole grid."""
         return None
+
+    def __repr__(self) -> str:
+        *frequencies, receivers, sources = self.data_shape
+        parts = [f"{sources:,} sources", f"{receivers:,} receivers"]
+        parts += [f"{count} frequencies" for count in frequencies]
+        parts.append(f"{self.equations.sources.shape[1]:,} unknowns")
+        return f"{type(self).__name__}({', '.join(parts)})"
 
 
 class ForwardModel(AbstractForwardModel[Grid | None]):

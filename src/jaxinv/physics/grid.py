@@ -21,6 +21,9 @@ class Grid:
     Args:
         shape: the number of cells along each axis.
         spacing: the width of every cell; or, for each axis, one width or one width a cell.
+
+    Attributes:
+        shape: as given.
     """
 
     shape: tuple[int, ...]
@@ -39,6 +42,7 @@ class Grid:
 
     @property
     def ndim(self) -> int:
+        """The number of axes."""
         return len(self.shape)
 
     @property
@@ -54,10 +58,12 @@ class Grid:
 
     @property
     def node_shape(self) -> tuple[int, ...]:
+        """One more than `shape` along each axis."""
         return tuple(count + 1 for count in self.shape)
 
     @property
     def extent(self) -> tuple[float, ...]:
+        """Per axis, the length of the grid."""
         return tuple(math.fsum(widths) for widths in self.widths)
 
     @property
@@ -67,6 +73,7 @@ class Grid:
 
     @property
     def volumes(self) -> np.ndarray:
+        """Each cell's length, area or volume."""
         return functools.reduce(np.multiply.outer, self.widths)
 
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -32,6 +31,13 @@ class ERTSurvey(Jittable):
         lines: where each reading stands in its file, for messages.
 
     Attributes:
+        electrodes: as given.
+        readings: as given.
+        apparent_resistivity: as given, or from the resistances.
+        resistance: as given.
+        error: as given, with one value a reading.
+        lines: as given.
+        valid: true for the readings that can be used.
         geometric_factor: apparent resistivity over resistance, in metres. With terrain it is
             computed for a uniform earth under the ground through the electrodes.
         rejected: maps the index of each reading that is not `valid` to the reason.
@@ -45,7 +51,7 @@ class ERTSurvey(Jittable):
     geometric_factor: np.ndarray
     valid: np.ndarray
     lines: np.ndarray | None
-    _reasons: np.ndarray = eqx.field(repr=False)
+    _reasons: np.ndarray
 
     def __init__(
         self,
@@ -85,8 +91,21 @@ class ERTSurvey(Jittable):
         self._reasons = np.select(np.broadcast_arrays(*faults), range(1, len(faults) + 1))
         self.valid = self._reasons == 0
 
+    def __repr__(self) -> str:
+        length, left_out = np.ptp(self.electrodes[:, 0]), len(self.valid) - self.valid.sum()
+        parts = [
+            f"{len(self.electrodes)} electrodes over {length:.4g} m"
+            + (" of terrain" if self.has_terrain else ""),
+            f"{len(self.valid):,} readings" + (f" ({left_out:,} left out)" if left_out else ""),
+        ]
+        if self.observed is not None and self.valid.any():
+            values = self.observed[self.valid]
+            parts.append(f"{values.min():.4g} to {values.max():.4g} Ωm")
+        return f"ERTSurvey({', '.join(parts)})"
+
     @property
     def has_terrain(self) -> bool:
+        """Whether the electrodes differ in elevation."""
         run, rise = np.diff(self.electrodes[np.argsort(self.electrodes[:, 0])], axis=0).T
         return bool((np.abs(rise) > LEVEL * run).any())
 

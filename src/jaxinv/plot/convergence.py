@@ -1,4 +1,4 @@
-"""Misfit against cost."""
+"""Chi² against cost."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -6,19 +6,20 @@ from matplotlib.axes import Axes
 from jaxinv.inversion.result import Result
 from jaxinv.linalg.iteration import LinearResult
 from jaxinv.plot.axes import axes_or_new
+from jaxinv.workflows.section import Section
 
 
 def history(
-    result: Result | LinearResult, *, ax: Axes | None = None, label: str | None = None
+    result: Result | LinearResult | Section, *, ax: Axes | None = None, label: str | None = None
 ) -> Axes:
-    """A run's misfit against its solves. Hollow markers are estimates, and full ones exact."""
+    """A run's chi² against its solves. Hollow markers are estimates, and full ones exact."""
     ax = axes_or_new(ax)
-    solves, misfit, exact = map(np.array, zip(*(r[1:4] for r in result.history), strict=True))
-    (line,) = ax.plot(solves, misfit, "o-", ms=5, markerfacecolor="white", label=label)
-    ax.plot(solves[exact], misfit[exact], "o", ms=5, color=line.get_color())
+    solves, chi2, exact = map(np.array, zip(*(r[1:4] for r in result.history), strict=True))
+    (line,) = ax.plot(solves, chi2, "o-", ms=5, markerfacecolor="white", label=label)
+    ax.plot(solves[exact], chi2[exact], "o", ms=5, color=line.get_color())
     if result.target > 0:
         ax.axhline(float(result.target), color="0.4", linestyle="--", linewidth=1, zorder=1)
-    ax.set(xlabel="PDE solves", ylabel="misfit (1 is the noise level)", yscale="log")
+    ax.set(xlabel="solves", ylabel="χ² (1 is the noise level)", yscale="log")
     if label is not None:
         ax.legend()
     return ax

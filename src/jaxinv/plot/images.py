@@ -17,13 +17,17 @@ def model(
     log: bool = False,
     limits: Limits = None,
     label: str | None = None,
+    unit: str | None = None,
+    cmap: str = "viridis",
 ) -> Axes:
     """One value a cell of a 2-D grid, with depth downward.
 
     Args:
         log: use a logarithmic colour scale.
         limits: the ends of the colour scale.
-        label: for the colour bar.
+        label: for the colour bar, such as "velocity (m/s)".
+        unit: of the grid's lengths, such as "m".
+        cmap: the name of a Matplotlib colour map.
     """
     if grid.ndim != 2:
         raise ValueError(f"grid must be 2-D, but has shape {grid.shape}. Plot a slice.")
@@ -33,8 +37,10 @@ def model(
     if log:
         require_positive("values", values)
     low, high = limits or (float(np.nanmin(values)), float(np.nanmax(values)))
-    mesh = ax.pcolormesh(x, z, np.asarray(values), norm=(LogNorm if log else Normalize)(low, high))
+    norm = (LogNorm if log else Normalize)(low, high)
+    mesh = ax.pcolormesh(x, z, np.asarray(values), norm=norm, cmap=cmap)
     ax.set_aspect("equal")
     add_colour_bar(ax, mesh, label, grid.extent[1] / grid.extent[0])
-    ax.set(xlabel="x", ylabel="z", ylim=(grid.extent[1], 0))
+    suffix = f" ({unit})" if unit else ""
+    ax.set(xlabel=f"x{suffix}", ylabel=f"depth{suffix}", ylim=(grid.extent[1], 0))
     return ax

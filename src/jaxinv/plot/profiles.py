@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm, Normalize
 from jaxinv.physics.survey import ERTSurvey
 from jaxinv.plot.axes import Limits, add_colour_bar, axes_or_new
 from jaxinv.validation import HostArray, require_shape
-from jaxinv.workflows.ert import Section
+from jaxinv.workflows.section import Section
 
 # Cells are drawn in full above the second coverage, and are faintest below the first.
 FADING = 1.0, 8.0

@@ -15,7 +15,11 @@ from jaxinv.validation import require_count
 class AbstractSketch(eqx.Module):
     """A rule that draws a mix W of `size` columns with E[W Wᴴ] = I.
 
-    Then ‖B W‖² is an unbiased estimate of ‖B‖² for any matrix B with a column a source.
+    Then ‖B W‖² is an unbiased estimate of ‖B‖² for any matrix B with a column a source. A
+    sketch of your own subclasses this, and defines `draw`.
+
+    Attributes:
+        size: the number of columns, each of which costs a solve.
     """
 
     size: int = eqx.field(static=True)

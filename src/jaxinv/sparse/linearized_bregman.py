@@ -22,7 +22,7 @@ from jaxinv.linalg.iteration import (
 from jaxinv.linalg.linear_map import AbstractLinearMap, as_linear_problem, sample
 from jaxinv.sketch.mixes import AbstractSketch, require_sketch
 from jaxinv.sparse.frames import AbstractFrame, Identity
-from jaxinv.validation import HostArray, require, require_count
+from jaxinv.validation import HostArray, key_or_default, require, require_count
 
 
 class Blocks(eqx.Module):
@@ -65,7 +65,7 @@ class _Options(NamedTuple):
 
 
 def bregman(
-    operator: Any,
+    matvec: Any,
     b: ArrayLike | None = None,
     *,
     max_steps: int = 100,
@@ -87,7 +87,7 @@ def bregman(
     with its moduli shrunk by λ. That takes one product with the block and one with its adjoint.
 
     Args:
-        operator: A, as for `ji.krylov.cgls`; or `Blocks`, with no `b`.
+        matvec: A, as for `ji.krylov.cgls`; or `Blocks`, with no `b`.
         key: seeds the blocks; by default `jax.random.key(0)`.
         block_size: how many places to draw along b's first axis: rows, or a `Born` map's
             frequencies. By default all. A function is still evaluated whole; `Blocks` avoid that.
@@ -106,21 +106,21 @@ def bregman(
     if frame is not None and not isinstance(frame, AbstractFrame):
         raise TypeError(f"frame must be one such as ji.sparse.DCT(shape), but it is {frame!r}.")
     exact = block_size is None and sketch is None
-    if isinstance(operator, Blocks):
+    if isinstance(matvec, Blocks):
         if b is not None or not exact:
             raise ValueError("Blocks bring their own data, and take no b, block_size or sketch.")
-        draw, exact = operator.draw, False
+        draw, exact = matvec.draw, False
     elif b is None:
         raise TypeError("b, the data, is missing.")
     else:
-        operator, b = _checked_block(operator, b, frame, like)
-        draw = _Sampling(operator, b, _checked_block_size(block_size, b, sketch), sketch)
+        matvec, b = _checked_block(matvec, b, frame, like)
+        draw = _Sampling(matvec, b, _checked_block_size(block_size, b, sketch), sketch)
     places = None if track is None else jnp.atleast_1d(jnp.asarray(track))
     options = _Options(frame, like, weighted, jnp.asarray(threshold, float), places, exact)
     if track is not None:
         _check_track(draw, options, track)
     goal = checked_goal(noise, target, max_steps, keep_iterates)
-    return _run(draw, options, goal, jax.random.key(0) if key is None else key)
+    return _run(draw, options, goal, key_or_default(key))
 
 
 @eqx.filter_jit

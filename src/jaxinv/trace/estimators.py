@@ -1,36 +1,38 @@
 """The trace of a matrix that is known only by its products.
 
-All take a function of one vector and the matrix's dimension, and run under `jit` and `vmap`. Where
-the products would reach the dimension, they return the exact trace.
+All take a function of one vector (or a matrix) and the dimension, and run under `jit` and `vmap`.
+Where the products would reach the dimension, they return the exact trace.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from jaxinv.linalg.columns import divide, norm
+from jaxinv.linalg.linear_map import as_matvec
 from jaxinv.linalg.operator import matmul, product_dtype
 from jaxinv.sketch.mixes import AbstractSketch
 from jaxinv.sketch.subsets import Subset
 from jaxinv.sketch.svd import TruncatedSVD
 from jaxinv.validation import require_count
 
-Matvec = Callable[[Array], Array]
-
 
 class Estimate(NamedTuple):
-    """A trace and its standard error, which is infinite if it rests on a single probe."""
+    """A randomized estimate of a trace.
+
+    Attributes:
+        value: the estimate.
+        standard_error: infinite if the estimate rests on a single probe.
+    """
 
     value: Inexact[Array, ""]
     standard_error: Float[Array, ""]
 
 
-def estimate(
-    matvec: Matvec, dimension: int, sketch: AbstractSketch, *, key: PRNGKeyArray
-) -> Estimate:
+def estimate(matvec: Any, dimension: int, sketch: AbstractSketch, *, key: PRNGKeyArray) -> Estimate:
     """The mean of wᴴ A w over a sketch's probes, for one product a probe.
 
     `Gaussian` gives Girard's estimator, `Rademacher` Hutchinson's, and `Subset` that of unit
@@ -48,9 +50,7 @@ def estimate(
     return Estimate(value, error)
 
 
-def hutch_plus_plus(
-    matvec: Matvec, dimension: int, products: int, *, key: PRNGKeyArray
-) -> Estimate:
+def hutch_plus_plus(matvec: Any, dimension: int, products: int, *, key: PRNGKeyArray) -> Estimate:
     """Hutch++: the exact trace on a sketched range, and Hutchinson's estimate of the rest.
 
     For a positive semi-definite matrix the error falls at least as 1/products.
@@ -67,7 +67,7 @@ def hutch_plus_plus(
     return Estimate(value + jnp.vdot(basis, product(basis)), error)
 
 
-def xtrace(matvec: Matvec, dimension: int, products: int, *, key: PRNGKeyArray) -> Estimate:
+def xtrace(matvec: Any, dimension: int, products: int, *, key: PRNGKeyArray) -> Estimate:
     """XTrace: like Hutch++, but each probe in turn estimates what all the others' range leaves.
 
     No probe is spent on one task alone, so it gains most where eigenvalues decay fast. The turns
@@ -93,8 +93,9 @@ def xtrace(matvec: Matvec, dimension: int, products: int, *, key: PRNGKeyArray) 
     return _mean(on_range + jnp.sum(rest.conj() * rest_images, axis=0))
 
 
-def _block_product(matvec: Matvec, dimension: int) -> tuple[Callable[[Array], Array], jnp.dtype]:
+def _block_product(matvec: Any, dimension: int) -> tuple[Callable[[Array], Array], jnp.dtype]:
     require_count("dimension", dimension)
+    matvec = as_matvec(matvec, dimension)
     return jax.vmap(matvec, 1, 1), product_dtype(
         "matvec", matvec, dimension, jnp.result_type(float)
     )

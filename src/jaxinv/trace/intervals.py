@@ -15,6 +15,10 @@ class Interval:
     `value in interval` tests a number, and `ji.plot.normality` draws the samples.
 
     Attributes:
+        value: the estimate.
+        lower: the lower bound.
+        upper: the upper bound.
+        confidence: such as 0.95.
         samples: the independent estimates whose mean is `value`.
         solves: what the samples cost, if they come from a problem.
     """
@@ -35,7 +39,7 @@ class Interval:
 
 
 def interval(
-    samples: HostArray, confidence: float = 0.95, *, population: int | None = None
+    samples: HostArray, *, confidence: float = 0.95, population: int | None = None
 ) -> Interval:
     """Student's interval for the samples' mean, with Hall's correction for their skewness.
 

@@ -12,76 +12,17 @@ from jaxtyping import Array
 
 from jaxinv.inversion.driver import checked_plan, run
 from jaxinv.inversion.problem import Problem
-from jaxinv.inversion.result import Result
 from jaxinv.linalg.devices import Devices
 from jaxinv.physics.ert import ERT
 from jaxinv.physics.geometric_factor import four_point
 from jaxinv.physics.survey import ERTSurvey
-from jaxinv.status import Status
 from jaxinv.validation import HostArray
 from jaxinv.workflows.ert_errors import reading_errors
 from jaxinv.workflows.ert_model import Cells
 from jaxinv.workflows.ert_steps import Occam
+from jaxinv.workflows.section import Section
 
 MAX_BYTES = 2**34  # of fields and Jacobian
-
-
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Section:
-    """A resistivity section: the cells between the end electrodes, without the mesh's padding.
-
-    Attributes:
-        resistivity: in Ωm, of shape (cells along the profile, cells down).
-        nodes: the cells' corners as (x, elevation), one more along each axis.
-        coverage: how many standard deviations the data would move if a block at the cell changed
-            by a factor of e. The block's side is half its depth, or one electrode spacing if that
-            is more. Below about 1, the data say nothing.
-        predicted: each reading's apparent resistivity, to compare with `survey.observed`. It is
-            NaN for those that were left out.
-        error: the relative error that each reading was given.
-        result: the inversion, whose model is conductivity on the whole mesh.
-    """
-
-    resistivity: np.ndarray
-    nodes: np.ndarray
-    coverage: np.ndarray
-    predicted: np.ndarray
-    error: np.ndarray
-    survey: ERTSurvey
-    result: Result
-
-    @property
-    def centers(self) -> np.ndarray:
-        """The cells' centres as (x, elevation), of shape (*resistivity.shape, 2)."""
-        along = self.nodes[1:] + self.nodes[:-1]
-        return (along[:, 1:] + along[:, :-1]) / 4
-
-    @property
-    def residuals(self) -> np.ndarray:
-        """ln(observed / predicted) / error for each reading."""
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return np.log(self.survey.observed / self.predicted) / self.error  # pyright: ignore
-
-    @property
-    def chi2(self) -> float:
-        """The mean squared residual of all the valid readings, also after a robust fit."""
-        return float(np.mean(self.residuals[self.survey.valid] ** 2))
-
-    @property
-    def message(self) -> str:
-        """What the status means, and what to try next."""
-        if self.result.status != Status.STALLED:
-            return self.result.message
-        return (
-            f"No plausible section fits the data to their errors: chi² stays at {self.chi2:.3g}. "
-            f"Errors {math.sqrt(self.chi2):.2g} times as large would explain that, and so might "
-            "outliers or a 3-D earth. Look at the misfit, and try a robust fit or larger errors."
-        )
-
-    def __repr__(self) -> str:
-        span = f"{self.resistivity.min():.3g} to {self.resistivity.max():.3g} Ωm"
-        summary = f"Section({self.result.status}: chi² {self.chi2:.3g}, {span})"
-        return summary if self.result.converged else f"{summary}\n{self.message}"
 
 
 def invert_ert(

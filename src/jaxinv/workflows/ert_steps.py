@@ -81,7 +81,7 @@ class Occam(AbstractMethod):
         roughness = Roughness(self.cells.grid, offset if self.blocky else None)
         linear = scale * np.tensordot(offset.astype(np.float32), transposed, 2) - here.residual
         is_held = self.blocky and state.steps < BLOCKY_STEPS
-        paced = self._misfit(here) * (BLOCKY_PACE if self.blocky else SMOOTH_PACE)
+        paced = self._chi2(here) * (BLOCKY_PACE if self.blocky else SMOOTH_PACE)
         aim = len(weights) * max(paced, target * (HELD_AIM if is_held else AIM))
         tradeoff = Tradeoff(
             transposed, weights * scale, weights * linear, roughness.covariance(), aim
@@ -95,7 +95,7 @@ class Occam(AbstractMethod):
 
         step = tradeoff.solution(weight).reshape(offset.shape) - offset
         there, trials = self._search(problem, state, step, objective)
-        slow = not is_held and self._misfit(there) > 0.97 * self._misfit(here)
+        slow = not is_held and self._chi2(there) > 0.97 * self._chi2(here)
         state = state._replace(
             here=there,
             steps=state.steps + 1,
@@ -168,7 +168,7 @@ class Occam(AbstractMethod):
         weights = 1 / (1 + (residual / (OUTLIER * spread)) ** 2)
         return weights / np.sqrt(ROBUST_MEAN * np.mean(weights**2))
 
-    def _misfit(self, evaluation: Evaluation) -> float:
+    def _chi2(self, evaluation: Evaluation) -> float:
         return float(
             np.mean((self._robust_weights(evaluation.residual) * evaluation.residual) ** 2)
         )
@@ -176,12 +176,12 @@ class Occam(AbstractMethod):
     def _report(
         self, problem: Problem, state: State, simulations: int, status: Status | None
     ) -> tuple[State, Report]:
-        misfit, equations = self._misfit(state.here), problem.forward.equations
+        chi2, equations = self._chi2(state.here), problem.forward.equations
         sources = equations.sources.shape[0]
         solves = simulations * sources * equations.channel_count
         weight = state.weight if state.steps else None
-        status = status if math.isfinite(misfit) else Status.SOLVER_FAILURE
-        return state, Report(state.here.params, misfit, solves, True, sources, weight, status)
+        status = status if math.isfinite(chi2) else Status.SOLVER_FAILURE
+        return state, Report(state.here.params, chi2, solves, True, sources, weight, status)
 
 
 def _least_weight(tradeoff: Tradeoff, last: float, target: float) -> float:

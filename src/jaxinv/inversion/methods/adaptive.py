@@ -18,7 +18,7 @@ from jaxinv.inversion.optimizer import (
     has_failed,
     report,
 )
-from jaxinv.inversion.point import cost, is_exact, measure, misfit_floor
+from jaxinv.inversion.point import chi2_floor, cost, is_exact, measure
 from jaxinv.inversion.preconditioner import Preconditioner
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.sampling import draw_sample
@@ -103,23 +103,23 @@ class Adaptive(AbstractMethod):
 
         probes = self._probes(problem, state.size, VALIDATION_ACCURACY, validation_key)
         before, after = (measure(problem, fit.point, probes) for fit in (old, new))
-        floor, factor = misfit_floor(problem, probes), MARGINS[self.cross_validation]
+        floor, factor = chi2_floor(problem, probes), MARGINS[self.cross_validation]
         validated = after - floor <= self.decrease * factor * (before - floor)
-        if is_cooled(problem) and min(before, old.misfit) > floor:
+        if is_cooled(problem) and min(before, old.chi2) > floor:
             # The weight, not the sample, limits a step that gains about as much on both samples.
-            seen = (old.misfit - new.misfit) / (old.misfit - floor)
+            seen = (old.chi2 - new.chi2) / (old.chi2 - floor)
             unseen = (before - after) / (before - floor)
             validated = validated or unseen > max(seen / 2, 0.01)
-        fit, misfit = (new, after) if after <= before or validated else (old, before)
+        fit, chi2 = (new, after) if after <= before or validated else (old, before)
         state = state._replace(fit=fit)
         outcome = outcome._replace(
             params=fit.point.params,
-            misfit=misfit,
+            chi2=chi2,
             exact=is_exact(problem, probes),
             solves=outcome.solves + 2 * cost(problem, probes),
             status=failure_unless_finite(before, after),
         )
-        if (validated or misfit <= target) and not (outcome.status or outcome.exact):
+        if (validated or chi2 <= target) and not (outcome.status or outcome.exact):
             state, outcome = self._try_to_stop(problem, state, outcome, target, check_key, test_key)
         return state if validated else state._replace(size=2 * state.size), outcome
 
@@ -144,14 +144,14 @@ class Adaptive(AbstractMethod):
         """The uncertainty check, and the stopping test if that gives hope."""
         point = state.fit.point
         probes = self._probes(problem, state.size, CHECK_ACCURACY, check_key)
-        misfit = measure(problem, point, probes)
+        chi2 = measure(problem, point, probes)
         outcome = outcome._replace(
-            misfit=misfit,
+            chi2=chi2,
             exact=is_exact(problem, probes),
             solves=outcome.solves + cost(problem, probes),
-            status=failure_unless_finite(misfit),
+            status=failure_unless_finite(chi2),
         )
-        if outcome.exact or not misfit <= target:
+        if outcome.exact or not chi2 <= target:
             return state, outcome
         ledger, outcome = self.test.run(problem, point, target, state.ledger, outcome, test_key)
         return state._replace(ledger=ledger), outcome

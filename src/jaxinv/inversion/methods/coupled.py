@@ -107,9 +107,9 @@ class Coupled(AbstractMethod):
             everything = observations.each_source() if not self.drop_empty else observations.exact
             simulated = run.fit.point.set_up.predict(everything.mix)
             reference = observations.unmixed(everything, simulated)
-            misfit = float(everything.squared_residual(simulated) / problem.data_count)
+            chi2 = float(everything.squared_residual(simulated) / problem.data_count)
             solves = cost(problem, everything)
-            outcome = Report(params, misfit, solves, True, status=failure_unless_finite(misfit))
+            outcome = Report(params, chi2, solves, True, status=failure_unless_finite(chi2))
         fillings = start_filling(
             self.completion,
             jnp.nan_to_num(observations.data - reference) * weights[0] * weights[1],
@@ -139,7 +139,7 @@ class Coupled(AbstractMethod):
         if tested.exact:
             state = state._replace(aim=max(0.9 * state.aim, share * target))
         else:
-            tested = tested._replace(misfit=outcome.misfit / share)
+            tested = tested._replace(chi2=outcome.chi2 / share)
         return self._refill(problem, state._replace(run=run), tested)
 
     def save(self, problem: Problem, state: _State) -> dict[str, Any]:

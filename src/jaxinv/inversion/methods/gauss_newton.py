@@ -11,7 +11,7 @@ from jaxinv.inversion.line_search import backtrack
 from jaxinv.inversion.normal_equations import Controls, Direction, gauss_newton_direction
 from jaxinv.inversion.observations import Sample
 from jaxinv.inversion.optimizer import SLOW_STEPS, AbstractOptimizer, Fit, failure_unless_finite
-from jaxinv.inversion.point import Evaluation, cost, evaluate, is_exact, misfit_floor
+from jaxinv.inversion.point import Evaluation, chi2_floor, cost, evaluate, is_exact
 from jaxinv.inversion.problem import Problem
 from jaxinv.physics.simulation import Derivative
 from jaxinv.status import Status
@@ -61,12 +61,12 @@ class GaussNewton(AbstractOptimizer):
     def load(self, problem: Problem, fit: Fit, sample: Sample) -> Fit:
         here = evaluate(problem, fit.point, sample)
         memory = fit.memory or _Memory(here, 1.0, self.cg_steps or FEW_CG_STEPS)
-        return fit.loaded(sample, here.misfit, memory._replace(here=here), cost(problem, sample))
+        return fit.loaded(sample, here.chi2, memory._replace(here=here), cost(problem, sample))
 
     def advance(self, problem: Problem, fit: Fit, target: float, again: bool = True) -> Fit:
         here, limit, cooled = fit.memory.here, fit.memory.cg_steps, is_cooled(problem)
-        floor = misfit_floor(problem, fit.sample)
-        misfit, target = here.misfit - floor, target - floor
+        floor = chi2_floor(problem, fit.sample)
+        chi2, target = here.chi2 - floor, target - floor
         aim = target * (EXACT_AIM if is_exact(problem, fit.sample) else SAMPLED_AIM)
 
         derivative, solves = here.simulation.linearize(products=2 * limit)
@@ -74,7 +74,7 @@ class GaussNewton(AbstractOptimizer):
         if cooled and fit.weight is None:
             probe, cg_steps = self._direction(problem, fit, derivative, 0.0, aim, 1), 1
             weight = first_weight(
-                problem, -float(probe.slope), float(probe.curvature), misfit, target
+                problem, -float(probe.slope), float(probe.curvature), chi2, target
             )
         elif cooled:
             weight *= fit.memory.cooling
@@ -84,7 +84,7 @@ class GaussNewton(AbstractOptimizer):
             return fit._replace(solves=solves, status=status)
 
         def objective(evaluation: Evaluation) -> float:
-            return evaluation.point.objective(problem, evaluation.misfit - floor, weight)
+            return evaluation.point.objective(problem, evaluation.chi2 - floor, weight)
 
         def trial(length: float) -> tuple[float, Evaluation]:
             there = evaluate(problem, fit.point.moved(problem, direction.step, length), fit.sample)
@@ -92,19 +92,19 @@ class GaussNewton(AbstractOptimizer):
 
         search = backtrack(trial, objective(here), float(direction.slope))
         there = search.accepted or here
-        before, after = (misfit, there.misfit - floor) if cooled else map(objective, (here, there))
+        before, after = (chi2, there.chi2 - floor) if cooled else map(objective, (here, there))
         slow = before - after <= self.min_progress * abs(before)
         next_limit = self._next_limit(
             limit, int(direction.cg_steps), search.trials, after > 0.75 * before
         )
         # A new limit deserves a few tries before the run is given up.
         slow_steps = fit.slow_steps + (1 if next_limit == limit else 0.25) if slow else 0
-        cooling = cooling_factor(problem, there.misfit - floor, target, slow)
+        cooling = cooling_factor(problem, there.chi2 - floor, target, slow)
         # A lower weight may yet free a step that this one blocks.
         stalled = slow_steps >= SLOW_STEPS or (there is here and not cooled and next_limit == limit)
         return fit._replace(
             point=there.point,
-            misfit=there.misfit,
+            chi2=there.chi2,
             weight=None if problem.regularizer is None else weight,
             memory=_Memory(there, cooling, next_limit),
             slow_steps=slow_steps,

@@ -25,7 +25,7 @@ BLOW_UP = 1e8  # times the first misfit
 class _Memory(NamedTuple):
     slope: Slope
     state: Any
-    first_misfit: float
+    first_chi2: float
     previous: Point  # the last point that had a finite misfit
     unruly: bool = False  # The last step was huge, or came after the misfit had grown.
 
@@ -33,7 +33,7 @@ class _Memory(NamedTuple):
 class Optax(AbstractFirstOrder):
     """Steps of an Optax optimizer along the gradient of misfit + β · regularizer, for 2 k solves.
 
-    Methods that take an optimizer wrap Optax's in this by themselves.
+    It is needed only for its options: `invert` and the methods take Optax's optimizers as they are.
 
     Args:
         optimizer: such as `optax.adam(0.05)`. For L-BFGS, use `LBFGS`.
@@ -56,12 +56,12 @@ class Optax(AbstractFirstOrder):
     def load(self, problem: Problem, fit: Fit, sample: Sample) -> Fit:
         slope, memory = self.slope(problem, fit.point, sample), fit.memory
         if memory is None:
-            memory = _Memory(slope, self._first_state(fit), slope.misfit, fit.point)
-        loaded = fit.loaded(sample, slope.misfit, memory._replace(slope=slope), slope.solves)
-        if slope.misfit > BLOW_UP * memory.first_misfit > 0 or (loaded.status and memory.unruly):
+            memory = _Memory(slope, self._first_state(fit), slope.chi2, fit.point)
+        loaded = fit.loaded(sample, slope.chi2, memory._replace(slope=slope), slope.solves)
+        if slope.chi2 > BLOW_UP * memory.first_chi2 > 0 or (loaded.status and memory.unruly):
             loaded = loaded._replace(status=Status.DIVERGED)
         if loaded.status:
-            return loaded._replace(point=memory.previous, misfit=memory.slope.misfit)
+            return loaded._replace(point=memory.previous, chi2=memory.slope.chi2)
         return loaded
 
     def advance(self, problem: Problem, fit: Fit, target: float, again: bool = True) -> Fit:
@@ -71,7 +71,7 @@ class Optax(AbstractFirstOrder):
         )
         if not math.isfinite(stride):
             return fit._replace(solves=0, status=Status.DIVERGED)
-        unruly = bool(stride > 1) or fit.misfit > memory.first_misfit
+        unruly = bool(stride > 1) or fit.chi2 > memory.first_chi2
         memory = memory._replace(state=state, previous=fit.point, unruly=unruly)
         moved = fit._replace(point=Point(problem, params), memory=memory, solves=0)
         return self.load(problem, moved, fit.sample) if again else moved
@@ -83,7 +83,7 @@ class Optax(AbstractFirstOrder):
         return _Memory(
             Slope(**filled(None, saved["slope"])),
             filled(self._first_state(fit), saved["state"]),
-            saved["first_misfit"],
+            saved["first_chi2"],
             Point(problem, filled(fit.point.params, saved["previous"])),
             saved["unruly"],
         )

@@ -9,7 +9,7 @@ from jaxinv.inversion.method import AbstractMethod, Report
 from jaxinv.inversion.methods.gauss_newton import GaussNewton
 from jaxinv.inversion.methods.optax_steps import as_optimizer
 from jaxinv.inversion.optimizer import AbstractOptimizer, Fit, has_failed, report
-from jaxinv.inversion.point import misfit_floor
+from jaxinv.inversion.point import chi2_floor
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.sampling import draw_sample
 from jaxinv.inversion.stopping import Ledger, StoppingTest
@@ -75,10 +75,10 @@ class SAA(AbstractMethod):
         self, problem: Problem, fit: Fit, ledger: Ledger, target: float, key: PRNGKeyArray
     ) -> tuple[_State, Report]:
         outcome = report(problem, fit)
-        floor = misfit_floor(problem, fit.sample)
-        if not outcome.exact and fit.misfit - floor < EXHAUSTED * (target - floor):
+        floor = chi2_floor(problem, fit.sample)
+        if not outcome.exact and fit.chi2 - floor < EXHAUSTED * (target - floor):
             outcome = outcome._replace(status=fit.status or Status.STALLED)
-        due = outcome.status is not None or (fit.misfit <= target and ledger.pause <= 0)
+        due = outcome.status is not None or (fit.chi2 <= target and ledger.pause <= 0)
         if due and not outcome.exact and not has_failed(fit.status):
             ledger, outcome = self.test.run(problem, fit.point, target, ledger, outcome, key)
         return _State(fit, ledger), outcome

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxinv.workflows.ert import Section
+from jaxinv.workflows.section import Section
 
 FILES = "model.csv", "fit.csv", "model.vtk"
 

@@ -1,0 +1,101 @@
+"""What a person at a notebook sees."""
+
+import re
+import sys
+
+import jax
+import numpy as np
+import optax
+import pandas
+import pytest
+import scipy.sparse
+from helpers import Chain, assert_close
+from matplotlib import pyplot
+
+import jaxinv as ji
+
+CHAIN = Chain()
+PROBLEM = CHAIN.problem()
+
+
+@pytest.fixture(scope="module")
+def results():
+    return [
+        ji.invert(PROBLEM, CHAIN.start, optax.adam(0.01), max_steps=30),
+        ji.krylov.cgls(CHAIN.base, CHAIN.sources[:, 0], noise=1e-3),
+        ji.invert_ert(ji.examples.hill_profile(jax.random.key(0))),
+    ]
+
+
+def test_all_runs_report_alike(results):
+    for result in results:
+        last = result.history[-1]
+        assert (result.steps, result.solves) == (last.step, last.solves)
+        assert result.chi2 == pytest.approx(last.chi2)
+        assert (
+            result.converged == (result.status == "target_reached") == (last.chi2 <= result.target)
+        )
+        assert result.message.endswith(".")
+        table = pandas.DataFrame(result.history)
+        assert list(table) == list(ji.Record._fields)
+        assert table.solves.tolist() == [record.solves for record in result.history]
+        ax = pyplot.subplots()[1]
+        assert ji.plot.history(result, ax=ax) is ax
+        np.testing.assert_array_equal(ax.lines[0].get_ydata(), table.chi2)
+    residual = (CHAIN.dense(results[0].model) - CHAIN.data) / CHAIN.noise
+    assert results[0].chi2 == pytest.approx(np.mean(residual**2))
+    assert PROBLEM.chi2(results[0].params) == pytest.approx(np.mean(residual**2))
+
+
+def test_summaries_are_short(results):
+    shown = {
+        "7 sources, 5 receivers, 12 unknowns), 35 data, rank 7": PROBLEM,
+        "after 30 steps and 434 solves": results[0],
+        "regularization_weight": results[0].history,
+        "target_reached": results[2],
+        "28 electrodes over 54 m of terrain, 251 readings": results[2].survey,
+        "converged: value of shape (12, 7)": ji.solve(CHAIN.base, CHAIN.sources),
+        "7 of 7 columns FAILED": ji.solve(
+            CHAIN.base, CHAIN.sources, solver=ji.GMRES(max_steps=1, on_failure="accept")
+        ),
+        "(12,) to data of shape (5, 7)": ji.Born(PROBLEM.forward, CHAIN.model),
+        "a matrix": ji.examples.shaw(50),
+    }
+    for words, each in shown.items():
+        assert words in repr(each)
+        assert len(repr(each).splitlines()) <= (14 if each is results[0].history else 2)
+
+
+@pytest.mark.parametrize("place", ["file", "terminal", "notebook"])
+@pytest.mark.parametrize("progress", [None, True, False])
+def test_progress_shows_where_a_person_looks(place, progress, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: place == "terminal")
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    if place == "notebook":
+        monkeypatch.setitem(sys.modules, "ipykernel", None)
+    method, options = ji.SteepestDescent(), {"max_steps": 2, "progress": progress}
+    ji.invert(PROBLEM, CHAIN.start, method, **options)
+    ji.compare(PROBLEM, CHAIN.start, {"descent": method}, seeds=2, **options)
+    out, errors = capsys.readouterr()
+    shown, silent = (out, errors) if place == "notebook" else (errors, out)
+    assert not silent
+    if progress or (progress is None and place != "file"):
+        assert re.search(r"100%.*7 columns, chi² \S+ after 2 steps", shown)
+        assert "100%|████████████| descent, seed 2/2" in shown
+    else:
+        assert not shown
+
+
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+def test_a_matrix_serves_as_a_matvec(kind):
+    matrix, b = CHAIN.base + 1j * np.eye(12), CHAIN.sources
+    assert_close(ji.solve(kind(matrix), b).value, np.linalg.solve(matrix, b), 1e-7)
+    exact = ji.trace.estimate(kind(matrix), 12, ji.Gaussian(12), key=jax.random.key(0))
+    assert exact.value == pytest.approx(np.trace(matrix))
+    with pytest.raises(ValueError, match=r"matvec must have shape \(12, 12\)"):
+        ji.solve(kind(matrix[:5]), b)
+
+
+def test_a_seed_in_place_of_a_key_is_named():
+    with pytest.raises(TypeError, match=r"jax\.random\.key\(0\), but it is 3"):
+        ji.invert(PROBLEM, CHAIN.start, ji.GaussNewton(), key=3)
