@@ -118,20 +118,21 @@ def demo() -> None:
     start = np.asarray(example.problem.model(example.start))
 
     def check(name: str, model: np.ndarray) -> None:
-        misfit = np.mean((example.problem.forward(model) - survey.data) ** 2) / survey.noise**2
-        print(f"{name}: misfit {misfit:.3f}, model error {example.model_error(model):.2f}")
-        if not misfit <= 1.2:
+        chi2 = np.mean((example.problem.forward(model) - survey.data) ** 2) / survey.noise**2
+        print(f"{name}: chi² {chi2:.3f}, model error {example.model_error(model):.2f}")
+        if not chi2 <= 1.2:
             raise RuntimeError(f"{name} did not fit the data.")
 
+    # The fastest of nine settings: with fewer CG steps it needs many more outer ones.
     tuned = functools.partial(
-        Contender, "simpeg_dc.inversion", survey, start, cg_steps=10, cooling=10, ratio=1e-4
+        Contender, "simpeg_dc.inversion", survey, start, cg_steps=20, cooling=10, ratio=1e-2
     )
     contenders = {
         "jaxinv": Contender("ours.inversion", survey, start, rounds=5),
         "SimPEG with miniaturize": tuned(miniaturize=True, rounds=2),
         "SimPEG on all sources": tuned(miniaturize=False, rounds=0),
     }
-    timings = race("The demo's survey, to a misfit of 1.2", contenders, check)
+    timings = race("The demo's survey, to a chi² of 1.2", contenders, check)
     for peer, field in itertools.product(list(contenders)[1:], ("median", "whole")):
         show_ratio(timings, peer, field)
 
