@@ -6,6 +6,7 @@ theme:
   name: readthedocs
   highlightjs: true
   navigation_depth: 2
+exclude_docs: "*.py*"
 extra_css: [style.css]
 validation:
   omitted_files: warn
@@ -50,6 +51,7 @@ plugins:
         python:
           options:
             force_inspection: true # Equinox makes its constructors at run time.
+            extensions: [docs/untyped.py]
             heading_level: 3
             members: false
             inherited_members: true

@@ -33,7 +33,7 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
         example.problem,
         example.start,
         methods,
-        seeds=1 if quick else 3,
+        runs=1 if quick else 3,
         model_error=example.model_error,
         max_steps=3 if quick else 10_000,
         max_solves=20_000,

@@ -30,7 +30,7 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
             for key in jax.random.split(jax.random.key(0), 1 if quick else 9):
                 problem_key, noise_key, key = jax.random.split(key, 3)
                 example = ji.examples.random_cosines(problem_key, size=size, blocks=blocks)
-                b, noise = example.data(noise_key, level)
+                b, noise = example.noisy_data(noise_key, level)
                 largest = jnp.argmax(example.truth)
                 result = ji.sparse.bregman(
                     example.operator,

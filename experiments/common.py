@@ -72,8 +72,8 @@ def fit_waves(
         "share of the reduction": (1 - error) / (1 - example.model_error(baseline.model)),
         "model difference": relative_error(result.model, baseline.model),
     }
-    if result.completed is not None and np.isfinite(result.completed).all():
-        row["data error"] = relative_error(result.completed, example.data[-1])
+    if result.completed_data is not None and np.isfinite(result.completed_data).all():
+        row["data error"] = relative_error(result.completed_data, example.data[-1])
     print(
         *(f"{k}: {v:.4g}" if isinstance(v, float) else f"{k}: {v}" for k, v in row.items()),
         sep=", ",

@@ -42,7 +42,7 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
             "augmented CGLS": functools.partial(krylov.augmented_cgls, W=W),
             "R³GMRES": functools.partial(krylov.r3gmres, W=W),
         }
-        data, table[title] = np.stack([example.data(key, level)[0] for key in keys]), {}
+        data, table[title] = np.stack([example.noisy_data(key, level)[0] for key in keys]), {}
         column[1].plot(example.truth, "k", lw=3, alpha=0.25)
         for index, (name, method) in enumerate(methods.items()):
             # With no basis to orthogonalize against, CGLS needs many more steps.

@@ -19,7 +19,7 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
     for seed in range(1 if quick else 10):
         noise_key, key = jax.random.split(jax.random.key(seed))
         example = ji.examples.dc_square(noise_key, cells=12 if quick else 64)
-        options = {"key": key, "seeds": 1, "max_steps": 1 if quick else 100}
+        options = {"key": key, "runs": 1, "max_steps": 1 if quick else 100}
         once = ji.compare(
             example.problem, example.start, methods, model_error=example.model_error, **options
         )

@@ -60,7 +60,7 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
                 example.problem,
                 example.start,
                 {name: method},
-                seeds=5 if isinstance(method, ji.Adaptive) and not quick else 1,
+                runs=5 if isinstance(method, ji.Adaptive) and not quick else 1,
                 model_error=example.model_error,
                 target=target,
                 max_steps=2 if quick else 100,

@@ -1,6 +1,7 @@
 """What a person at a notebook sees."""
 
 import re
+import subprocess
 import sys
 
 import jax
@@ -9,7 +10,7 @@ import optax
 import pandas
 import pytest
 import scipy.sparse
-from helpers import Chain, assert_close
+from helpers import ROOT, Chain, assert_close
 from matplotlib import pyplot
 
 import jaxinv as ji
@@ -50,7 +51,7 @@ def test_all_runs_report_alike(results):
 def test_summaries_are_short(results):
     shown = {
         "7 sources, 5 receivers, 12 unknowns), 35 data, rank 7": PROBLEM,
-        "after 30 steps and 434 solves": results[0],
+        "after 30 steps and 372 solves": results[0],
         "regularization_weight": results[0].history,
         "target_reached": results[2],
         "28 electrodes over 54 m of terrain, 251 readings": results[2].survey,
@@ -75,13 +76,13 @@ def test_progress_shows_where_a_person_looks(place, progress, capsys, monkeypatc
         monkeypatch.setitem(sys.modules, "ipykernel", None)
     method, options = ji.SteepestDescent(), {"max_steps": 2, "progress": progress}
     ji.invert(PROBLEM, CHAIN.start, method, **options)
-    ji.compare(PROBLEM, CHAIN.start, {"descent": method}, seeds=2, **options)
+    ji.compare(PROBLEM, CHAIN.start, {"descent": method}, runs=2, **options)
     out, errors = capsys.readouterr()
     shown, silent = (out, errors) if place == "notebook" else (errors, out)
     assert not silent
     if progress or (progress is None and place != "file"):
         assert re.search(r"100%.*7 columns, chi² \S+ after 2 steps", shown)
-        assert "100%|████████████| descent, seed 2/2" in shown
+        assert "100%|████████████| descent, run 2/2" in shown
     else:
         assert not shown
 
@@ -96,6 +97,76 @@ def test_a_matrix_serves_as_a_matvec(kind):
         ji.solve(kind(matrix[:5]), b)
 
 
-def test_a_seed_in_place_of_a_key_is_named():
-    with pytest.raises(TypeError, match=r"jax\.random\.key\(0\), but it is 3"):
-        ji.invert(PROBLEM, CHAIN.start, ji.GaussNewton(), key=3)
+MISTAKES = {
+    "ji.invert(problem, start, ji.GaussNewton(), key=3)": "such as jax.random.key(0), but it is 3",
+    "ji.invert(problem, ji.GaussNewton(), start)": "but is of type ndarray",
+    "ji.invert(problem, start, Bare())": "Bare.step must return a pair (state, ji.Report",
+    "ji.compare(problem, start, [ji.GaussNewton()])": "must be a dict",
+    "ji.Problem(problem.forward, data.tolist()).misfit(start, ji.Gaussian(2))": "draw(key, 7)",
+    "ji.Smoothness(ji.Grid((2, 2)))({'a': 1.0})": "but is of type dict",
+    "ji.check.gradient(problem, start)": "such as problem.misfit",
+    "ji.plot.model(np.ones((2, 2)), ji.Grid((2, 2)))": "grid comes first",
+    "ji.plot.model(ji.Grid((2, 2)), np.full((2, 2), 1j))": "real part",
+    "ji.plot.history(())": "result must be",
+    "ji.invert_ert(ji.ERTSurvey(line, [[0, 3, 1, 2]], [9.0]), error='3%')": "such as 0.03",
+}
+MISTAKEN = """
+import sys, numpy as np, jaxinv as ji
+from helpers import Chain
+chain = Chain()
+problem, start, data = chain.problem(), np.ones(12), chain.data
+line = [[x, 0.0] for x in range(4)]
+class Bare(ji.AbstractMethod):
+    def step(self, problem, state, target, key):
+        return state
+for call in sys.argv[1:]:
+    try:
+        eval(call)
+    except (TypeError, ValueError) as error:
+        print(error)
+"""
+
+
+def test_natural_mistakes_are_named():
+    """In a process of its own, as the tests' checks of annotations would speak first."""
+    command = [sys.executable, "-c", MISTAKEN, *MISTAKES]
+    run = subprocess.run(command, cwd=ROOT / "tests", capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    for words, message in zip(MISTAKES.values(), run.stdout.splitlines(), strict=True):
+        assert words in message
+
+
+@pytest.mark.parametrize("transform", [ji.Log(), ji.Bounded(0.5, 9.0, log=True)])
+def test_transforms_take_any_pytree(transform):
+    model = {"a": 2.0, "b": (np.array([1.0, 3.0]),)}
+    params = transform.inverse(model)
+    assert_close(params["b"][0], transform.inverse([1.0, 3.0]), 0)
+    assert_close(transform(params), model, 1e-12)
+
+
+class Soaring(ji.AbstractMethod):
+    def step(self, problem, state, target, key):
+        params = state * 1e200
+        return params, ji.Report(params, 0.5 + 0 * params.sum(), 1)
+
+
+def test_a_method_that_blows_up_keeps_its_last_finite_model():
+    assert "exact=True" in ji.invert(PROBLEM, CHAIN.start, Soaring(), max_steps=1).message
+    with pytest.warns(RuntimeWarning, match="blew up"):
+        result = ji.invert(PROBLEM, CHAIN.start, Soaring())
+    assert (result.status, result.steps, result.solves) == ("diverged", 2, 2)
+    np.testing.assert_array_equal(result.params, CHAIN.start * 1e200)
+
+
+def test_a_section_is_saved_whole(tmp_path):
+    hill = ji.examples.hill_profile(jax.random.key(0))
+    resistance, valid = hill.resistance.copy(), np.arange(251) != 9
+    resistance[4] *= -1
+    survey = ji.ERTSurvey(hill.electrodes, hill.readings, resistance=resistance, valid=valid)
+    section = ji.invert_ert(survey)
+    ji.io.write_section(tmp_path, section)
+    again = ji.io.read_result(tmp_path / "section.zip")
+    for name in ("resistivity", "nodes", "coverage", "residuals", "history", "status"):
+        np.testing.assert_equal(getattr(again, name), getattr(section, name))
+    assert again.survey.rejected == survey.rejected
+    assert list(survey.rejected) == [4, 9]

@@ -13,7 +13,7 @@ MAY_IMPORT = {
     "trace": BASE | {"linalg", "sketch"},
     "krylov": BASE | {"linalg"},
     "sparse": BASE | {"linalg", "sketch"},
-    "check": BASE | {"linalg"},
+    "check": BASE | {"linalg", "sketch"},
     "physics": BASE | {"linalg"},
     "completion": BASE | {"linalg"},
     "inversion": BASE | {"linalg", "completion", "sketch", "trace", "physics"},

@@ -49,8 +49,9 @@ class Record(NamedTuple):
     def summary(self, measure: str) -> str:
         value = f"{'' if self.exact else 'about '}{self.chi2:.4g}"
         fit = "not measured" if math.isnan(self.chi2) else value
-        steps = f"{self.step} step{'' if self.step == 1 else 's'}"
-        return f"{measure} {fit} after {steps} and {self.solves:,} solves"
+        counts = (self.step, "step"), (self.solves, "solve")
+        steps, solves = (f"{count:,} {word}{'s' * (count != 1)}" for count, word in counts)
+        return f"{measure} {fit} after {steps} and {solves}"
 
 
 class History(tuple[Record, ...]):

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
@@ -34,6 +35,17 @@ def as_arrays(tree: Any) -> Any:
         return leaf
 
     return jax.tree.map(convert, tree)
+
+
+def map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
+    """`jax.tree.map`, for which a nested list of numbers is one array."""
+
+    def is_listed(node: Any) -> bool:
+        return isinstance(node, list) and all(map(np.isscalar, jax.tree.leaves(node)))
+
+    return jax.tree.map(
+        lambda leaf: function(np.array(leaf) if is_listed(leaf) else leaf), tree, is_leaf=is_listed
+    )
 
 
 def flatten(tree: Any) -> tuple[Float[Array, " size"], Callable[[Array], Any]]:

@@ -78,9 +78,11 @@ def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
 
 def require_shape(name: str, values: Any, shape: tuple[int, ...], meaning: str) -> None:
     if np.shape(values) != shape:
-        raise ValueError(
-            f"{name} must have shape {shape} ({meaning}), but has shape {np.shape(values)}."
+        is_array = np.ndim(values) or np.isscalar(values) or hasattr(values, "dtype")
+        found = (
+            f"has shape {np.shape(values)}" if is_array else f"is of type {type(values).__name__}"
         )
+        raise ValueError(f"{name} must have shape {shape} ({meaning}), but {found}.")
 
 
 def require_broadcast(

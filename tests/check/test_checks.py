@@ -109,3 +109,24 @@ def test_reports_plot():
         ax = report.plot()
         assert "passed" in ax.get_title()
         assert len(ax.lines) == len(report.table)
+
+
+def test_a_failed_gradient_check_names_the_leaf():
+    def partly_stopped(params):
+        return jnp.sum(params["a"] ** 2) + 1e-3 * jax.lax.stop_gradient(params["b"]) ** 2
+
+    report = ji.check.gradient(partly_stopped, {"a": np.ones(3), "b": 1.0})
+    assert "wrong in params['b'], or" in repr(report)
+
+
+def test_the_sketch_check_tells_biased_from_unbiased():
+    class Unscaled(ji.AbstractSketch):
+        def draw(self, key, sources):
+            return jax.random.normal(key, (sources, self.size))
+
+    class SparesTheLast(ji.AbstractSketch):
+        def draw(self, key, sources):
+            return ji.Rademacher(self.size).draw(key, sources).at[-1].set(0)
+
+    for kind in (ji.Gaussian, ji.Rademacher, ji.Subset, Unscaled, SparesTheLast):
+        assert ji.check.unbiased(kind(2), 200).passed == (kind.__name__ in dir(ji))

@@ -68,7 +68,7 @@ def press_ctrl_c(record, params):
 def assert_same(result, expected):
     assert (result.status, result.target) == (expected.status, expected.target)
     np.testing.assert_equal(result.history, expected.history)
-    for name in ("model", "params", "completed"):
+    for name in ("model", "params", "completed_data"):
         arrays = (eqx.filter(getattr(each, name), eqx.is_array) for each in (result, expected))
         jax.tree.map(np.testing.assert_array_equal, *arrays)
 
@@ -255,3 +255,15 @@ def test_files_of_format_1_still_resume(name, tmp_path):
     if name != "stages":  # Its first stages were cut short too.
         unbroken = ji.invert(problem, CHAIN.start, method, max_steps=3)
         np.testing.assert_allclose(after.model, unbroken.model, rtol=1e-6)
+
+
+def test_other_results_of_format_1_still_open():
+    folder = Path(__file__).parent / "format_1"
+    linear, section = (ji.io.read_result(folder / name) for name in ("linear.zip", "section.zip"))
+    assert (linear.status, linear.steps, linear.iterates.shape) == ("completed", 3, (4, 12))
+    residual = CHAIN.base @ linear.value - CHAIN.sources[:, 0]
+    assert linear.history[-1].chi2 == pytest.approx(np.mean(residual**2))
+    assert section.survey.apparent_resistivity.tolist() == [100, 110, -5]
+    assert (section.status, list(section.survey.rejected)) == ("target_reached", [2])
+    assert section.chi2 == pytest.approx(section.history[-1].chi2)
+    assert np.median(section.resistivity) == pytest.approx(105, rel=0.1)

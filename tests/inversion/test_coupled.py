@@ -24,7 +24,7 @@ def test_one_column_matches_all_sources_for_a_tenth_of_the_solves(box):
         assert result.solves <= exact.solves / 10
         assert_close(result.model, exact.model, 0.02)
         assert 1 - box.model_error(result.model) >= (1 - box.model_error(exact.model)) / 2
-        assert_close(result.completed, box.data[0], 0.02)
+        assert_close(result.completed_data, box.data[0], 0.02)
 
 
 def test_whole_sources_are_dropped_or_else_filled_by_the_coupling(box):
@@ -35,10 +35,12 @@ def test_whole_sources_are_dropped_or_else_filled_by_the_coupling(box):
         return ji.invert(box.stages(mask), box.start, method, target=0, max_steps=12)
 
     dropped, apart, coupled = run(), run(drop_empty=False, coupling=0), run(drop_empty=False)
-    np.testing.assert_array_equal(np.isnan(dropped.completed), ~mask)
+    np.testing.assert_array_equal(np.isnan(dropped.completed_data), ~mask)
     assert dropped.history[0].solves == 30
-    assert_close(apart.completed[~mask], box.forwards[0](box.transform(box.start))[~mask], 1e-9)
-    errors = [np.linalg.norm(r.completed - box.data[0]) for r in (apart, coupled)]
+    assert_close(
+        apart.completed_data[~mask], box.forwards[0](box.transform(box.start))[~mask], 1e-9
+    )
+    errors = [np.linalg.norm(r.completed_data - box.data[0]) for r in (apart, coupled)]
     assert errors[1] < errors[0]
     assert box.model_error(dropped.model) < box.model_error(apart.model)
 
@@ -61,7 +63,7 @@ def test_every_solve_is_counted_under_factored_noise(optimizer):
     problem = chain.problem(chain.forward(tally.solver), mask=mask, noise=noise)
     result = ji.invert(problem, chain.start, ji.Coupled(ji.Gaussian(2), optimizer), max_steps=4)
     assert result.solves == tally.take()[0]
-    np.testing.assert_array_equal(result.completed[mask], chain.data[mask])
+    np.testing.assert_array_equal(result.completed_data[mask], chain.data[mask])
 
 
 def test_what_cannot_be_mixed_is_refused():
@@ -80,7 +82,7 @@ def test_noisy_receivers_do_not_spoil_the_others_filling(box):
     data = box.data[0] + noise * random_array(rng, (60, 60), True) / 2**0.5
     problem = ji.Problem(box.forwards[0], data, noise=noise, mask=mask, transform=box.transform)
     result = ji.invert(problem, box.start, ji.Coupled(ji.Rademacher(1)), max_steps=0)
-    errors = np.abs(result.completed - box.data[0])[~mask & (noise < 1e-3)]
+    errors = np.abs(result.completed_data - box.data[0])[~mask & (noise < 1e-3)]
     assert np.sqrt(np.mean(errors**2)) < 3e-5
 
 

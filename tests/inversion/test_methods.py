@@ -27,8 +27,8 @@ METHODS = {
     "SA, Adam": ji.SA(FOUR, ADAM),
     "SA, steepest descent": ji.SA(FOUR, ji.SteepestDescent(**STREAMED)),
     "truncated SVD": ji.SAA(ji.TruncatedSVD(4, CHAIN.data)),
-    "adaptive L-BFGS": ji.Adaptive(ji.LBFGS(**STREAMED), cross_validation="aggressive"),
-    "adaptive Adam": ji.Adaptive(ADAM, cross_validation="relaxed"),
+    "adaptive L-BFGS": ji.Adaptive(optimizer=ji.LBFGS(**STREAMED), cross_validation="aggressive"),
+    "adaptive Adam": ji.Adaptive(optimizer=ADAM, cross_validation="relaxed"),
     "theorem checks": ji.AdaptiveGaussNewton(checks="theorem", test=ji.StoppingTest(hard=False)),
 }
 MASKED_METHODS = {
@@ -124,7 +124,7 @@ def test_compare_keeps_monitoring_apart():
         problem,
         CHAIN.start,
         methods,
-        seeds=2,
+        runs=2,
         model_error=lambda model: np.linalg.norm(model - CHAIN.model),
         max_solves=200,
     )

@@ -123,7 +123,7 @@ def test_float32_with_the_squared_slowness_as_parameters():
 
 def test_stages_can_be_compared(marine):
     stages = marine.stages()
-    (run,) = ji.compare(stages, marine.start, {"GN": STEPS}, seeds=1, target=0, max_steps=1).runs[
+    (run,) = ji.compare(stages, marine.start, {"GN": STEPS}, runs=1, target=0, max_steps=1).runs[
         "GN"
     ]
     assert run.chi2[-1] == pytest.approx(run.result.chi2)

@@ -89,7 +89,7 @@ def lecture_example(number):
 )
 def test_r3gmres_wins_on_the_lectures_examples(number, error, over_rr, over_arr, dtype):
     example, W, level = lecture_example(number)
-    data = jax.vmap(lambda key: example.data(key, level)[0])(jax.random.split(KEY, 50))
+    data = jax.vmap(lambda key: example.noisy_data(key, level)[0])(jax.random.split(KEY, 50))
 
     def best(name):
         def iterates(b):
@@ -155,7 +155,7 @@ def test_sparse_matrices_functions_and_real_unknowns_with_complex_data():
 
 def test_a_ramp_helps_to_deblur_an_image():
     example = ji.examples.blurred_image((32, 40))
-    b, noise = example.data(KEY, 0.01)
+    b, noise = example.noisy_data(KEY, 0.01)
     plain = krylov.rrgmres(example.operator, b, noise=noise)
     helped = krylov.r3gmres(example.operator, b, krylov.polynomials((32, 40), 1), noise=noise)
     errors = [example.model_error(x) for x in (helped.value, plain.value, b)]

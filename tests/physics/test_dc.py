@@ -61,7 +61,8 @@ def test_reciprocity_off_the_nodes_and_the_gradient(shape):
 def test_both_solvers_match_the_pseudoinverse_of_the_neumann_matrix():
     rng, grid = np.random.default_rng(0), ji.Grid((15, 16), (1.0, 0.7))
     nodes, model = node_positions(grid), np.exp(rng.normal(size=grid.shape))
-    green = np.linalg.pinv(ji.diffusion_stencil(grid, model).to_scipy().toarray())
+    # The default cutoff can take the zero singular value's rounding for a real one.
+    green = np.linalg.pinv(ji.diffusion_stencil(grid, model).to_scipy().toarray(), rtol=1e-10)
     a, b, receivers = rng.permutation(len(nodes))[:12].reshape(3, 4)
     expected = (green[:, a] - green[:, b])[receivers]
     for solver in (None, ji.CG(rtol=1e-11, preconditioner=ji.Multigrid())):

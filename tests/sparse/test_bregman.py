@@ -39,7 +39,7 @@ def test_the_weighted_increment_ends_the_stall_of_the_reference_set_up():
         def error(key):
             problem_key, noise_key, key = jax.random.split(key, 3)
             example = ji.examples.random_cosines(problem_key, blocks=blocks)
-            b = example.data(noise_key, 0.06)[0]
+            b = example.noisy_data(noise_key, 0.06)[0]
             options = {"block_size": 512, "max_steps": 150, "weighted": weighted}
             found = bregman(example.operator, b, key=key, like=example.truth, **options)
             return example.model_error(found.value)

@@ -11,7 +11,7 @@ import jaxinv as ji
 from jaxinv.physics.ert_sensitivity import resistance_jacobian
 from jaxinv.physics.simulation import SetUp
 from jaxinv.workflows.ert_errors import reading_errors
-from jaxinv.workflows.occam import Tradeoff
+from jaxinv.workflows.tradeoff import Tradeoff
 
 
 @pytest.fixture(scope="module")

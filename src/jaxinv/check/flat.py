@@ -13,6 +13,9 @@ from jaxinv.validation import require_finite_tree
 
 class FlatFunction:
     def __init__(self, function: Callable, params: Any) -> None:
+        if not callable(function):
+            found = type(function).__name__
+            raise TypeError(f"A check takes a function, such as problem.misfit, not a {found}.")
         self.function, self.params = function, as_arrays(params)
         require_finite_tree("params", self.params)
         self.origin, self.unflatten = flatten(self.params)

@@ -54,16 +54,16 @@ def adjoint(
 
 
 def symmetry(
-    product: Callable, like: Any, *, key: PRNGKeyArray | None = None, rtol: float | None = None
+    matvec: Callable, like: Any, *, key: PRNGKeyArray | None = None, rtol: float | None = None
 ) -> CheckReport:
     """Test ⟨H v, w⟩ = ⟨v, H w⟩ for random v and w, as must hold for a Gauss-Newton product.
 
     Args:
-        product: v ↦ H v, such as `lambda v: problem.gauss_newton_product(params, v)`.
+        matvec: v ↦ H v, such as `lambda v: problem.gauss_newton_product(params, v)`.
         like: any pytree of v's shape, such as `params`.
         rtol: as for `adjoint`.
     """
-    flat = FlatFunction(product, like)
+    flat = FlatFunction(matvec, like)
     return _pair("Symmetry", flat, flat, flat, flat.origin, key, rtol)
 
 

@@ -52,24 +52,28 @@ def gradient(
         slopes = float(claimed @ direction), float(jnp.linalg.norm(claimed * scale))
         return _judge(ahead, behind, *slopes, rounding, rtol)
 
-    report, _ = along(scale)
+    report, culprits = along(scale)[0], []
     # A leaf that matters little to the sum could be wholly wrong and go unnoticed.
-    for leaves in _leaf_groups(flat.params) if report.passed else ():
+    for names, leaves in _leaf_groups(flat.params):
         part, is_certain = along(scale * leaves)
         if not part.passed and is_certain:
-            report = part
-            break
-    advice = flat.advice("The gradient is wrong, or the function is not smooth here.")
+            report = part if report.passed else report
+            culprits.append(" or ".join(names))
+    where = f" in {' and in '.join(culprits)}" if culprits else ""
+    advice = flat.advice(f"The gradient is wrong{where}, or the function is not smooth here.")
     return dataclasses.replace(report, advice=advice)
 
 
-def _leaf_groups(params: Any) -> list[np.ndarray]:
-    """Masks on the flattened parameters: one a leaf, or a few leaves each if there are many."""
-    sizes = [
-        flatten(leaf)[0].size for leaf in jax.tree.leaves(params) if eqx.is_inexact_array(leaf)
-    ]
-    group = np.repeat(np.arange(len(sizes)) % MAX_GROUPS, sizes)
-    return [group == number for number in np.unique(group)] if len(sizes) > 1 else []
+def _leaf_groups(params: Any) -> list[tuple[list[str], np.ndarray]]:
+    """Names and masks on the flattened parameters: one a leaf, or a few if there are many."""
+    sizes = {
+        f"params{jax.tree_util.keystr(path)}": flatten(leaf)[0].size
+        for path, leaf in jax.tree.leaves_with_path(params)
+        if eqx.is_inexact_array(leaf)
+    }
+    group = np.repeat(np.arange(len(sizes)) % MAX_GROUPS, list(sizes.values()))
+    numbers = np.unique(group) if len(sizes) > 1 else ()
+    return [(list(sizes)[number::MAX_GROUPS], group == number) for number in numbers]
 
 
 def _judge(

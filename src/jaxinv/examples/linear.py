@@ -28,7 +28,7 @@ class LinearExample(NamedTuple):
         kind = "function" if callable(self.operator) else "matrix"
         return f"LinearExample(a {kind}, and an x of shape {self.truth.shape})"
 
-    def data(self, key: PRNGKeyArray, level: float) -> tuple[Array, Array]:
+    def noisy_data(self, key: PRNGKeyArray, level: float) -> tuple[Array, Array]:
         """b = A x + e with ‖e‖ = `level` ‖A x‖, and the standard deviation of each datum."""
         operator, truth = self.operator, jnp.asarray(self.truth)
         clean = jnp.asarray(
@@ -37,9 +37,9 @@ class LinearExample(NamedTuple):
         noise, errors = level * jnp.sqrt(jnp.mean(clean**2)), jax.random.normal(key, clean.shape)
         return clean + noise * errors / jnp.sqrt(jnp.mean(errors**2)), noise
 
-    def model_error(self, x: ArrayLike) -> Array:
+    def model_error(self, model: ArrayLike) -> Array:
         """The relative error of one x, or of each in a stack of them."""
-        squares = jnp.sum((x - self.truth) ** 2, axis=range(-self.truth.ndim, 0))
+        squares = jnp.sum((model - self.truth) ** 2, axis=range(-self.truth.ndim, 0))
         return jnp.sqrt(squares) / jnp.linalg.norm(self.truth)
 
 

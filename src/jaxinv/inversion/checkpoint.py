@@ -78,7 +78,7 @@ class Checkpoint:
                 history[-1].chi2,
                 0,
                 status=running["status"] and Status(running["status"]),
-                completed=archive.filled(None, stored["completed"]),
+                completed_data=archive.filled(None, stored["completed_data"]),
             )
             snapshot = Snapshot(history, stage_start, None, report)
             problem, key = plan.stages[snapshot.stage], plan.key_for(snapshot.first_record)

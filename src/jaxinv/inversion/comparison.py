@@ -68,7 +68,8 @@ class Comparison:
         return [
             {
                 "method": name,
-                "reached": f"{sum(run.result.converged for run in runs)}/{len(runs)}",
+                "runs": len(runs),
+                "converged": sum(run.result.converged for run in runs),
                 "solves": round(np.median([run.result.solves for run in runs])),
                 "chi2": float(np.median([run.chi2[-1] for run in runs])),
                 "model_error": float(np.median([run.model_error[-1] for run in runs])),
@@ -123,7 +124,7 @@ def compare(
     methods: Mapping[str, AbstractMethod | optax.GradientTransformation],
     *,
     key: PRNGKeyArray | None = None,
-    seeds: int = 3,
+    runs: int = 3,
     model_error: Callable[[Any], Any] | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -133,33 +134,33 @@ def compare(
     Args:
         methods: by name.
         key: gives the seeds; by default `jax.random.key(0)`.
-        seeds: the runs of each method.
+        runs: of each method, each with a seed of its own.
         model_error: maps a model to its distance from the truth.
         progress: show a progress bar; by default in terminals and notebooks.
         options: passed to `invert`. `max_solves` gives all methods one budget.
     """
-    require_count("seeds", seeds)
+    require_count("runs", runs)
     if not isinstance(methods, Mapping) or not methods:
-        raise ValueError('methods must name at least one, as in {"all data": ji.GaussNewton()}.')
-    keys = jax.random.split(key_or_default(key), seeds)
+        raise ValueError('methods must be a dict such as {"all data": ji.GaussNewton()}.')
+    keys = jax.random.split(key_or_default(key), runs)
     if "checkpoint" in options:
         raise ValueError("A checkpoint holds one run. Call ji.invert with a file for each.")
-    runs: dict[str, list[Run]] = {}
+    found: dict[str, list[Run]] = {}
     bar = new_bar(progress)
     try:
         for name, method in methods.items():
             for number, key in enumerate(keys, start=1):
-                bar.set_description_str(f"{name}, seed {number}/{seeds}")
-                found = _run(problem, start, method, model_error, key=key, **options)
-                runs.setdefault(name, []).append(found)
-                bar.n = sum(map(len, runs.values())) / (seeds * len(methods))
+                bar.set_description_str(f"{name}, run {number}/{runs}")
+                run = _run(problem, start, method, model_error, key=key, **options)
+                found.setdefault(name, []).append(run)
+                bar.n = sum(map(len, found.values())) / (runs * len(methods))
     except KeyboardInterrupt:
-        if not runs:
+        if not found:
             raise
         warnings.warn("The comparison was stopped, and holds its whole runs.", RuntimeWarning, 2)
     finally:
         bar.close()
-    return Comparison(runs)
+    return Comparison(found)
 
 
 def _run(

@@ -71,7 +71,8 @@ def checked_plan(
     if isinstance(method, optax.GradientTransformation):
         method = Optax(method)
     if not isinstance(method, AbstractMethod):
-        raise TypeError(f"method must be a method such as ji.GaussNewton(), but it is {method!r}.")
+        found = "is a class" if isinstance(method, type) else f"is of type {type(method).__name__}"
+        raise TypeError(f"method must be a method such as ji.GaussNewton(), but {found}.")
     require("target", target, lambda target: target >= 0, "not be negative")
     stages = checked_stages(problem)
     for stage in stages:

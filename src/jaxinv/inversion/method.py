@@ -23,7 +23,7 @@ class Report(NamedTuple):
         sample_size: the source columns that the step fitted.
         regularization_weight: the weight that the step used.
         status: ends the run.
-        completed: the data with their missing entries filled in, if the method does that.
+        completed_data: the data with their missing entries filled in, if the method does that.
     """
 
     params: Any
@@ -33,7 +33,7 @@ class Report(NamedTuple):
     sample_size: int | None = None
     regularization_weight: float | None = None
     status: Status | None = None
-    completed: Any = None
+    completed_data: Any = None
 
 
 class AbstractMethod(eqx.Module):

@@ -93,6 +93,7 @@ class Observations(eqx.Module):
         compress: bool,
         estimates_spectrum: bool,
     ) -> None:
+        data = np.array(data) if isinstance(data, list) else data
         shape, meaning = forward.data_shape, "receivers by sources"
         if len(shape) == 3:
             meaning = f"frequencies by {meaning}"

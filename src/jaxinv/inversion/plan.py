@@ -1,9 +1,11 @@
 """What a run was asked to do, and where it stands."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxinv.inversion.method import AbstractMethod, Report
@@ -11,6 +13,7 @@ from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.result import Result
 from jaxinv.linalg.devices import processes
 from jaxinv.status import History, Record, Status
+from jaxinv.trees import flatten
 
 
 class Snapshot(NamedTuple):
@@ -50,17 +53,33 @@ class Plan(NamedTuple):
     def begin_stage(self, history: tuple[Record, ...], params: Any) -> Snapshot:
         stage, step = (history[-1].stage + 1, history[-1].step) if history else (0, 0)
         key = self.key_for(len(history))
-        state, report = self.method.init(self.stages[stage], params, self.target, key)
+        state, report = self._call("init", self.stages[stage], params, key)
         return Snapshot(_extended(history, report, step, stage), params, state, report)
 
     def step(self, now: Snapshot) -> Snapshot:
         key = self.key_for(len(now.history))
-        state, report = self.method.step(self.stages[now.stage], now.state, self.target, key)
+        state, report = self._call("step", self.stages[now.stage], now.state, key)
+        if not (report.status or math.isfinite(report.chi2) or _is_finite(report.params)):
+            state, report = (
+                now.state,
+                now.report._replace(solves=report.solves, status=Status.DIVERGED),
+            )
         history = _extended(now.history, report, now.history[-1].step + 1, now.stage)
         return Snapshot(history, now.stage_start, state, report)
 
+    def _call(
+        self, name: str, problem: Problem, given: Any, key: PRNGKeyArray
+    ) -> tuple[Any, Report]:
+        match getattr(self.method, name)(problem, given, self.target, key):
+            case (state, Report() as report):
+                return state, report
+        raise TypeError(
+            f"{type(self.method).__name__}.{name} must return a pair "
+            "(state, ji.Report(params, chi2, solves)). A chi2 that was not measured is NaN."
+        )
+
     def result(self, snapshot: Snapshot, status: Status) -> Result:
-        params, completed = snapshot.report.params, snapshot.report.completed
+        params, completed = snapshot.report.params, snapshot.report.completed_data
         model = self.stages[snapshot.stage].model(params)
         return Result(model, params, status, History(snapshot.history), self.target, completed)
 
@@ -72,6 +91,10 @@ class Plan(NamedTuple):
     def leads(self) -> bool:
         """Whether this is the one process that reports and writes."""
         return jax.process_index() == self.processes[0]
+
+
+def _is_finite(params: Any) -> bool:
+    return bool(jnp.isfinite(flatten(params)[0]).all())
 
 
 def _extended(

@@ -33,7 +33,7 @@ class Result:
         status: why the run ended.
         history: a `Record` for the start and for each step. `pandas.DataFrame` takes it.
         target: the chi² that the run aimed for.
-        completed: the data with their missing entries filled in, if the method does that.
+        completed_data: the data with their missing entries filled in, if the method does that.
     """
 
     model: Any
@@ -41,7 +41,7 @@ class Result:
     status: Status
     history: History
     target: float
-    completed: Any = None
+    completed_data: Any = None
 
     @property
     def converged(self) -> bool:
@@ -66,6 +66,11 @@ class Result:
     @property
     def message(self) -> str:
         """What the status means, and what to try next."""
+        if self.status == Status.OUT_OF_STEPS and self.chi2 <= self.target:
+            return (
+                "An estimate meets the target, but a run stops only on a stopping test, or on a "
+                f"Report with exact=True. {_MESSAGES[self.status]}"
+            )
         return _MESSAGES[self.status]
 
     def __repr__(self) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.ndimage
 from jaxtyping import Array, ArrayLike
 
-from jaxinv.trees import Jittable
+from jaxinv.trees import Jittable, map_arrays
 from jaxinv.validation import (
     is_traced,
     require,
@@ -19,15 +19,18 @@ from jaxinv.validation import (
 
 
 class Log(eqx.Module):
-    """The parameters are the model's natural logarithm, so the model stays positive."""
+    """The parameters are the model's natural logarithm, so the model stays positive.
 
-    def __call__(self, params: ArrayLike) -> Array:
-        return jnp.exp(params)
+    On a pytree it acts on every leaf, as `Bounded` does.
+    """
 
-    def inverse(self, model: ArrayLike) -> Array:
+    def __call__(self, params: Any) -> Any:
+        return map_arrays(jnp.exp, params)
+
+    def inverse(self, model: Any) -> Any:
         """The parameters of a model."""
-        require_positive("model", model)
-        return jnp.log(jnp.asarray(model))
+        map_arrays(lambda values: require_positive("model", values), model)
+        return map_arrays(jnp.log, model)
 
 
 class Bounded(Jittable):
@@ -50,13 +53,19 @@ class Bounded(Jittable):
             require("upper", upper, lambda upper: upper > np.asarray(lower), "exceed lower")
         self.lower, self.upper, self.log = jnp.asarray(lower, float), jnp.asarray(upper, float), log
 
-    def __call__(self, params: ArrayLike) -> Array:
+    def __call__(self, params: Any) -> Any:
+        return map_arrays(self._model, params)
+
+    def inverse(self, model: Any) -> Any:
+        """The parameters of a model, which must lie strictly between the bounds."""
+        return map_arrays(self._params, model)
+
+    def _model(self, params: ArrayLike) -> Array:
         lower, upper = self._scaled(self.lower), self._scaled(self.upper)
         scaled = lower + (upper - lower) * (1 + jnp.tanh(params)) / 2
         return jnp.exp(scaled) if self.log else scaled
 
-    def inverse(self, model: ArrayLike) -> Array:
-        """The parameters of a model, which must lie strictly between the bounds."""
+    def _params(self, model: ArrayLike) -> Array:
         if not is_traced(self):
             lower, upper = np.asarray(self.lower), np.asarray(self.upper)
             bounds = "its bounds" if lower.ndim or upper.ndim else f"{lower:g} and {upper:g}"

@@ -7,29 +7,41 @@ from typing import Any
 from jaxinv import archive
 from jaxinv.inversion.result import Result, stored_history, stored_result
 from jaxinv.linalg.iteration import LinearResult
+from jaxinv.physics.survey import ERTSurvey
 from jaxinv.status import Status
 from jaxinv.validation import FormatError
+from jaxinv.workflows.section import Section
+
+SECTION_ARRAYS = "resistivity", "nodes", "coverage", "predicted", "error"
+SURVEY_ARRAYS = (
+    "electrodes", "readings", "apparent_resistivity", "resistance", "error", "valid", "lines"
+)  # fmt: skip
 
 
 def write_result(
-    path: str | Path, result: Result | LinearResult, *, overwrite: bool = False
+    path: str | Path, result: Result | LinearResult | Section, *, overwrite: bool = False
 ) -> None:
-    """Save the result of `invert` or of a linear iteration, atomically and without pickle."""
+    """Save the result of any run, atomically and without pickle."""
     path = Path(path)
-    if not isinstance(result, Result | LinearResult):
-        raise TypeError(f"result must be a ji.Result, but is of type {type(result).__name__}.")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
     if isinstance(result, Result):
         content = stored_result(result)
-    else:
+    elif isinstance(result, Section):
+        content = stored_result(result.result) | {
+            "section": {name: getattr(result, name) for name in SECTION_ARRAYS},
+            "survey": {name: getattr(result.survey, name) for name in SURVEY_ARRAYS},
+        }
+    elif isinstance(result, LinearResult):
         fields = dataclasses.fields(result)
         content = {"linear": {field.name: getattr(result, field.name) for field in fields}}
+    else:
+        raise TypeError(f"result must be a run's result, but is of type {type(result).__name__}.")
     path.parent.mkdir(parents=True, exist_ok=True)
     archive.write(path, content)
 
 
-def read_result(path: str | Path, *, like: Any = None) -> Result | LinearResult:
+def read_result(path: str | Path, *, like: Any = None) -> Result | LinearResult | Section:
     """Open what `write_result` saved, or the latest result in a checkpoint.
 
     A `Result` comes back with NumPy arrays, which keep their precision whatever JAX is set to.
@@ -43,7 +55,10 @@ def read_result(path: str | Path, *, like: Any = None) -> Result | LinearResult:
         if "linear" in stored:
             return LinearResult(**archive.filled(None, stored["linear"]))
         model, params, status = stored["model"], stored["params"], Status(stored["status"])
-        rest = stored_history(stored), stored["target"], stored["completed"]
+        rest = stored_history(stored), stored["target"], stored["completed_data"]
+        if "section" in stored:
+            survey, result = ERTSurvey(**stored["survey"]), Result(model, params, status, *rest)
+            return Section(**stored["section"], survey=survey, result=result)
     except (KeyError, TypeError, ValueError) as error:
         raise FormatError(f"{path} holds no whole result: {error!r}.") from error
     try:

@@ -27,7 +27,7 @@ class AbstractLinearMap(Jittable):
     @abstractmethod
     def __call__(self, x: ArrayLike) -> Array: ...
 
-    def adjoint(self, y: ArrayLike) -> Array:
+    def adjoint(self, y: ArrayLike, /) -> Array:
         """Aᴴ y."""
         return adjoint_of(self, self.domain, jnp.asarray(y))
 

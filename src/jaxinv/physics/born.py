@@ -31,16 +31,13 @@ class Born(AbstractLinearMap):
         model: the background, as one array.
         memory: the bytes of factorizations to keep. Frequencies beyond that are factorized again
             whenever they are used, which changes the time and not the result.
-
-    Attributes:
-        kept: the number of frequencies whose factorizations are kept.
     """
 
     equations: Equations
     model: Array
     grid: Grid | None
     set_ups: Any  # the arrays of the first `kept` frequencies' set-ups, stacked
-    kept: int = eqx.field(static=True)
+    kept: int = eqx.field(static=True)  # how many frequencies' factorizations
     scale: Array | None  # multiplies δm first
     frequencies: Array | None  # those to use, if not all
     mix: Array | None
@@ -68,7 +65,7 @@ class Born(AbstractLinearMap):
     def __repr__(self) -> str:
         return f"Born(from images of shape {self.domain.shape} to data of shape {self.data_shape})"
 
-    def adjoint(self, y: ArrayLike) -> Array:
+    def adjoint(self, y: ArrayLike, /) -> Array:
         """The image Jᴴ y of data y."""
         require_shape("data", y, self.data_shape, "that of the forward model's")
         require_finite("data", y)

@@ -80,13 +80,17 @@ class ForwardModel(AbstractForwardModel[Grid | None]):
         receivers: P, of shape (receivers, unknowns), likewise.
         solver: a solver, by default `GMRES()`. Or a function from the model to a solver, for a
             set-up of your own; it runs once per model and is not differentiated.
-        grid: the grid that the model lives on, if any. Methods then smooth their steps on it.
+        grid: the grid that the model lives on, if any. Methods then smooth their steps, if the
+            parameters are one array of its shape.
         reciprocity: take derivatives from the receivers' fields Λ = A⁻ᵀPᵀ, as dF = −Λᵀ dA U. That
             costs one solve a receiver, after which tangents and adjoints cost none. By default
             Gauss-Newton steps use it when it saves solves, and plain autodiff does not.
         devices: share the solves among these, such as `jax.devices()` or a mesh. Each device
             takes some of the source columns; or some of the frequencies, if the mesh's one axis
             is named "frequencies". Results and solve counts do not depend on it.
+
+    Attributes:
+        grid: as given.
     """
 
     def __init__(
@@ -145,6 +149,8 @@ def checked_mix(mix: ArrayLike, source_count: int) -> Array: ...
 def checked_mix(mix: ArrayLike | None, source_count: int) -> Array | None:
     if mix is None:
         return None
+    if hasattr(mix, "draw"):
+        raise TypeError(f"W is a sketch. Pass the mix from sketch.draw(key, {source_count}).")
     if np.ndim(mix) != 2 or np.shape(mix)[0] != source_count or not np.size(mix):
         raise ValueError(
             f"The mix W must have shape ({source_count}, k), a row for each source, "

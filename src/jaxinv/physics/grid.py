@@ -24,6 +24,7 @@ class Grid:
 
     Attributes:
         shape: as given.
+        spacing: as given.
     """
 
     shape: tuple[int, ...]

@@ -13,6 +13,8 @@ def history(
     result: Result | LinearResult | Section, *, ax: Axes | None = None, label: str | None = None
 ) -> Axes:
     """A run's chi² against its solves. Hollow markers are estimates, and full ones exact."""
+    if not isinstance(result, Result | LinearResult | Section):
+        raise TypeError(f"result must be a run's result, but is of type {type(result).__name__}.")
     ax = axes_or_new(ax)
     solves, chi2, exact = map(np.array, zip(*(r[1:4] for r in result.history), strict=True))
     (line,) = ax.plot(solves, chi2, "o-", ms=5, markerfacecolor="white", label=label)

@@ -29,6 +29,10 @@ def model(
         unit: of the grid's lengths, such as "m".
         cmap: the name of a Matplotlib colour map.
     """
+    if not isinstance(grid, Grid):
+        raise TypeError(f"The grid comes first, not a value of type {type(grid).__name__}.")
+    if np.iscomplexobj(values):
+        raise ValueError("values are complex. Plot their real part or their modulus.")
     if grid.ndim != 2:
         raise ValueError(f"grid must be 2-D, but has shape {grid.shape}. Plot a slice.")
     require_shape("values", values, grid.shape, "one value a cell")

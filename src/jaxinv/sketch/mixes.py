@@ -30,7 +30,7 @@ class AbstractSketch(eqx.Module):
         require_count("The sample size", self.size)
 
     @abstractmethod
-    def draw(self, key: PRNGKeyArray, sources: int) -> Inexact[Array, "sources size"]:
+    def draw(self, key: PRNGKeyArray, sources: int, /) -> Inexact[Array, "sources size"]:
         """W, of shape (sources, size), with its scale."""
 
     def resized(self, size: int) -> "AbstractSketch":
@@ -45,7 +45,7 @@ class Gaussian(AbstractSketch):
 
     compressible: ClassVar[bool] = True
 
-    def draw(self, key: PRNGKeyArray, sources: int) -> Float[Array, "sources size"]:
+    def draw(self, key: PRNGKeyArray, sources: int, /) -> Float[Array, "sources size"]:
         return jax.random.normal(key, (sources, self.size)) / math.sqrt(self.size)
 
 
@@ -54,7 +54,7 @@ class Rademacher(AbstractSketch):
 
     compressible: ClassVar[bool] = True
 
-    def draw(self, key: PRNGKeyArray, sources: int) -> Float[Array, "sources size"]:
+    def draw(self, key: PRNGKeyArray, sources: int, /) -> Float[Array, "sources size"]:
         return jax.random.rademacher(key, (sources, self.size), float) / math.sqrt(self.size)
 
 

@@ -18,7 +18,7 @@ class Subset(AbstractSketch):
 
     replace: bool = eqx.field(static=True, default=False, kw_only=True)
 
-    def draw(self, key: PRNGKeyArray, sources: int) -> Float[Array, "sources size"]:
+    def draw(self, key: PRNGKeyArray, sources: int, /) -> Float[Array, "sources size"]:
         if self.size > sources and not self.replace:
             raise ValueError(
                 f"A subset of {self.size} cannot be drawn from {sources} sources. "

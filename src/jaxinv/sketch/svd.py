@@ -29,7 +29,7 @@ class TruncatedSVD(Jittable, AbstractSketch):
         self.size = size
         self.directions = jnp.asarray(np.linalg.svd(matrix, full_matrices=False)[2].conj().T)
 
-    def draw(self, key: PRNGKeyArray, sources: int) -> Inexact[Array, "sources size"]:
+    def draw(self, key: PRNGKeyArray, sources: int, /) -> Inexact[Array, "sources size"]:
         count, rank = self.directions.shape
         if sources != count:
             raise ValueError(f"This sketch's data have {count} sources, not {sources}.")

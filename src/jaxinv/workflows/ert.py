@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -16,10 +18,11 @@ from jaxinv.linalg.devices import Devices
 from jaxinv.physics.ert import ERT
 from jaxinv.physics.geometric_factor import four_point
 from jaxinv.physics.survey import ERTSurvey
+from jaxinv.status import Record
 from jaxinv.validation import HostArray
 from jaxinv.workflows.ert_errors import reading_errors
 from jaxinv.workflows.ert_model import Cells
-from jaxinv.workflows.ert_steps import Occam
+from jaxinv.workflows.occam import Occam
 from jaxinv.workflows.section import Section
 
 MAX_BYTES = 2**34  # of fields and Jacobian
@@ -33,9 +36,12 @@ def invert_ert(
     robust: bool = False,
     blocky: bool = False,
     target: float = 1.0,
-    max_steps: int = 30,
+    max_steps: int = 40,
+    max_solves: int | None = None,
+    progress: bool | None = None,
+    callback: Callable[[Record, Any], None] | None = None,
+    checkpoint: str | Path | None = None,
     devices: Devices = None,
-    **options: Any,
 ) -> Section:
     """The smoothest section that fits a survey's apparent resistivities to their errors.
 
@@ -48,8 +54,8 @@ def invert_ert(
         robust: give outliers little weight. The target then holds for the weighted residuals.
         blocky: favour uniform blocks with sharp edges.
         target: the chi² at which to stop.
+        max_steps: as for `invert`, like `max_solves`, `progress`, `callback` and `checkpoint`.
         devices: as for `ForwardModel`.
-        options: `max_solves`, `progress`, `callback` and `checkpoint`, as for `invert`.
     """
     if not isinstance(survey, ERTSurvey):
         raise TypeError("survey must be a ji.ERTSurvey, such as ji.io.read_ert(path) returns.")
@@ -72,7 +78,7 @@ def invert_ert(
         method = Occam(cells, readings, observed, errors[used], robust, blocky)
         start = np.full(cells.grid.shape, np.median(np.log(observed)))
         plan = checked_plan(problem, start, method, None, target)
-        result, state = run(plan, max_steps, **options)
+        result, state = run(plan, max_steps, max_solves, progress, callback, checkpoint)
         sensitivity = method.sensitivity(state)
 
     left, right, rows = cells.shown

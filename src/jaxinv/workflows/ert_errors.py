@@ -4,7 +4,7 @@ import numpy as np
 import scipy.optimize
 
 from jaxinv.physics.survey import ERTSurvey
-from jaxinv.validation import HostArray, require, require_choice, require_shape
+from jaxinv.validation import HostArray, require, require_shape
 
 DEFAULT_ERROR = 0.03
 # Reciprocal readings share the errors of position and of the 2-D earth, and so cannot show them.
@@ -16,7 +16,10 @@ def reading_errors(survey: ERTSurvey, error: HostArray | str | None, absolute: f
     require("absolute_error", absolute, lambda a: 0 <= a < np.inf, "be finite and not negative")
     resistance = np.abs(survey.observed / survey.geometric_factor)  # pyright: ignore
     if isinstance(error, str):
-        require_choice("error", error, ("reciprocal",))
+        if error != "reciprocal":
+            raise ValueError(
+                f'error must be a number such as 0.03, or "reciprocal", not {error!r}.'
+            )
         error = _from_reciprocals(survey, resistance)
     elif error is None:
         error = DEFAULT_ERROR if survey.error is None else survey.error

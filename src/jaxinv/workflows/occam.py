@@ -1,94 +1,197 @@
-"""The linear problem of an Occam step, for all regularization weights at once."""
+"""Occam's inversion of a profile: each step is the smoothest that reaches its aim."""
 
+import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
-from jaxinv.linalg.arnoldi import orthogonalized
-from jaxinv.linalg.columns import divide
-from jaxinv.linalg.operator import matmul
+from jaxinv.inversion.method import AbstractMethod, Report
+from jaxinv.inversion.problem import Problem
+from jaxinv.physics.ert import ERT
+from jaxinv.physics.ert_sensitivity import resistance_jacobian
+from jaxinv.physics.geometric_factor import four_point
+from jaxinv.physics.simulation import SetUp, Simulation
+from jaxinv.status import Status
+from jaxinv.workflows.ert_model import Cells, Roughness
+from jaxinv.workflows.tradeoff import Tradeoff
 
-MAX_VECTORS = 250
-# The basis is large enough once its best fit leaves this share of the misfit that is aimed at.
-HEADROOM = 0.6
+# A step aims at this share of the misfit, which keeps it within reach of the linearization.
+SMOOTH_PACE, BLOCKY_PACE = 0.03, 0.3
+BLOCKY_STEPS = 20  # Edges form over many steps, so a blocky run nears its target no sooner.
+AIM, HELD_AIM = 0.9, 1.08  # of the target: in the end, and during those steps
+# The weight falls below the first only toward a target that it can reach by the second. Rougher
+# models would explain errors, not the ground.
+USUAL_LEAST_WEIGHT, LEAST_WEIGHT = 5.0, 0.5
+GREATEST_WEIGHT = 1e8
+STEP_LENGTHS = 1, 0.5, 0.2, 0.05
+# A robust fit quarters the weight of a residual of so many deviations. The second figure is the
+# weighted mean square of normal errors.
+OUTLIER, ROBUST_MEAN = 4.0, 0.82
+LEAST_RATIO = 1e-3  # of predicted to observed, below which the logarithm goes on as a line
 
 
-class Tradeoff:
-    """The x that minimize ‖J x − b‖² + β xᵀ C⁻¹ x, from one Golub-Kahan process."""
+class Evaluation(NamedTuple):
+    params: np.ndarray
+    simulation: Simulation
+    predicted: np.ndarray
+    residual: np.ndarray  # ln(predicted / observed) / error
 
-    def __init__(
+
+class State(NamedTuple):
+    here: Evaluation
+    reference: float
+    factors: np.ndarray  # geometric factors on this mesh, which cancel most of its error
+    steps: int = 0
+    weight: float = math.inf
+    slow_steps: int = 0
+
+
+class Occam(AbstractMethod):
+    """Gauss-Newton on an explicit Jacobian, with the weight chosen anew at each step.
+
+    It starts from a uniform model.
+    """
+
+    cells: Cells
+    readings: np.ndarray
+    observed: np.ndarray
+    errors: np.ndarray
+    robust: bool
+    blocky: bool
+
+    def init(
+        self, problem: Problem, params: Any, target: float, key: PRNGKeyArray
+    ) -> tuple[State, Report]:
+        params = np.asarray(params)
+        simulation, resistance = self._simulate(problem, params)
+        factors = np.exp(params[0, 0]) / resistance
+        here = self._evaluation(params, simulation, factors * resistance)
+        return self._report(problem, State(here, float(params[0, 0]), factors), 1, None)
+
+    def step(
+        self, problem: Problem, state: State, target: float, key: PRNGKeyArray
+    ) -> tuple[State, Report]:
+        here, offset = state.here, state.here.params - state.reference
+        transposed, scale = self.jacobian(state)
+        weights = self._robust_weights(here.residual)
+        roughness = Roughness(self.cells.grid, offset if self.blocky else None)
+        linear = scale * np.tensordot(offset.astype(np.float32), transposed, 2) - here.residual
+        is_held = self.blocky and state.steps < BLOCKY_STEPS
+        paced = self._chi2(here) * (BLOCKY_PACE if self.blocky else SMOOTH_PACE)
+        aim = len(weights) * max(paced, target * (HELD_AIM if is_held else AIM))
+        tradeoff = Tradeoff(
+            transposed, weights * scale, weights * linear, roughness.covariance(), aim
+        )
+        least = _least_weight(tradeoff, state.weight, len(weights) * target)
+        weight = tradeoff.weight_for(aim, least, GREATEST_WEIGHT)
+
+        def objective(evaluation: Evaluation) -> float:
+            penalty = roughness(evaluation.params - state.reference)
+            return float(np.sum((weights * evaluation.residual) ** 2)) + weight * penalty
+
+        step = tradeoff.solution(weight).reshape(offset.shape) - offset
+        there, trials = self._search(problem, state, step, objective)
+        slow = not is_held and self._chi2(there) > 0.97 * self._chi2(here)
+        state = state._replace(
+            here=there,
+            steps=state.steps + 1,
+            weight=weight,
+            slow_steps=state.slow_steps + 1 if slow else 0,
+        )
+        stalled = state.slow_steps >= 2 or (there is here and not is_held)
+        return self._report(problem, state, trials, Status.STALLED if stalled else None)
+
+    def save(self, problem: Problem, state: State) -> dict[str, Any]:
+        return state._asdict() | {"here": state.here.params}
+
+    def restore(
+        self, problem: Problem, params: Any, target: float, key: PRNGKeyArray, saved: Any
+    ) -> State:
+        simulation, resistance = self._simulate(problem, saved["here"])
+        here = self._evaluation(saved["here"], simulation, saved["factors"] * resistance)
+        return State(**saved | {"here": here})
+
+    def jacobian(self, state: State) -> tuple[Array, np.ndarray]:
+        """Jᵀ for the resistances, and the factors that make it the residuals'."""
+        here = state.here
+        transposed = _jacobian(here.simulation, jnp.asarray(self.readings), self.cells)
+        slope = state.factors / np.maximum(here.predicted, LEAST_RATIO * self.observed)
+        return transposed, -slope / self.errors
+
+    def sensitivity(self, state: State) -> np.ndarray:
+        """How many standard deviations the data move with each cell's log resistivity."""
+        transposed, scale = self.jacobian(state)
+        scale = self._robust_weights(state.here.residual) * scale
+        return np.sqrt(np.square(transposed) @ np.square(scale, dtype=np.float32))
+
+    def _search(
         self,
-        transposed: Array,
-        row_weights: np.ndarray,
-        b: np.ndarray,
-        covariance: Callable,
-        aim: float,
-    ) -> None:
-        """J is `row_weights` times `transposed`ᵀ, in float32. `aim` is a value of ‖J x − b‖²."""
-        arrays = (jnp.asarray(np.float32(a)) for a in (row_weights, b, HEADROOM * aim))
-        count, self.basis, matrix = jax.device_get(_bidiagonalize(transposed, covariance, *arrays))
-        self.basis, matrix = self.basis[:count], matrix[: count + 1, :count].astype(float)
-        left, self.values, self.right = np.linalg.svd(matrix)
-        shares = np.linalg.norm(b) * left[0]
-        self.shares, self.floor = shares[:-1], shares[-1] ** 2
+        problem: Problem,
+        state: State,
+        step: np.ndarray,
+        objective: Callable[[Evaluation], float],
+    ) -> tuple[Evaluation, int]:
+        """The longest step that lowers the objective, if any, and the simulations that it took."""
+        for trials, length in enumerate(STEP_LENGTHS, start=1):
+            params = state.here.params + length * step
+            simulation, resistance = self._simulate(problem, params)
+            trial = self._evaluation(params, simulation, state.factors * resistance)
+            if objective(trial) < objective(state.here):
+                return trial, trials
+        return state.here, len(STEP_LENGTHS)
 
-    def squared_residual(self, weight: float) -> float:
-        return float(np.sum((self.shares * weight / (self.values**2 + weight)) ** 2) + self.floor)
+    def _simulate(self, problem: Problem, params: np.ndarray) -> tuple[Simulation, np.ndarray]:
+        assert isinstance(problem.forward, ERT)
+        conductivity = jnp.asarray(np.exp(-params)[np.ix_(*self.cells.groups)])
+        simulation = SetUp(problem.forward.equations, conductivity, raises=False).simulate(None)
+        return simulation, four_point(np.pad(simulation.data, (0, 1)), self.readings)
 
-    def weight_for(self, aim: float, least: float, most: float) -> float:
-        """The largest weight within the limits whose squared residual meets `aim`."""
-        weights = np.geomspace(most, least, 400)
-        return float(next((w for w in weights if self.squared_residual(w) <= aim), least))
+    def _evaluation(
+        self, params: np.ndarray, simulation: Simulation, predicted: np.ndarray
+    ) -> Evaluation:
+        ratio = predicted / self.observed
+        logs = np.log(np.maximum(ratio, LEAST_RATIO)) + np.minimum(ratio / LEAST_RATIO - 1, 0)
+        return Evaluation(params, simulation, predicted, logs / self.errors)
 
-    def solution(self, weight: float) -> np.ndarray:
-        return self.shares * self.values / (self.values**2 + weight) @ self.right @ self.basis
+    def _robust_weights(self, residual: np.ndarray) -> np.ndarray:
+        """Geman and McClure's, under which gross outliers add nothing to the misfit.
+
+        While most residuals are large, only those that stand out count as outliers.
+        """
+        if not self.robust:
+            return np.ones_like(residual)
+        spread = max(1, np.median(np.abs(residual)) / 0.6745)
+        weights = 1 / (1 + (residual / (OUTLIER * spread)) ** 2)
+        return weights / np.sqrt(ROBUST_MEAN * np.mean(weights**2))
+
+    def _chi2(self, evaluation: Evaluation) -> float:
+        return float(
+            np.mean((self._robust_weights(evaluation.residual) * evaluation.residual) ** 2)
+        )
+
+    def _report(
+        self, problem: Problem, state: State, simulations: int, status: Status | None
+    ) -> tuple[State, Report]:
+        chi2, equations = self._chi2(state.here), problem.forward.equations
+        sources = equations.sources.shape[0]
+        solves = simulations * sources * equations.channel_count
+        weight = state.weight if state.steps else None
+        status = status if math.isfinite(chi2) else Status.SOLVER_FAILURE
+        return state, Report(state.here.params, chi2, solves, True, sources, weight, status)
+
+
+def _least_weight(tradeoff: Tradeoff, last: float, target: float) -> float:
+    is_reachable = tradeoff.squared_residual(LEAST_WEIGHT) <= target
+    if is_reachable and last <= 1.01 * USUAL_LEAST_WEIGHT:
+        return LEAST_WEIGHT
+    return min(USUAL_LEAST_WEIGHT, last)
 
 
 @eqx.filter_jit
-def _bidiagonalize(
-    transposed: Array, covariance: Callable, row_weights: Array, b: Array, enough: Array
-) -> tuple[Array, Array, Array]:
-    """J Vᵀ = Uᵀ B for orthonormal rows U, and rows V that are orthonormal under C⁻¹."""
-    shape, dtype = transposed.shape[:-1], transposed.dtype
-    transposed = transposed.reshape(-1, len(b))
-    most = min(MAX_VECTORS, *transposed.shape)
-
-    def extend(state: tuple) -> tuple:
-        count, u, v, dual, matrix, cosine, residual = state
-        slope = matmul(transposed, row_weights * u[count])
-        slope -= matrix[count, count - 1] * dual[count - 1]
-        for _ in range(2):
-            slope -= matmul(matmul(v, slope), dual)
-        vector = covariance(slope.reshape(shape).astype(float)).ravel().astype(dtype)
-        alpha = jnp.sqrt(jnp.maximum(slope @ vector, 0))
-        vector, slope = divide(vector, alpha), divide(slope, alpha)
-        image = row_weights * matmul(vector, transposed) - alpha * u[count]
-        image = orthogonalized(image, u)[0]
-        beta = jnp.linalg.norm(image)
-        # LSQR's recurrence for the least residual that the basis allows.
-        radius = jnp.hypot(cosine * alpha, beta)
-        return (
-            count + 1,
-            u.at[count + 1].set(divide(image, beta)),
-            v.at[count].set(vector),
-            dual.at[count].set(slope),
-            matrix.at[count, count].set(alpha).at[count + 1, count].set(beta),
-            divide(cosine * alpha, radius),
-            residual * divide(beta, radius),
-        )
-
-    def going(state: tuple) -> Array:
-        count, matrix, residual = state[0], state[4], state[6]
-        # Below this, float32 has nothing left to tell.
-        is_sound = matrix[count - 1, count - 1] > 1e-4 * matrix[0, 0]
-        return (count < most) & ((count == 0) | (is_sound & (residual**2 > enough)))
-
-    size, v = jnp.linalg.norm(b), jnp.zeros((most, len(transposed)), dtype)
-    u = jnp.zeros((most + 1, len(b)), dtype).at[0].set(divide(b, size))
-    start = 0, u, v, v, jnp.zeros((most + 1, most), dtype), jnp.ones((), dtype), size
-    count, _, v, _, matrix, _, _ = jax.lax.while_loop(going, extend, start)
-    return jnp.asarray(count), v, matrix
+def _jacobian(simulation: Simulation, readings: Array, cells: Cells) -> Array:
+    columns, rows = map(jnp.asarray, cells.groups)
+    return resistance_jacobian(simulation, readings, (columns, rows), cells.grid.shape)

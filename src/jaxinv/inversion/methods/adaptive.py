@@ -47,8 +47,8 @@ class Adaptive(AbstractMethod):
     If a third sample then meets the target, the stopping test decides.
 
     Args:
-        optimizer: `GaussNewton()`, `LBFGS()`, `SteepestDescent()` or one of Optax's.
         sketch: draws the samples to fit, and gives their first size. By default `Gaussian(4)`.
+        optimizer: `GaussNewton()` (the default), `LBFGS()`, `SteepestDescent()` or one of Optax's.
         decrease: κ, in (0, 1]. By default 0.7 for Gauss-Newton steps, and 1 for others.
         checks: "cheap" makes the second and third samples as large as the first. "theorem" sizes
             them for (ε, δ) = (0.05, 0.3) and (0.1, 0.3): 239 and 64 columns.
@@ -66,15 +66,15 @@ class Adaptive(AbstractMethod):
 
     def __init__(
         self,
-        optimizer: Any,
-        *,
         sketch: AbstractSketch | None = None,
+        optimizer: Any = None,
+        *,
         decrease: float | None = None,
         checks: str = "cheap",
         cross_validation: str = "plain",
         test: StoppingTest | None = None,
     ) -> None:
-        self.optimizer = as_optimizer(optimizer)
+        self.optimizer = as_optimizer(optimizer or GaussNewton())
         self.sketch, self.test = sketch or Gaussian(4), test or StoppingTest()
         self.decrease = self.optimizer.expected_decrease if decrease is None else decrease
         self.checks, self.cross_validation = checks, cross_validation
@@ -169,16 +169,33 @@ class Adaptive(AbstractMethod):
 class AdaptiveGaussNewton(Adaptive):
     """`Adaptive` with Gauss-Newton steps: the method to try first on many sources.
 
-    `cg_steps`, `cg_rtol` and `preconditioner` go to `GaussNewton`, and all else to `Adaptive`.
+    It takes the options of both `Adaptive` and `GaussNewton`.
     """
 
     def __init__(
         self,
+        sketch: AbstractSketch | None = None,
         *,
         cg_steps: int | None = None,
         cg_rtol: float = 1e-3,
+        min_progress: float = 0.01,
         preconditioner: Preconditioner = "auto",
-        **options: Any,
+        decrease: float | None = None,
+        checks: str = "cheap",
+        cross_validation: str = "plain",
+        test: StoppingTest | None = None,
     ) -> None:
-        steps = GaussNewton(cg_steps=cg_steps, cg_rtol=cg_rtol, preconditioner=preconditioner)
-        super().__init__(steps, **options)
+        steps = GaussNewton(
+            cg_steps=cg_steps,
+            cg_rtol=cg_rtol,
+            min_progress=min_progress,
+            preconditioner=preconditioner,
+        )
+        super().__init__(
+            sketch,
+            steps,
+            decrease=decrease,
+            checks=checks,
+            cross_validation=cross_validation,
+            test=test,
+        )

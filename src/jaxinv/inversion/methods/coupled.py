@@ -52,7 +52,7 @@ class Coupled(AbstractMethod):
     Block coordinate descent on
     α₁‖D − F(m₀)‖_* + (α₂/2)‖mask ⊙ (D − data)‖² + ½‖(F(m) − D) W‖² + β R(m).
     The start costs a solve for every source, which gives F(m₀). Then each step is one of `SA` on
-    the completed data, followed by a few steps of completion. `result.completed` holds D.
+    the completed data, followed by a few steps of completion. `result.completed_data` holds D.
 
     The history's estimates count the filled entries' residuals too, so they err on the high side.
     Only the exact masked misfit ends a run at the target.
@@ -66,7 +66,7 @@ class Coupled(AbstractMethod):
         threshold: α₁/α₂, as a share of the largest singular value of the masked scattered data.
         scattered: complete D − F(m₀). Completing D itself fails where a direct wave dominates.
         drop_empty: leave out sources and receivers that have no datum, which is exact. They are
-            NaN in `result.completed`. Otherwise they are filled, by the coupling term alone
+            NaN in `result.completed_data`. Otherwise they are filled, by the coupling term alone
             unless the completion is `MidpointOffset`.
     """
 
@@ -206,7 +206,7 @@ class Coupled(AbstractMethod):
     def _refill(self, problem: Problem, state: _State, outcome: Report) -> tuple[_State, Report]:
         observations, completed = _refilled(self.completion, problem.observations, state[1:5])
         filled = eqx.tree_at(lambda problem: problem.observations, state.filled, observations)
-        return state._replace(filled=filled), outcome._replace(completed=completed)
+        return state._replace(filled=filled), outcome._replace(completed_data=completed)
 
 
 @jax.jit

@@ -4,14 +4,15 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxinv.io.results import write_result
 from jaxinv.workflows.section import Section
 
-FILES = "model.csv", "fit.csv", "model.vtk"
+FILES = "model.csv", "fit.csv", "model.vtk", "section.zip"
 
 
 def write_section(folder: str | Path, section: Section, *, overwrite: bool = False) -> None:
-    """Write `model.csv`, `fit.csv` and `model.vtk` into a folder, as `jaxinv ert` does."""
-    model, fit, vtk = paths = [Path(folder) / name for name in FILES]
+    """Write `model.csv`, `fit.csv`, `model.vtk` and, for `read_result`, `section.zip`."""
+    model, fit, vtk, whole = paths = [Path(folder) / name for name in FILES]
     for path in paths:
         if path.exists() and not overwrite:
             raise FileExistsError(f"{path} exists. Choose another folder, or pass overwrite=True.")
@@ -31,6 +32,7 @@ def write_section(folder: str | Path, section: Section, *, overwrite: bool = Fal
     }
     _write_table(fit, columns if survey.lines is None else columns | {"line": survey.lines})
     _write_vtk(vtk, section)
+    write_result(whole, section, overwrite=True)
 
 
 def _write_table(path: Path, columns: dict) -> None:

@@ -1,0 +1,42 @@
+"""Whether a sketch leaves misfits unbiased."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxinv.check.report import CheckReport
+from jaxinv.linalg.operator import matmul
+from jaxinv.sketch.mixes import AbstractSketch, require_sketch
+from jaxinv.validation import key_or_default, require_count
+
+DRAWS, STANDARD_ERRORS = 10_000, 5
+
+
+def unbiased(
+    sketch: AbstractSketch, source_count: int, *, key: PRNGKeyArray | None = None
+) -> CheckReport:
+    """Test E[W Wᴴ] = I: the mean of ‖vᵀW‖² over 10,000 draws must be 1, to five standard errors.
+
+    The unit vectors v are a constant, the first source, the last one, and three random ones.
+    """
+    require_sketch(sketch)
+    require_count("source_count", source_count)
+    vector_key, draw_key = jax.random.split(key_or_default(key))
+    places = np.arange(source_count)
+    fixed = np.array([places >= 0, places == 0, places == places[-1]], float)
+    vectors = jnp.concatenate([fixed, jax.random.normal(vector_key, (3, source_count))])
+    vectors /= jnp.linalg.norm(vectors, axis=1, keepdims=True)
+
+    def squares(key: PRNGKeyArray) -> Array:
+        return jnp.sum(jnp.abs(matmul(vectors, sketch.draw(key, source_count))) ** 2, axis=1)
+
+    samples = jax.lax.map(squares, jax.random.split(draw_key, DRAWS))
+    rounding, samples = 100 * float(jnp.finfo(samples.dtype).eps), np.asarray(samples, float)
+    errors = np.abs(samples.mean(axis=0) - 1)
+    allowed = STANDARD_ERRORS * samples.std(axis=0) / DRAWS**0.5 + rounding
+    worst = np.argmax(errors / allowed)
+    table = {"vector": np.arange(1, 7), "error of the mean": errors, "allowed": allowed}
+    advice = "Misfits from this sketch are biased. Check the scale: often 1/√size is missing."
+    error, rtol = float(errors[worst]), float(allowed[worst])
+    return CheckReport("Sketch", error <= rtol, error, rtol, table, advice=advice)
