@@ -6,6 +6,7 @@ import sys
 import jax
 import numpy as np
 import optax
+import pytest
 from helpers import Chain
 
 import jaxinv as ji
@@ -68,6 +69,16 @@ def frequencies(devices):
     problem = ji.Problem(forward, data, noise=1e-5, transform=ji.Log())
     result = ji.invert(problem, np.log(start), ji.GaussNewton(cg_steps=2), max_steps=1)
     return outcome(result) + numbers(jax.grad(problem.misfit)(np.log(start)))
+
+
+def failures(devices):
+    """Whether a failed solve raises, gives NaN under jit, and ends a run."""
+    forward = CHAIN.forward(ji.GMRES(max_steps=1), devices=devices)
+    with pytest.raises(RuntimeError, match="did not converge"):
+        forward(CHAIN.start)
+    gradient = jax.jit(jax.grad(lambda model: forward(model).sum()))(CHAIN.start)
+    result = ji.invert(CHAIN.problem(forward), CHAIN.start, ji.GaussNewton())
+    return [bool(np.isnan(gradient).all()), result.status]
 
 
 def shares(devices):

@@ -43,6 +43,10 @@ def test_devices_give_the_serial_result(case, devices):
     assert_close(finish(start(case, devices))[0], serial(case), 1e-8)
 
 
+def test_a_failed_solve_leaves_no_device_waiting():
+    assert finish(start("failures", 4))[0] == [True, "solver_failure"]
+
+
 def test_each_device_holds_its_share_of_the_fields():
     assert finish(start("shares", 4))[0] == [6, 6, 6, 6]
 

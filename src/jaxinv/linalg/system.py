@@ -105,14 +105,12 @@ class System(eqx.Module):
         )
         # JAX drops the report of tangent and adjoint solves, so failure travels with the value.
         if self.solver.on_failure == "raise":
-            # Not on the value itself, which the callback would gather from all devices.
-            sound = eqx.error_if(converged, ~converged, self._failure_message())
-            value = jnp.where(sound, value, jnp.nan)
+            value = eqx.error_if(value, ~converged, self.failure_message())
         elif self.solver.on_failure == "nan":
             value = jnp.where(converged, value, jnp.nan)
         return value, (converged, residual, steps)
 
-    def _failure_message(self) -> str:
+    def failure_message(self) -> str:
         solver = self.solver
         message = (
             f"A linear solve did not converge: {type(solver).__name__} missed "

@@ -15,7 +15,7 @@ from jaxinv.physics.acquisition import as_probes
 from jaxinv.physics.grid import Grid
 from jaxinv.physics.simulation import Equations, SetUp
 from jaxinv.trees import Jittable, as_arrays
-from jaxinv.validation import require_finite, require_finite_tree
+from jaxinv.validation import is_traced, require_finite, require_finite_tree
 
 Solver = AbstractSolver | Callable[[Any], AbstractSolver]
 GridOrNone = TypeVar("GridOrNone", bound=Grid | None)
@@ -36,13 +36,11 @@ class AbstractForwardModel(Jittable, Generic[GridOrNone]):
 
         With a mix W of shape (sources, k): F(m) W, for k solves.
         """
-        self.check_model(model)
-        return SetUp(self.equations, as_arrays(model)).predict(checked_mix(mix, self.source_count))
+        return self._simulate(SetUp.predict, model, mix)
 
     def fields(self, model: Any, mix: ArrayLike | None = None) -> Array:
         """The solutions A(m)⁻¹ Q W themselves, of shape (unknowns, k)."""
-        self.check_model(model)
-        return SetUp(self.equations, as_arrays(model)).fields(checked_mix(mix, self.source_count))
+        return self._simulate(SetUp.fields, model, mix)
 
     @property
     def source_count(self) -> int:
@@ -61,6 +59,17 @@ class AbstractForwardModel(Jittable, Generic[GridOrNone]):
     def smoothing_length(self, model: Any) -> float | None:
         """The length over which methods smooth their steps, if not over the whole grid."""
         return None
+
+    def _simulate(self, what: Callable, model: Any, mix: ArrayLike | None) -> Array:
+        self.check_model(model)
+        set_up = SetUp(self.equations, as_arrays(model))
+        values, solver = what(set_up, checked_mix(mix, self.source_count)), self.equations.solver
+        # Several devices give NaN for a failed solve, so only the host can raise.
+        if self.equations.is_spread and not is_traced(values) and jnp.isnan(values).any():
+            solver = solver(set_up.model) if callable(solver) else solver
+            if solver.on_failure == "raise":
+                raise RuntimeError(set_up.systems.failure_message())
+        return values
 
     def __repr__(self) -> str:
         *frequencies, receivers, sources = self.data_shape
@@ -87,7 +96,8 @@ class ForwardModel(AbstractForwardModel[Grid | None]):
             Gauss-Newton steps use it when it saves solves, and plain autodiff does not.
         devices: share the solves among these, such as `jax.devices()` or a mesh. Each device
             takes some of the source columns; or some of the frequencies, if the mesh's one axis
-            is named "frequencies". Results and solve counts do not depend on it.
+            is named "frequencies". Results and solve counts do not depend on it. Under `jit`
+            or `grad`, a solve that fails on several devices gives NaN and does not raise.
 
     Attributes:
         grid: as given.

@@ -47,6 +47,10 @@ class Equations(eqx.Module):
         return 1 if self.channels is None else len(self.channels)
 
     @property
+    def is_spread(self) -> bool:
+        return self.mesh is not None and self.mesh.size > 1
+
+    @property
     def splits_channels(self) -> bool:
         """Whether the devices share out the channels. Otherwise they share out the columns."""
         by_name = self.mesh is not None and "frequencies" in self.mesh.axis_names
@@ -154,7 +158,8 @@ class SetUp(eqx.Module):
 def _systems(equations: Equations, model: Any, raises: bool) -> System:
     solver = equations.solver
     solver = solver(model) if callable(solver) else solver
-    if not raises and require_solver(solver).on_failure == "raise":
+    # A device that raised would leave the others waiting for it.
+    if (not raises or equations.is_spread) and require_solver(solver).on_failure == "raise":
         solver = dataclasses.replace(solver, on_failure="nan")
     mesh, copies = equations.mesh, equations.channel_count
     if mesh is not None and equations.splits_channels:
