@@ -130,7 +130,7 @@ def demo() -> None:
     contenders = {
         "jaxinv": Contender("ours.inversion", survey, start, rounds=5),
         "SimPEG with miniaturize": tuned(miniaturize=True, rounds=2),
-        "SimPEG on all sources": tuned(miniaturize=False, rounds=0),
+        "SimPEG on all sources": tuned(miniaturize=False, rounds=0, patience=180),
     }
     timings = race("The demo's survey, to a chi² of 1.2", contenders, check)
     for peer, field in itertools.product(list(contenders)[1:], ("median", "whole")):

@@ -19,10 +19,21 @@ import numpy as np
 
 
 class Contender:
-    """`module.function(*arguments, **settings)` prepares, and returns the work to be timed."""
+    """`module.function(*arguments, **settings)` prepares, and returns the work to be timed.
 
-    def __init__(self, path: str, *arguments: Any, rounds: int = 9, **settings: Any) -> None:
-        self.path, self.arguments, self.settings, self.rounds = path, arguments, settings, rounds
+    One that has not answered in `patience` seconds is stopped, and its times are lower bounds.
+    """
+
+    def __init__(
+        self,
+        path: str,
+        *arguments: Any,
+        rounds: int = 9,
+        patience: float | None = None,
+        **settings: Any,
+    ) -> None:
+        self.path, self.arguments, self.settings = path, arguments, settings
+        self.rounds, self.patience = rounds, patience
 
 
 class Timing(NamedTuple):
@@ -47,7 +58,8 @@ def race(
     """Time all, once `check` has passed each one's answer, and print a table."""
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     context = multiprocessing.get_context("spawn")
-    pipes, wholes, times, peaks = {}, {}, {name: [] for name in contenders}, {}
+    processes, pipes, wholes, peaks = {}, {}, {}, {}
+    times = {name: [] for name in contenders}
     for turn in range(1 + max(contender.rounds for contender in contenders.values())):
         for name, contender in contenders.items():
             if turn > contender.rounds:
@@ -56,9 +68,19 @@ def race(
             begun = time.perf_counter()
             if not turn:
                 pipes[name], far_end = context.Pipe()
-                context.Process(target=_serve, args=(contender, far_end), daemon=True).start()
+                processes[name] = context.Process(
+                    target=_serve, args=(contender, far_end), daemon=True
+                )
+                processes[name].start()
                 far_end.close()
+                pipes[name].recv()
             pipes[name].send(None)
+            if not pipes[name].poll(contender.patience):
+                processes[name].kill()
+                print(f"{name} was stopped unfinished, so its times are lower bounds.")
+                wholes[name], peaks[name] = time.perf_counter() - begun, 0
+                times[name].append(contender.patience)
+                continue
             seconds, peaks[name], answer = pipes[name].recv()
             wholes.setdefault(name, time.perf_counter() - begun)
             times[name].append(seconds)
@@ -89,6 +111,7 @@ def _serve(contender: Contender, pipe: Connection) -> None:
     module, function = contender.path.split(".")
     prepare = getattr(importlib.import_module(module), function)
     work = prepare(*contender.arguments, **contender.settings)
+    pipe.send("ready")
     for turn in range(1 + contender.rounds):
         pipe.recv()
         begun = time.perf_counter()
