@@ -22,7 +22,7 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
         "status": result.status,
         "solves": result.solves,
         "seconds": time.perf_counter() - started,
-        "misfit": float(problem.chi2(result.params)),
+        "chi2": float(problem.chi2(result.params)),
         "model error": example.model_error(result.model),
     }
     print(figures)

@@ -1,7 +1,7 @@
 from typing import Any
 
 import jax
-from common import fit_waves, run, velocity_panels
+from common import fit_waves, relative_error, run, velocity_panels
 from matplotlib.figure import Figure
 
 import jaxinv as ji
@@ -32,12 +32,19 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
         },
     }
 
+    data, start = example.data[0], example.transform(example.start)
+    direct = example.forwards[0](start)
+    print(f"Raw data: {ji.completion.diagnose(data)}")
+    print(f"Scattered data: {ji.completion.diagnose(data - direct)}")
+    print(f"Their size is {relative_error(direct, data):.1%} of the raw data's.")
+
     table, models = [], {}
     for what in ("entries",) if quick else methods:
         for share in (0.75,) if quick else (0.25, 0.5, 0.75, 0.85, 0.9):
             print(f"{share:.0%} of the {what} missing")
             mask = ji.examples.missing_at_random(jax.random.key(1), example.data.shape, share, what)
             row, baseline = fit_waves(example, "all sources", steps, few, mask)
+            print(f"The start's difference is {relative_error(start, baseline.model):.1%}.")
             rows = [row]
             if not quick:
                 rows.append(fit_waves(reciprocal, "reciprocity", steps, few, mask, baseline)[0])

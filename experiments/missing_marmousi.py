@@ -3,7 +3,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from common import fit_waves, marine_models, run, velocity_panels
+from common import fit_waves, marine_models, relative_error, run, velocity_panels
 from matplotlib.figure import Figure
 
 import jaxinv as ji
@@ -18,6 +18,8 @@ def experiment(quick: bool, velocity: Path | None) -> tuple[Any, Figure]:
         ji.examples.marine_survey(truth, 20.0 * stride, frequencies, reciprocity=route, **survey)
         for route in (False, True)
     )
+    speeds = map(ji.velocity, (example.transform(example.start), example.truth))
+    print(f"The start's velocity is {relative_error(*speeds):.1%} off.")
     steps = ji.GaussNewton(cg_steps=5, preconditioner=ji.DepthWeighting(example.grid))
     few, many = (1, 2) if quick else (6, 20)
     mask = ji.examples.missing_at_random(jax.random.key(1), example.data.shape, 0.3)

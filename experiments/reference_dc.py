@@ -30,7 +30,7 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
     print(comparison)
     table = comparison.table
     for row, seeds in zip(table, runs.values(), strict=True):
-        row["worst misfit"] = np.max([run.chi2[-1] for run in seeds])
+        row["worst chi2"] = np.max([run.chi2[-1] for run in seeds])
         row["worst model error"] = np.max([run.model_error[-1] for run in seeds])
         row["most solves"] = max(run.result.solves for run in seeds)
         row["first seconds"] = seeds[0].seconds

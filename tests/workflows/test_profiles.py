@@ -120,4 +120,6 @@ def test_reference_profiles_agree_with_pygimli(public_data, name, file, chi2):
     ours = griddata(
         section.centers.reshape(-1, 2), section.resistivity.ravel(), peer[:, :2], "nearest"
     )
-    assert np.corrcoef(np.log(ours), np.log(peer[:, 2]))[0, 1] >= 0.85
+    correlation = np.corrcoef(np.log(ours), np.log(peer[:, 2]))[0, 1]
+    print(f"{name}: {section.status}, chi² {section.chi2:.2f}, correlation {correlation:.2f}")
+    assert correlation >= 0.85
