@@ -51,6 +51,7 @@ def test_each_device_holds_its_share_of_the_fields():
     assert finish(start("shares", 4))[0] == [6, 6, 6, 6]
 
 
+@pytest.mark.long
 def test_two_processes_resume_and_give_the_serial_result_and_one_reports(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

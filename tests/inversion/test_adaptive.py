@@ -23,6 +23,7 @@ def test_the_reference_problem_over_ten_seeds():
     assert max(errors) <= 0.65
 
 
+@pytest.mark.long
 def test_a_sampled_test_certifies_the_stop_and_keys_reproduce_runs():
     chain = Chain(sources=3000, receivers=8)
     problem, method = chain.problem(compress=False), ji.AdaptiveGaussNewton(sketch=ji.Gaussian(8))
@@ -48,6 +49,7 @@ def test_the_sample_grows_to_the_exact_data_before_a_stall_is_declared():
     assert result.history[-1].exact
 
 
+@pytest.mark.long
 def test_a_high_regularization_weight_does_not_inflate_the_sample():
     penalty = ji.TotalVariation(ji.Grid((16, 16), 1 / 16))
     example = ji.examples.dc_square(

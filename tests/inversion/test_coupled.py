@@ -27,6 +27,7 @@ def test_one_column_matches_all_sources_for_a_tenth_of_the_solves(box):
         assert_close(result.completed_data, box.data[0], 0.02)
 
 
+@pytest.mark.long
 def test_whole_sources_are_dropped_or_else_filled_by_the_coupling(box):
     mask = ji.examples.missing_at_random(KEY, box.data.shape, 0.5, "sources")
 
@@ -86,6 +87,7 @@ def test_noisy_receivers_do_not_spoil_the_others_filling(box):
     assert np.sqrt(np.mean(errors**2)) < 3e-5
 
 
+@pytest.mark.long
 def test_a_regularizer_is_cooled_until_the_masked_data_fit(box):
     rng, mask = np.random.default_rng(0), ji.examples.missing_at_random(KEY, box.data.shape, 0.7)
     data = box.data[0] + 1e-3 * random_array(rng, (60, 60), True) / 2**0.5

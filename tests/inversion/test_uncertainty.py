@@ -11,6 +11,7 @@ KEYS = jax.random.split(jax.random.key(0), 600)
 
 
 @pytest.mark.parametrize("sketch", [ji.Rademacher(20), ji.Gaussian(20), ji.Subset(20)], ids=type)
+@pytest.mark.long
 def test_intervals_cover_the_exact_misfit(sketch):
     chain = Chain(complex_=True, sources=50)
     mask = np.random.default_rng(0).uniform(size=(5, 50)) < 0.7

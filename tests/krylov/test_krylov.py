@@ -87,6 +87,7 @@ def lecture_example(number):
     ("number", "error", "over_rr", "over_arr"),
     [(1, 2.5e-4, 20, 4), (2, 4e-4, 10, 3), (3, 0.03, 3, 2), (4, 0.02, 4, 3)],
 )
+@pytest.mark.long
 def test_r3gmres_wins_on_the_lectures_examples(number, error, over_rr, over_arr, dtype):
     example, W, level = lecture_example(number)
     data = jax.vmap(lambda key: example.noisy_data(key, level)[0])(jax.random.split(KEY, 50))

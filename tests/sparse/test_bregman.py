@@ -33,6 +33,7 @@ def test_steps_are_the_papers(complex_, weighted, noise):
     assert_close(result.tracked, np.array(course)[:, [3, 7]], 1e-8)
 
 
+@pytest.mark.long
 def test_the_weighted_increment_ends_the_stall_of_the_reference_set_up():
     def median_error(blocks, weighted):
         @jax.jit
