@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxinv as ji
 from jaxinv.linalg.operator import as_operator
-from jaxinv.linalg.solver import AbstractSolver
+from jaxinv.solvers.solver import AbstractSolver
 
 ROOT = Path(__file__).parents[1]
 

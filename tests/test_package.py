@@ -9,16 +9,17 @@ from helpers import ROOT
 BASE = {"validation", "trees", "status", "archive"}
 MAY_IMPORT = {
     "linalg": BASE,
+    "solvers": BASE | {"linalg"},
     "sketch": BASE,
     "trace": BASE | {"linalg", "sketch"},
     "krylov": BASE | {"linalg"},
     "sparse": BASE | {"linalg", "sketch"},
     "check": BASE | {"linalg", "sketch"},
-    "physics": BASE | {"linalg"},
+    "physics": BASE | {"linalg", "solvers"},
     "completion": BASE | {"linalg"},
-    "inversion": BASE | {"linalg", "completion", "sketch", "trace", "physics"},
+    "inversion": BASE | {"linalg", "solvers", "completion", "sketch", "trace", "physics"},
     "examples": BASE | {"linalg", "physics", "inversion", "workflows"},
-    "workflows": BASE | {"linalg", "sketch", "sparse", "physics", "inversion"},
+    "workflows": BASE | {"linalg", "solvers", "sketch", "sparse", "physics", "inversion"},
     "io": BASE | {"linalg", "physics", "inversion", "workflows"},
     "plot": BASE | {"linalg", "completion", "trace", "physics", "inversion", "workflows"},
     "cli": BASE | {"physics", "inversion", "workflows", "examples", "io", "plot"},
@@ -35,7 +36,7 @@ def imported_modules(path):
 
 
 def test_imports_point_one_way_and_use_nothing_private():
-    package = ROOT / "src/jaxinv"
+    package = ROOT / "jaxinv"
     for path in package.glob("*/**/*.py"):
         layer = path.relative_to(package).parts[0]
         for root, *rest in imported_modules(path):

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxinv as ji
-from jaxinv.linalg.dissection_plan import plan_dissection
+from jaxinv.solvers.dissection_plan import plan_dissection
 
 # The bytes that a CG step moves for each node, if every pass reads each of its arrays once.
 # A level of the cycle, in float32: 4 stencil passes of 7 arrays, and 9 more arrays for the first

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxinv.linalg.arnoldi import orthogonalized, rotate_rows
 from jaxinv.linalg.columns import divide, norm
 from jaxinv.linalg.operator import AbstractOperator, Block, matmul
-from jaxinv.linalg.solver import AbstractKrylovSolver, Correction
+from jaxinv.solvers.solver import AbstractKrylovSolver, Correction
 from jaxinv.validation import require_count
 
 

@@ -13,8 +13,8 @@ from jaxtyping import Array
 
 from jaxinv.linalg.fusion import materialize, opaque
 from jaxinv.linalg.operator import AbstractOperator, Block, matmul
-from jaxinv.linalg.solver import AbstractPreconditioner
 from jaxinv.linalg.stencil import Stencil, along_axis, require_stencil
+from jaxinv.solvers.solver import AbstractPreconditioner
 from jaxinv.validation import require_finite
 
 COARSEST_NODES = 1000

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxinv.linalg.multigrid import network_stencil
 from jaxinv.linalg.stencil import Stencil, along_axis, shift, unit_offset
 from jaxinv.physics.grid import Grid
+from jaxinv.solvers.multigrid import network_stencil
 from jaxinv.validation import require_positive, require_shape
 
 

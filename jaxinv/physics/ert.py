@@ -11,7 +11,6 @@ import scipy.sparse
 from jaxtyping import Array
 
 from jaxinv.linalg.devices import Devices
-from jaxinv.linalg.dissection import NestedDissection
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.physics.acquisition import SparseProbes
 from jaxinv.physics.diffusion import check_conductivity, guard_conductivity
@@ -20,6 +19,7 @@ from jaxinv.physics.forward import AbstractForwardModel, Solver
 from jaxinv.physics.grid import Grid
 from jaxinv.physics.simulation import Equations
 from jaxinv.physics.survey import checked_electrodes
+from jaxinv.solvers.dissection import NestedDissection
 from jaxinv.validation import HostArray, require_count
 
 

@@ -13,9 +13,9 @@ from jaxtyping import Array
 from jaxinv.linalg.columns import map_chunks
 from jaxinv.linalg.devices import checked_mesh, replicated, split_map
 from jaxinv.linalg.operator import as_operator, matmul, product_dtype
-from jaxinv.linalg.solver import AbstractSolver
-from jaxinv.linalg.system import System, require_solver
 from jaxinv.physics.acquisition import AbstractProbes
+from jaxinv.solvers.solver import AbstractSolver
+from jaxinv.solvers.system import System, require_solver
 from jaxinv.trees import flatten
 
 # Fields that are only measured are held this many values at a time.

@@ -12,10 +12,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jaxinv.linalg.devices import split_columns
-from jaxinv.linalg.gmres import GMRES
 from jaxinv.linalg.linear_map import as_matvec
 from jaxinv.linalg.operator import AbstractOperator, Block, as_operator, product_dtype
-from jaxinv.linalg.solver import FLOAT64_ADVICE, AbstractKrylovSolver, AbstractSolver, Solution
+from jaxinv.solvers.gmres import GMRES
+from jaxinv.solvers.solver import FLOAT64_ADVICE, AbstractKrylovSolver, AbstractSolver, Solution
 from jaxinv.validation import require_finite
 
 

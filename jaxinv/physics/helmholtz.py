@@ -10,10 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxinv.linalg.bicgstab import BiCGStab
 from jaxinv.linalg.devices import Devices
-from jaxinv.linalg.dissection import NestedDissection
-from jaxinv.linalg.shifted_laplacian import ShiftedLaplacian
 from jaxinv.linalg.stencil import Offset, Stencil, along_axis
 from jaxinv.physics.acquisition import SparseProbes, checked_positions
 from jaxinv.physics.forward import AbstractForwardModel, Solver
@@ -26,6 +23,9 @@ from jaxinv.physics.wave_mesh import (
     padded_axes,
     point_probes,
 )
+from jaxinv.solvers.bicgstab import BiCGStab
+from jaxinv.solvers.dissection import NestedDissection
+from jaxinv.solvers.shifted_laplacian import ShiftedLaplacian
 from jaxinv.validation import (
     HostArray,
     require,

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxinv.inversion.preconditioner import Laplacian
-from jaxinv.linalg.dissection import NestedDissection
-from jaxinv.linalg.multigrid import network_stencil
-from jaxinv.linalg.system import System
 from jaxinv.physics.ert import ERT
 from jaxinv.physics.grid import Grid
 from jaxinv.physics.survey import ERTSurvey
+from jaxinv.solvers.dissection import NestedDissection
+from jaxinv.solvers.multigrid import network_stencil
+from jaxinv.solvers.system import System
 
 # As shares of the longest array: the depth of the section, and that of the cells inverted for.
 SHOWN_DEPTH, INVERTED_DEPTH = 0.35, 0.5

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxinv.linalg.devices import Devices
-from jaxinv.linalg.gmres import GMRES
-from jaxinv.linalg.solver import AbstractSolver
 from jaxinv.physics.acquisition import as_probes
 from jaxinv.physics.grid import Grid
 from jaxinv.physics.simulation import Equations, SetUp
+from jaxinv.solvers.gmres import GMRES
+from jaxinv.solvers.solver import AbstractSolver
 from jaxinv.trees import Jittable, as_arrays
 from jaxinv.validation import is_traced, require_finite, require_finite_tree
 

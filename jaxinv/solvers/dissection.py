@@ -9,13 +9,13 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxinv.linalg.batches import invert, multiply
 from jaxinv.linalg.devices import device_memory
-from jaxinv.linalg.dissection_plan import Level, Plan, Shape, plan_dissection
 from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.operator import AbstractOperator, Block
-from jaxinv.linalg.solver import AbstractSolver, Correction
 from jaxinv.linalg.stencil import Stencil, require_stencil
+from jaxinv.solvers.batches import invert, multiply
+from jaxinv.solvers.dissection_plan import Level, Plan, Shape, plan_dissection
+from jaxinv.solvers.solver import AbstractSolver, Correction
 
 # The values stored for each node: in the factors, for each doubling of the grid's shorter side and
 # by symmetry; and while factorizing or solving.

@@ -6,16 +6,16 @@ import equinox as eqx
 import numpy as np
 import scipy.sparse
 
-from jaxinv.linalg.cg import CG
 from jaxinv.linalg.devices import Devices
-from jaxinv.linalg.dissection import NestedDissection
-from jaxinv.linalg.multigrid import Multigrid
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.physics.acquisition import SparseProbes, interpolation_matrix
 from jaxinv.physics.diffusion import check_conductivity, diffusion_stencil, guard_conductivity
 from jaxinv.physics.forward import AbstractForwardModel, Solver
 from jaxinv.physics.grid import Grid
 from jaxinv.physics.simulation import Equations
+from jaxinv.solvers.cg import CG
+from jaxinv.solvers.dissection import NestedDissection
+from jaxinv.solvers.multigrid import Multigrid
 from jaxinv.validation import HostArray
 
 

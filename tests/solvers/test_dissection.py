@@ -8,9 +8,9 @@ import scipy.sparse.linalg
 from helpers import assert_close, random_array
 
 import jaxinv as ji
-from jaxinv.linalg.batches import invert
 from jaxinv.linalg.columns import map_chunks
-from jaxinv.linalg.dissection_plan import plan_dissection
+from jaxinv.solvers.batches import invert
+from jaxinv.solvers.dissection_plan import plan_dissection
 
 NINE = tuple(itertools.product((-1, 0, 1), repeat=2))
 FIVE = tuple(offset for offset in NINE if not all(offset))
@@ -111,7 +111,7 @@ def test_a_grid_that_is_too_large_is_refused_before_anything_is_allocated(dtype,
 
 
 def test_every_frequency_counts_toward_the_memory(monkeypatch):
-    monkeypatch.setattr("jaxinv.linalg.dissection.device_memory", lambda: 2e7)
+    monkeypatch.setattr("jaxinv.solvers.dissection.device_memory", lambda: 2e7)
     grid, point = ji.Grid((30, 30)), np.ones((1, 2))
     forward = ji.Helmholtz(grid, np.linspace(0.01, 0.1, 20), point, point)
     with pytest.raises(MemoryError, match="at 20 frequencies"):

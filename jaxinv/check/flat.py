@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxinv.linalg.solver import FLOAT64_ADVICE
+from jaxinv.solvers.solver import FLOAT64_ADVICE
 from jaxinv.trees import as_arrays, flatten
 from jaxinv.validation import require_finite_tree
 

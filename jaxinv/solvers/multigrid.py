@@ -12,8 +12,8 @@ from jaxtyping import Array
 
 from jaxinv.linalg.fusion import materialize, opaque
 from jaxinv.linalg.operator import AbstractOperator, Block, matmul
-from jaxinv.linalg.solver import AbstractPreconditioner
 from jaxinv.linalg.stencil import Stencil, along_axis, opposite, require_stencil, shift, unit_offset
+from jaxinv.solvers.solver import AbstractPreconditioner
 
 COARSEST_NODES = 160
 

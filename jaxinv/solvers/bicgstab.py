@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from jaxinv.linalg.columns import divide, inner, norm
 from jaxinv.linalg.operator import AbstractOperator, Block
-from jaxinv.linalg.solver import AbstractKrylovSolver, Correction
+from jaxinv.solvers.solver import AbstractKrylovSolver, Correction
 
 
 class BiCGStab(AbstractKrylovSolver):

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxinv.linalg.multigrid import Multigrid, network_stencil
 from jaxinv.linalg.stencil import along_axis, shift, unit_offset
 from jaxinv.physics.grid import Grid
+from jaxinv.solvers.multigrid import Multigrid, network_stencil
 from jaxinv.trees import Jittable, flatten
 from jaxinv.validation import require_finite, require_positive, require_shape
 

@@ -1,0 +1,1 @@
+"""Stencils, sparse matrices, linear maps and devices."""

@@ -1,0 +1,1 @@
+"""The differentiable solve, and the direct and iterative solvers behind it."""

@@ -1,1 +1,0 @@
-"""The differentiable linear solve and the solvers behind it."""
