@@ -36,6 +36,7 @@ from .inversion.uncertainty import OptimalityGap as OptimalityGap
 from .inversion.uncertainty import misfit_interval as misfit_interval
 from .inversion.uncertainty import optimality_gap as optimality_gap
 from .linalg.iteration import LinearResult as LinearResult
+from .linalg.sparse_matrix import SparseMatrix as SparseMatrix
 from .linalg.stencil import Stencil as Stencil
 from .physics.born import Born as Born
 from .physics.dc import DCResistivity as DCResistivity
@@ -57,6 +58,7 @@ from .solvers.bicgstab import BiCGStab as BiCGStab
 from .solvers.cg import CG as CG
 from .solvers.dissection import NestedDissection as NestedDissection
 from .solvers.gmres import GMRES as GMRES
+from .solvers.kernels import pure_jax as pure_jax
 from .solvers.multigrid import Multigrid as Multigrid
 from .solvers.shifted_laplacian import ShiftedLaplacian as ShiftedLaplacian
 from .solvers.solver import Solution as Solution

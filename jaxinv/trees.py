@@ -1,13 +1,16 @@
 """Pytrees: as real vectors, and as functions that JAX can transform."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 
@@ -22,6 +25,40 @@ class Jittable(eqx.Module):
     __getattribute__ = object.__getattribute__  # pyright: ignore[reportAssignmentType]
 
 
+def is_traced(tree: object) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(*arrays: object) -> ModuleType:
+    """NumPy if all are known, since each eager operation of JAX compiles a program."""
+    return jnp if is_traced(arrays) else np
+
+
+def canonical(
+    values: object, dtype: DTypeLike | None = None, *, least: type = bool
+) -> np.ndarray | Array:
+    """`values` in the type that JAX would give them, but in NumPy unless they are traced.
+
+    Args:
+        least: `float` promotes whole numbers, and leaves float32 and complex values as they are.
+    """
+    module = array_module(values)
+    if not isinstance(values, jax.Array | float | complex):
+        values = module.asarray(values)
+    return module.asarray(values, jnp.result_type(dtype or jnp.result_type(values, least)))
+
+
+def to_device(values: object, dtype: DTypeLike | None = None, *, least: type = bool) -> Array:
+    """`jnp.asarray` of the `canonical` values, which compiles nothing."""
+    if isinstance(values, jax.Array):
+        dtype = jnp.result_type(dtype or jnp.result_type(values, least))
+        if values.dtype == dtype and not values.weak_type:
+            return values
+    values = canonical(values, dtype, least=least)
+    # A copy, since the device may share memory with it, which the caller could change.
+    return values if isinstance(values, jax.Array) else jax.device_put(values.copy())
+
+
 def holds_floats(leaf: Any) -> bool:
     return isinstance(leaf, float | complex) or eqx.is_inexact_array(leaf)
 
@@ -31,7 +68,7 @@ def as_arrays(tree: Any) -> Any:
 
     def convert(leaf: Any) -> Any:
         if holds_floats(leaf):
-            return jnp.asarray(leaf, jnp.result_type(leaf))
+            return to_device(leaf)
         return leaf
 
     return jax.tree.map(convert, tree)

@@ -8,11 +8,9 @@ from numbers import Integral
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 
-from jaxinv.trees import holds_floats
+from jaxinv.trees import array_module, canonical, holds_floats, is_traced, to_device
 
 # What set-up on the host accepts for an array.
 HostArray = np.ndarray | np.generic | jax.Array | Sequence[Any] | float
@@ -20,10 +18,6 @@ HostArray = np.ndarray | np.generic | jax.Array | Sequence[Any] | float
 
 class FormatError(ValueError):
     """A file does not hold what it should. The message names the file, and the line if it can."""
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def require(name: str, values: Any, holds: Callable[[np.ndarray], Any], rule: str) -> None:
@@ -95,13 +89,16 @@ def require_broadcast(
         )
 
 
+_default_key = jax.jit(lambda: jax.random.key(0))  # one program, not two
+
+
 def key_or_default(key: Any) -> jax.Array:
     """A seed where a key belongs would otherwise fail deep inside JAX."""
     if key is None:
-        return jax.random.key(0)
+        return _default_key()
     if not isinstance(key, jax.Array | np.ndarray):
         raise TypeError(f"key must be a JAX key, such as jax.random.key(0), but it is {key!r}.")
-    return jnp.asarray(key)
+    return key if isinstance(key, jax.Array) else to_device(key)
 
 
 def visible_data(data: Any, mask: Any) -> tuple[jax.Array, Any]:
@@ -117,5 +114,5 @@ def visible_data(data: Any, mask: Any) -> tuple[jax.Array, Any]:
         if not used.any():
             raise ValueError("mask hides all the data. It must be true for the entries to fit.")
         require("data", data, lambda d: np.isfinite(d) | ~used, "be finite where it is not masked")
-    data = jnp.where(used, jnp.asarray(data, jnp.result_type(data, float)), 0)
-    return data, used
+    data = canonical(data, least=float)
+    return to_device(array_module(used, data).where(used, data, 0)), used

@@ -36,7 +36,7 @@ def hot_paths(problem, start):
 
     def compute(params):
         simulation = Point(problem, params).set_up.simulate(None)
-        derivative = simulation.linearize(products=1)[0]
+        derivative = simulation.derivative(by_reciprocity=False)
         controls = Controls(*map(jnp.asarray, (0.0, 0.0, 2, 1e-3)))
         step = gauss_newton_direction(
             problem, params, sample, simulation.data, derivative, smoother, controls

@@ -14,7 +14,7 @@ MAY_IMPORT = {
     "trace": BASE | {"linalg", "sketch"},
     "krylov": BASE | {"linalg"},
     "sparse": BASE | {"linalg", "sketch"},
-    "check": BASE | {"linalg", "sketch"},
+    "check": BASE | {"linalg", "solvers", "sketch"},
     "physics": BASE | {"linalg", "solvers"},
     "completion": BASE | {"linalg"},
     "inversion": BASE | {"linalg", "solvers", "completion", "sketch", "trace", "physics"},

@@ -21,18 +21,18 @@ def main() -> None:
     import scaling
 
     benchmarks = {
-        "real": functools.partial(cases.direct, "real"),
-        "complex": functools.partial(cases.direct, "complex"),
+        **{kind: functools.partial(cases.direct, kind) for kind in cases.MATRICES},
         "multigrid": cases.multigrid,
         "gradient": cases.gradient,
+        "waves": lambda: cases.waves(options.data),
         "demo": cases.demo,
-        "ert": lambda: cases.ert(options.profile),
+        "ert": lambda: cases.ert(options.data),
         "limits": limits.report,
         "scaling": scaling.report,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
-    parser.add_argument("--profile", type=Path, help="for ert: a file in the unified format")
+    parser.add_argument("--data", type=Path, help="for waves and ert: the folder of public data")
     options = parser.parse_args()
     if unknown := set(options.names) - set(benchmarks):
         parser.error(f"there is no benchmark named {unknown.pop()}")

@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import cases
 import jax
 import numpy as np
+import problems
 
 import jaxinv as ji
-from jaxinv.solvers.dissection_plan import plan_dissection
+from jaxinv.solvers.dissection import factorization_cost
 
 # The bytes that a CG step moves for each node, if every pass reads each of its arrays once.
 # A level of the cycle, in float32: 4 stencil passes of 7 arrays, and 9 more arrays for the first
@@ -21,8 +21,8 @@ BYTES_PER_NODE = 4 * (4 * 7 + 9) * 8 / 7 + 8 * 21
 
 def report() -> None:
     print("\nAgainst the machine's limits")
-    stencil, solver = cases.dc_stencil((64, 64, 64)), ji.CG(preconditioner=ji.Multigrid())
-    b = jax.numpy.asarray(cases.dipoles(stencil, 1))
+    stencil, solver = problems.dc_stencil((64, 64, 64)), ji.CG(preconditioner=ji.Multigrid())
+    b = jax.numpy.asarray(problems.right_hand_sides(stencil.to_scipy(), 1, dense=False))
     solve = jax.jit(lambda stencil, b: ji.solve(stencil, b, solver=solver))
     rate = BYTES_PER_NODE * len(b) * int(solve(stencil, b).steps[0]) / _seconds(solve, stencil, b)
     for name, size in (("from memory", 2**25), ("within the cache", len(b))):
@@ -30,17 +30,20 @@ def report() -> None:
         copy = 2 * source.nbytes / _seconds(np.copyto, source.copy(), source)
         print(f"  multigrid CG: {rate / 1e9:.1f} GB/s; a copy {name}: {copy / 1e9:.1f} GB/s")
 
-    for stencil in (cases.dc_stencil((254, 254)), cases.wave_stencil()):
+    stencils = problems.dc_stencil((254, 254)), problems.wave_stencil()
+    for stencil in (
+        *stencils,
+        problems.dc_stencil((32, 32, 32)),
+        problems.dc_stencil((64, 64, 64)),
+    ):
         size, cost = math.prod(stencil.shape), 8 if stencil.dtype.kind == "c" else 2
-        levels = plan_dissection(stencil.shape, tuple(stencil.couplings())).levels
-        sizes = [(*level.own.shape, level.ring.shape[1]) for level in levels]
-        flops = cost * sum(n * (4 / 3 * p**3 + p * p * r + p * r * r) for n, p, r in sizes)
+        flops = cost * factorization_cost(stencil, stencil.dtype).work
         factorize = jax.jit(ji.NestedDissection().set_up, static_argnums=(1, 2))
         rate = flops / _seconds(factorize, stencil, size, stencil.dtype)
         square = np.ones((1500, 1500), stencil.dtype)
         product = cost * len(square) ** 3 / _seconds(np.matmul, square, square)
         print(
-            f"  factorization in {stencil.dtype}: {rate / 1e9:.1f} Gflop/s; "
+            f"  factorization of {stencil.shape} in {stencil.dtype}: {rate / 1e9:.1f} Gflop/s; "
             f"a matrix product: {product / 1e9:.0f} Gflop/s"
         )
 

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxinv as ji
@@ -14,13 +13,11 @@ import jaxinv as ji
 jax.config.update("jax_enable_x64", True)
 
 
-def solve(coefficients: dict, b: np.ndarray) -> Callable[[], Any]:
+def solve(matrix: "ji.Stencil | ji.SparseMatrix", b: np.ndarray, direct: bool) -> Callable[[], Any]:
     """With the set-up, and with the check of the true residual against 1e-8."""
-    stencil = ji.Stencil(coefficients, symmetric=True)
-    flat = len(stencil.shape) == 2
-    solver = ji.NestedDissection() if flat else ji.CG(preconditioner=ji.Multigrid())
-    compiled = jax.jit(lambda stencil, b: ji.solve(stencil, b, solver=solver).value)
-    return functools.partial(compiled, stencil, jnp.asarray(b))
+    solver = ji.NestedDissection() if direct else ji.CG(preconditioner=ji.Multigrid())
+    compiled = jax.jit(lambda matrix, b: ji.solve(matrix, b, solver=solver).value)
+    return functools.partial(compiled, *jax.device_put((matrix, b)))
 
 
 def gradient(survey: Any, params: np.ndarray, **options: Any) -> Callable[[], Any]:
@@ -31,9 +28,19 @@ def gradient(survey: Any, params: np.ndarray, **options: Any) -> Callable[[], An
 
 def inversion(survey: Any, start: np.ndarray) -> Callable[[], Any]:
     """What `jaxinv demo` does with its data."""
-    transform = ji.Bounded(0.01 / 1.2, 1.2, log=True)
+    transform = ji.Bounded(*survey.bounds, log=True)
     problem = _problem(survey, transform=transform)
     return lambda: ji.invert(problem, transform.inverse(start), ji.AdaptiveGaussNewton()).model
+
+
+def wave_steps(truth: np.ndarray, start: np.ndarray) -> Callable[[], Any]:
+    """One stage of experiments/marmousi_frequencies.py. Returns the change in the parameters."""
+    example = ji.examples.marine_survey(
+        truth, 20.0, [6.0], start=start, receivers=250, reciprocity=False
+    )
+    steps = ji.GaussNewton(cg_steps=4, preconditioner=ji.DepthWeighting(example.grid, power=2))
+    run = example.stages(), example.start, ji.SA(ji.Rademacher(4), steps, average=False)
+    return lambda: np.subtract(ji.invert(*run, target=0, max_steps=3).params, example.start)
 
 
 def ert(path: Path) -> Callable[[], Any]:

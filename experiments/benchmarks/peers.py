@@ -1,6 +1,7 @@
 """The peers' sparse solvers, and pyGIMLi."""
 
 import contextlib
+import ctypes
 import io
 from collections.abc import Callable
 from pathlib import Path
@@ -31,26 +32,48 @@ def superlu(matrix: Any, b: np.ndarray, panel: int | None, width: int) -> Callab
 
 
 class Pardiso:
-    """MKL's Cholesky solver, phase by phase, which pypardiso's own `solve` does not offer."""
+    """MKL's symmetric solver, phase by phase: Cholesky for a real matrix, and LDLᵀ for a complex one.
+
+    pypardiso finds the library, but itself solves only real systems.
+    """
 
     def __init__(self, matrix: Any, ordering: int) -> None:
         import pypardiso
 
-        self.solver = pypardiso.PyPardisoSolver(mtype=2)
-        self.solver.set_iparm(1, 1)  # Take the settings as given, so without refinement.
-        self.solver.set_iparm(2, ordering)
+        self.library = pypardiso.PyPardisoSolver().libmkl
         self.upper = scipy.sparse.triu(matrix, format="csr")
+        self.upper.sort_indices()
+        self.handle, self.settings = np.zeros(64, np.int64), np.zeros(64, np.int32)
+        # As given, so without refinement; the ordering; the perturbation of small pivots, which is
+        # Pardiso's default; and indices from 0.
+        self.settings[[0, 1, 9, 34]] = 1, ordering, 8, 1
 
     def run(self, phases: int, b: np.ndarray) -> np.ndarray:
-        """Phase 1 orders the unknowns, 2 factorizes and 3 solves; 23 is the last two."""
-        self.solver.set_phase(phases)
-        return self.solver._call_pardiso(self.upper, np.asfortranarray(b))
+        """Phase 1 orders the unknowns, 2 factorizes and 3 solves; 23 is the last two, and -1 frees."""
+        upper, b = self.upper, np.asfortranarray(b, self.upper.dtype)
+        x, error, kind = np.empty_like(b), np.zeros(1, np.int32), 6 if b.dtype.kind == "c" else 2
+        one, kind, phases, size, columns, zero = np.int32(
+            [[1], [kind], [phases], [len(b)], [b.size // len(b)], [0]]
+        )
+        arguments = self.handle, one, one, kind, phases, size, upper.data, upper.indptr
+        arguments += upper.indices, zero, columns, self.settings, zero, b, x, error
+        self.library["pardiso"](*(ctypes.c_void_p(array.ctypes.data) for array in arguments))
+        if error[0]:
+            raise RuntimeError(f"Pardiso failed with error {error[0]}.")
+        return x
 
 
-def pardiso(matrix: Any, b: np.ndarray, ordering: int, keep: bool) -> Callable[[], Any]:
+def pardiso(matrix: Any, b: np.ndarray, ordering: int) -> Callable[[], Any]:
+    """With its ordering kept, as jaxinv keeps its own."""
     solver, b = Pardiso(matrix, ordering), np.asfortranarray(b)
     solver.run(11, b)
-    return lambda: solver.run(23 if keep else 13, b)
+    return lambda: solver.run(23, b)
+
+
+def jax_alone() -> Callable[[], Any]:
+    import jax
+
+    return lambda: jax.jit(lambda x: jax.numpy.tanh(x @ x).sum())(np.ones((8, 8)))
 
 
 def pyamg(matrix: Any, b: np.ndarray, kind: str, keep: bool) -> Callable[[], Any]:

@@ -9,98 +9,106 @@ import multiprocessing
 import os
 import re
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+Work = Callable[[], object]
+Check = Callable[[str, np.ndarray], None]
 
 
 class Contender:
     """`module.function(*arguments, **settings)` prepares, and returns the work to be timed.
 
-    One that has not answered in `patience` seconds is stopped, and its times are lower bounds.
+    Args:
+        rounds: the runs in each process after its first.
+        source: a folder that holds another version of jaxinv to import.
     """
 
     def __init__(
         self,
         path: str,
-        *arguments: Any,
+        *arguments: object,
         rounds: int = 9,
-        patience: float | None = None,
-        **settings: Any,
+        source: Path | None = None,
+        **settings: object,
     ) -> None:
         self.path, self.arguments, self.settings = path, arguments, settings
-        self.rounds, self.patience = rounds, patience
+        self.rounds, self.source = rounds, source
 
 
 class Timing(NamedTuple):
-    """In seconds and bytes.
+    """Medians, in seconds and bytes.
 
     Attributes:
-        median: of the runs after the first, or the first if it is the only one.
-        first: the first run, which includes any compilation.
-        whole: from the start of the process to the end of the first run.
+        warm: of the runs after the first, or of the first ones if those were faster.
+        first: the first run in a process, which includes any compilation.
+        whole: from the start of the process to the end of its first run.
         peak: the most memory that the process held, with its libraries.
     """
 
-    median: float
+    warm: float
     first: float
     whole: float
-    peak: int
+    peak: float
+
+
+class _Process:
+    def __init__(self, contender: Contender) -> None:
+        context = multiprocessing.get_context("spawn")
+        self.pipe, far_end = context.Pipe()
+        begun = time.perf_counter()
+        self.process = context.Process(target=_serve, args=(contender, far_end), daemon=True)
+        self.process.start()
+        far_end.close()
+        self.first, self.peak = self.pipe.recv()
+        self.whole, self.answer, self.later = time.perf_counter() - begun, self.pipe.recv(), []
+
+    def run_again(self) -> None:
+        self.pipe.send(None)
+        seconds, self.peak = self.pipe.recv()
+        self.later.append(seconds)
 
 
 def race(
-    title: str, contenders: dict[str, Contender], check: Callable[[str, Any], None]
+    title: str, contenders: dict[str, Contender], check: Check, starts: int = 1
 ) -> dict[str, Timing]:
-    """Time all, once `check` has passed each one's answer, and print a table."""
+    """Time all in so many fresh processes each, check their answers, and print a table."""
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-    context = multiprocessing.get_context("spawn")
-    processes, pipes, wholes, peaks = {}, {}, {}, {}
-    times = {name: [] for name in contenders}
-    for turn in range(1 + max(contender.rounds for contender in contenders.values())):
-        for name, contender in contenders.items():
-            if turn > contender.rounds:
-                continue
-            time.sleep(0.25)  # The last contender's threads spin for a while.
-            begun = time.perf_counter()
-            if not turn:
-                pipes[name], far_end = context.Pipe()
-                processes[name] = context.Process(
-                    target=_serve, args=(contender, far_end), daemon=True
-                )
-                processes[name].start()
-                far_end.close()
-                pipes[name].recv()
-            pipes[name].send(None)
-            if not pipes[name].poll(contender.patience):
-                processes[name].kill()
-                print(f"{name} was stopped unfinished, so its times are lower bounds.")
-                wholes[name], peaks[name] = time.perf_counter() - begun, 0
-                times[name].append(contender.patience)
-                continue
-            seconds, peaks[name], answer = pipes[name].recv()
-            wholes.setdefault(name, time.perf_counter() - begun)
-            times[name].append(seconds)
-            if not turn:
-                check(name, answer)
+    processes: dict[str, list[_Process]] = {name: [] for name in contenders}
+    for _ in range(starts):
+        for turn in range(1 + max(contender.rounds for contender in contenders.values())):
+            for name, contender in contenders.items():
+                if turn > contender.rounds:
+                    continue
+                time.sleep(0.25)  # The last contender's threads spin for a while.
+                if turn:
+                    processes[name][-1].run_again()
+                else:
+                    processes[name].append(_Process(contender))
+                    check(name, processes[name][-1].answer)
+        for each in processes.values():
+            each[-1].process.join()
 
-    print(f"\n{title}\n  {'':<46}{'median':>11}{'first run':>11}{'process':>11}{'peak':>10}")
+    print(f"\n{title}\n  {'':<46}{'warm':>12}{'first run':>11}{'process':>11}{'peak':>10}")
     timings = {}
-    for name, (first, *later) in times.items():
-        found = Timing(statistics.median(later or [first]), first, wholes[name], peaks[name])
+    for name, each in processes.items():
+        first, whole, peak = np.median([(p.first, p.whole, p.peak) for p in each], axis=0)
+        warm = statistics.median([seconds for p in each for seconds in p.later] or [first])
+        found = timings[name] = Timing(min(warm, first) if starts > 1 else warm, first, whole, peak)
         print(
-            f"  {name:<46}{found.median:9.3f} s{found.first:9.2f} s{found.whole:9.1f} s"
-            f"{found.peak / 1e6:7.0f} MB",
+            f"  {name:<46}{found.warm:10.4f} s{first:9.2f} s{whole:9.1f} s{peak / 1e6:7.0f} MB",
             flush=True,
         )
-        timings[name] = found
     return timings
 
 
-def show_ratio(timings: dict[str, Timing], peer: str, field: str = "median") -> None:
+def show_ratio(timings: dict[str, Timing], peer: str, field: str = "warm") -> None:
     """Against the fastest of the contenders whose names start with `peer`."""
     best = min(getattr(timing, field) for name, timing in timings.items() if name.startswith(peer))
     kind = "as a whole process" if field == "whole" else "once compiled"
@@ -108,15 +116,20 @@ def show_ratio(timings: dict[str, Timing], peer: str, field: str = "median") -> 
 
 
 def _serve(contender: Contender, pipe: Connection) -> None:
+    if contender.source is not None:
+        sys.path.insert(0, str(contender.source))
     module, function = contender.path.split(".")
     prepare = getattr(importlib.import_module(module), function)
     work = prepare(*contender.arguments, **contender.settings)
-    pipe.send("ready")
     for turn in range(1 + contender.rounds):
-        pipe.recv()
+        if turn:
+            pipe.recv()
         begun = time.perf_counter()
         answer = np.asarray(work())
-        pipe.send((time.perf_counter() - begun, _peak_memory(), None if turn else answer))
+        pipe.send((time.perf_counter() - begun, _peak_memory()))
+        if not turn:
+            pipe.send(answer)
+        del answer
 
 
 def _peak_memory() -> int:

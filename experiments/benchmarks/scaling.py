@@ -1,7 +1,7 @@
 """The time and memory of a DC gradient at ten times the cells, and ten times the sources."""
 
-import cases
 import numpy as np
+import problems
 from race import Contender, race
 
 SIZES = [
@@ -10,7 +10,6 @@ SIZES = [
     ((640, 640), 64),
     ((64, 64), 640),
     ((64, 64), 6400),
-    ((32, 32, 32), 64),
     ((69, 69, 69), 64),
     ((32, 32, 32), 640),
     ((128, 128, 128), 8),
@@ -25,10 +24,10 @@ def report() -> None:
     contenders = {
         f"{shape} cells, {sources} sources": Contender(
             "ours.gradient",
-            cases.dc_survey(shape, sources),
-            np.log(cases.conductivity(shape)),
+            problems.dc_survey(shape, sources),
+            np.log(problems.conductivity(shape)),
             compress=False,
-            rounds=1 if np.prod(shape) * sources > 1e7 else 5,
+            rounds=3 if np.prod(shape) * sources > 1e7 else 9,
         )
         for shape, sources in SIZES
     }

@@ -41,7 +41,7 @@ class _Solver(pymatsolver.solvers.Base):
 
     def clean(self) -> None:
         if self.factors is not None:
-            self.factors.solver.free_memory(everything=True)
+            self.factors.run(-1, np.zeros(1))
             self.factors = None
 
 
@@ -62,16 +62,20 @@ class _Simulation(resistivity.Simulation3DNodal):
         return (rows - rows.mean(axis=1, keepdims=True)).ravel()
 
 
-def _misfit(survey: Any, library: str, miniaturize: bool) -> Any:
+def _misfit(survey: Any, library: str, miniaturize: bool, bounded: bool = False) -> Any:
     mesh = discretize.TensorMesh(survey.shape)
     receivers = [resistivity.receivers.Pole(survey.receivers)]
     pairs = zip(*survey.sources, strict=True)
     layout = resistivity.Survey([resistivity.sources.Dipole(receivers, a, b) for a, b in pairs])
+    mapping = simpeg.maps.ExpMap(mesh)
+    if bounded:  # What ji.Bounded(log=True) does, for parameters of twice the size.
+        lower, upper = np.log(survey.bounds)
+        mapping *= simpeg.maps.LogisticSigmoidMap(mesh, lower_bound=lower, upper_bound=upper)
     simulation = _Simulation(
         mesh,
         layout,
         bc_type="Neumann",
-        sigmaMap=simpeg.maps.ExpMap(mesh),
+        sigmaMap=mapping,
         solver=_Solver,
         solver_opts={"library": library},
         miniaturize=miniaturize,
@@ -92,10 +96,23 @@ def gradient(survey: Any, params: np.ndarray, library: str) -> Callable[[], Any]
 
 
 def inversion(
-    survey: Any, start: np.ndarray, miniaturize: bool, cg_steps: int, cooling: float, ratio: float
+    survey: Any,
+    start: np.ndarray,
+    library: str,
+    bounded: bool,
+    cg_steps: int = 20,
+    cooling: float = 10,
+    ratio: float = 1e-2,
 ) -> Callable[[], Any]:
-    """Inexact Gauss-Newton under a cooled smoothness penalty, to jaxinv's default target."""
-    misfit, model = _misfit(survey, "SuperLU", miniaturize), np.log(start).ravel("F")
+    """Inexact Gauss-Newton to jaxinv's default target, with a solve for each electrode.
+
+    Its cooled smoothness penalty also preconditions CG, as the Laplacian does in jaxinv. The defaults
+    are the fastest of the settings that were tried: with fewer CG steps it needs many more outer ones.
+    """
+    misfit = _misfit(survey, library, miniaturize=True, bounded=bounded)
+    mapping, model = misfit.simulation.sigmaMap, np.log(start).ravel("F")
+    if bounded:
+        model = mapping.maps[-1].inverse(model)
 
     def work() -> np.ndarray:
         penalty = simpeg.regularization.WeightedLeastSquares(
@@ -112,6 +129,6 @@ def inversion(
         problem = simpeg.inverse_problem.BaseInvProblem(misfit, penalty, steps)
         with contextlib.redirect_stdout(io.StringIO()):
             found = simpeg.inversion.BaseInversion(problem, directives).run(model)
-        return np.exp(found).reshape(start.shape, order="F")
+        return (mapping * found).reshape(start.shape, order="F")
 
     return work

@@ -3,9 +3,9 @@
 import math
 import re
 
-import cases
 import jax
 import numpy as np
+import problems
 
 import jaxinv as ji
 
@@ -17,7 +17,7 @@ if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 8)
     grid = ji.Grid((CELLS,) * 3, 1 / CELLS)
     for count in (1, 2, 8):
-        survey = cases.dc_survey(grid.shape, COLUMNS_EACH * count)
+        survey = problems.dc_survey(grid.shape, COLUMNS_EACH * count)
         solver = ji.CG(preconditioner=ji.Multigrid(), on_failure="nan")
         forward = ji.DCResistivity(
             grid, survey.sources, survey.receivers, solver=solver, devices=jax.devices()[:count]

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
@@ -13,7 +12,7 @@ from jaxinv.inversion.transforms import Bounded
 from jaxinv.linalg.devices import Devices
 from jaxinv.physics.dc import DCResistivity
 from jaxinv.physics.grid import Grid
-from jaxinv.physics.simulation import SetUp
+from jaxinv.trees import to_device
 from jaxinv.validation import require_count
 
 BACKGROUND, CONDUCTOR, RESISTOR = 0.1, 1.0, 0.01
@@ -43,8 +42,8 @@ class DCExample(NamedTuple):
 
     def model_error(self, model: Array) -> float:
         """The error in log conductivity, relative to the starting model's."""
-        errors = (jnp.log(m / self.truth) for m in (model, self.problem.model(self.start)))
-        error, initial = map(jnp.linalg.norm, errors)
+        models = map(np.asarray, (model, self.problem.model(self.start)))
+        error, initial = (np.linalg.norm(np.log(m / np.asarray(self.truth))) for m in models)
         return float(error / initial)
 
 
@@ -134,11 +133,7 @@ def _wall_to_wall(
     # Each dipole is the difference of two that end in a corner, and those are far fewer.
     poles = np.concatenate([west, east])
     to_corner = DCResistivity(fine, (poles, np.zeros_like(poles)), receivers)
-    true_conductivity = conductivity(*fine.centers)
-    to_corner.check_model(true_conductivity)
-    # A solve that may raise would stay out of the compilation cache. `Problem` refuses a NaN.
-    set_up = SetUp(to_corner.equations, jnp.asarray(true_conductivity), raises=False)
-    potentials = np.asarray(set_up.predict(None))
+    potentials = np.asarray(to_corner(conductivity(*fine.centers)))
     clean = (potentials[:, :count, None] - potentials[:, None, count:]).reshape(len(receivers), -1)
     noise = 0.02 * np.sqrt(np.mean(clean**2))
     data = clean + noise * np.asarray(jax.random.normal(key, clean.shape))
@@ -148,4 +143,4 @@ def _wall_to_wall(
     forward = DCResistivity(grid, sources, receivers, **physics)
     problem = Problem(forward, data, noise=noise, transform=transform, **options)
     start = transform.inverse(np.full(grid.shape, BACKGROUND))
-    return DCExample(problem, start, jnp.asarray(conductivity(*grid.centers)), grid, data, noise)
+    return DCExample(problem, start, to_device(conductivity(*grid.centers)), grid, data, noise)

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxinv.archive import filled
 from jaxinv.inversion.cooling import cooling_factor, first_weight, is_cooled
-from jaxinv.inversion.first_order import AbstractFirstOrder, Slope
+from jaxinv.inversion.first_order import AbstractFirstOrder, Slope, add_multiple
 from jaxinv.inversion.line_search import backtrack
 from jaxinv.inversion.observations import Sample
 from jaxinv.inversion.optimizer import SLOW_STEPS, Fit, failure_unless_finite
@@ -94,7 +94,8 @@ class AbstractDescent(AbstractFirstOrder):
         search = backtrack(trial, value, float(gradient @ step))
         point, slope, length = search.accepted or (fit.point, memory.slope, 0.0)
         gain = value - search.value if length else 0.0
-        move = Move(length, slope.gradient(weight) - gradient, gain) if length else None
+        change = add_multiple(slope.gradient(weight), -1.0, gradient)
+        move = Move(length, change, gain) if length else None
         slow_steps = 0 if gain > self.min_progress * abs(value) else fit.slow_steps + 1
         cooling, at_cooling = 1.0, memory.chi2_at_cooling
         if cooled and gain <= SETTLED * abs(value):

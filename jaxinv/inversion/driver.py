@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import equinox as eqx
+import jax
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
@@ -19,7 +20,7 @@ from jaxinv.inversion.progress import ProgressBar
 from jaxinv.inversion.regularizers import linearize_penalty
 from jaxinv.inversion.result import Result
 from jaxinv.status import Record, Status
-from jaxinv.trees import as_arrays, flatten
+from jaxinv.trees import as_arrays
 from jaxinv.validation import (
     key_or_default,
     require,
@@ -153,7 +154,7 @@ def checked_stages(problem: Any) -> list[Problem]:
 
 def _checked_start(problem: Problem, start: Any) -> Any:
     start = as_arrays(start)
-    if not flatten(start)[0].size:
+    if not any(eqx.is_inexact_array(leaf) and leaf.size for leaf in jax.tree.leaves(start)):
         raise ValueError("start must hold floating-point parameters, but has none.")
     require_finite_tree("start", start)
     problem.forward.check_model(problem.model(start))

@@ -11,9 +11,14 @@ from jaxinv.inversion.optimizer import AbstractOptimizer
 from jaxinv.inversion.point import Point
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.regularizers import linearize_penalty
-from jaxinv.inversion.streaming import gradient_solves, model_gradient
+from jaxinv.inversion.streaming import Route, choose_route, gradient_solves, model_gradient
 from jaxinv.trees import flatten
 from jaxinv.validation import require_count
+
+
+@jax.jit
+def add_multiple(x: Array, factor: Array | float, y: Array) -> Array:
+    return x + factor * y
 
 
 class Slope(NamedTuple):
@@ -25,7 +30,7 @@ class Slope(NamedTuple):
     solves: int
 
     def gradient(self, weight: float | None) -> Array:
-        return self.of_misfit + weight * self.of_penalty if weight else self.of_misfit
+        return add_multiple(self.of_misfit, weight, self.of_penalty) if weight else self.of_misfit
 
 
 class AbstractFirstOrder(AbstractOptimizer):
@@ -38,14 +43,15 @@ class AbstractFirstOrder(AbstractOptimizer):
 
     def slope(self, problem: Problem, point: Point, sample: Sample) -> Slope:
         """The misfit is NaN if any solve failed, an adjoint one included."""
-        chi2, of_misfit, of_penalty = _slope(problem, point, sample, self.chunk_size)
-        solves = gradient_solves(problem.forward.equations, sample, self.chunk_size)
-        return Slope(float(chi2), of_misfit, of_penalty, solves)
+        equations = problem.forward.equations
+        route = choose_route(equations, sample, sample.size(equations), self.chunk_size)
+        chi2, of_misfit, of_penalty = _slope(problem, point, sample, route)
+        return Slope(float(chi2), of_misfit, of_penalty, gradient_solves(equations, sample, route))
 
 
 @eqx.filter_jit
-def _slope(problem: Problem, point: Point, sample: Sample, chunk_size: int) -> tuple[Array, ...]:
-    half_square, gradient = model_gradient(point.set_up, sample, chunk_size)
+def _slope(problem: Problem, point: Point, sample: Sample, route: Route) -> tuple[Array, ...]:
+    half_square, gradient = model_gradient(point.set_up, sample, route)
     origin, unflatten = flatten(point.params)
     (gradient,) = jax.vjp(lambda x: flatten(problem.model(unflatten(x)))[0], origin)[1](gradient)
     # Zero times the gradient carries a failed adjoint solve's NaN into the misfit.

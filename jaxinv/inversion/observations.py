@@ -16,7 +16,8 @@ from jaxinv.linalg.operator import matmul
 from jaxinv.physics.forward import AbstractForwardModel
 from jaxinv.physics.simulation import Equations
 from jaxinv.sketch.compression import source_basis
-from jaxinv.validation import is_traced, require_shape
+from jaxinv.trees import array_module, canonical, is_traced, to_device
+from jaxinv.validation import require_shape
 
 
 class Sample(eqx.Module):
@@ -29,9 +30,15 @@ class Sample(eqx.Module):
     expand: Array | None = None  # turns the mix's data into every source's
     observe: Callable[[Array], Array] | None = None
     estimates_spectrum: bool = eqx.field(static=True, default=False)
+    # The zero columns that end the mix. As an array, it is no part of a program's identity.
+    padding: np.ndarray | Array = eqx.field(default_factory=lambda: np.array(0))
+
+    def width(self, equations: Equations) -> int:
+        return equations.sources.shape[0] if self.mix is None else self.mix.shape[1]
 
     def size(self, equations: Equations) -> int:
-        return equations.sources.shape[0] if self.mix is None else self.mix.shape[1]
+        """The columns that take a solve. Under `jit`, only `width` is known."""
+        return self.width(equations) - int(self.padding)
 
     def predicted(self, simulated: Array) -> Array:
         """What to compare `observed` with."""
@@ -105,12 +112,13 @@ class Observations(eqx.Module):
             meaning = "that of observe's result"
         require_shape("data", data, shape, meaning)
         self.data, weights = weighted(data, noise, mask)
-        self.count = jnp.broadcast_to(weights > 0, shape).sum()
+        used = canonical(weights) > 0
+        self.count = to_device(array_module(used).broadcast_to(used, shape).sum())
         factors = None if observe is not None else factored(weights, forward.source_count)
         self.weights, self.source_weights = factors or (weights, None)
         self.compress = compress
         self.basis = _basis(forward, self.source_weights) if compress else None
-        zero = jnp.zeros((), weights.dtype)
+        zero = to_device(0, weights.dtype)
         plain = Sample(None, self.data, weights, zero, None, observe, estimates_spectrum)
         self.exact = _compressed(plain, self.basis, factors)
 
@@ -118,11 +126,12 @@ class Observations(eqx.Module):
     def entry_weights(self) -> Array:
         """One for each datum."""
         per_source = 1 if self.source_weights is None else self.source_weights
-        return jnp.broadcast_to(self.weights * per_source, self.data.shape)
+        weights = canonical(self.weights) * canonical(per_source, self.weights.dtype)
+        return to_device(array_module(weights).broadcast_to(weights, self.data.shape))
 
     def each_source(self) -> Sample:
         """All the data, without compression."""
-        zero = jnp.zeros_like(self.exact.offset)
+        zero = to_device(0, self.exact.offset.dtype)
         return dataclasses.replace(
             self.exact,
             mix=None,
@@ -148,9 +157,11 @@ class Observations(eqx.Module):
         return eqx.tree_at(lambda self: (self.data, self.exact), self, (data, exact))
 
     def mixed(self, mix: Array) -> Sample:
-        """The sample whose residual is the normalized residual matrix times `mix`."""
+        """The sample whose residual is the normalized residual matrix times `mix`.
+
+        The mix must have passed `checked_subset`.
+        """
         if self.source_weights is None:
-            mix = self._require_subset(mix)
             weights = jnp.broadcast_to(self.weights, self.data.shape)[..., jnp.abs(mix).argmax(0)]
         else:
             mix, weights = self.source_weights[:, None] * mix, self.weights
@@ -169,7 +180,10 @@ class Observations(eqx.Module):
     def mixable(self) -> bool:
         return self.source_weights is not None
 
-    def _require_subset(self, mix: Array) -> Array:
+    def checked_subset(self, mix: Array) -> Array:
+        """`mix`, unless it mixes sources that cannot be mixed."""
+        if self.mixable:
+            return mix
         refusal = "This problem's sources cannot be mixed, because"
         remedy = "all the data, with ji.GaussNewton() or by leaving out W."
         if self.exact.observe is not None:
@@ -179,7 +193,7 @@ class Observations(eqx.Module):
             f"the misfit. Use the sketch ji.Subset(size), the method ji.Coupled(sketch) for "
             f"missing data, or {remedy}"
         )
-        mixes = (jnp.count_nonzero(mix, axis=0) > 1).any()
+        mixes = ((canonical(mix) != 0).sum(axis=0) > 1).any()
         if is_traced(mixes):
             return eqx.error_if(mix, mixes, message)
         if mixes:
@@ -191,14 +205,15 @@ def _compressed(plain: Sample, basis: Array | None, factors: tuple[Array, Array]
     if basis is None:
         return plain
     if factors is None:
-        return dataclasses.replace(plain, mix=basis, expand=basis.conj().T)
+        return dataclasses.replace(plain, mix=basis, expand=to_device(canonical(basis).conj().T))
     # ‖F − D‖² = ‖(F − D) V‖² + ‖D − D V Vᴴ‖², since F = F V Vᴴ.
-    weights, source_weights = factors
-    scaled = plain.observed * source_weights
-    inside = matmul(scaled, basis)
-    offset = jnp.sum(jnp.abs(weights * (scaled - matmul(inside, basis.conj().T))) ** 2)
-    mix = source_weights[:, None] * basis
-    return dataclasses.replace(plain, mix=mix, observed=inside, weights=weights, offset=offset)
+    observed, weights, source_weights, columns = map(canonical, (plain.observed, *factors, basis))
+    scaled = observed * source_weights
+    product = matmul if is_traced(scaled) else np.matmul
+    inside = product(scaled, columns)
+    offset = (abs(weights * (scaled - product(inside, columns.conj().T))) ** 2).sum()
+    mix, inside, offset = map(to_device, (source_weights[:, None] * columns, inside, offset))
+    return dataclasses.replace(plain, mix=mix, observed=inside, weights=factors[0], offset=offset)
 
 
 def _basis(forward: AbstractForwardModel, source_weights: Array | None) -> Array | None:
@@ -209,4 +224,4 @@ def _basis(forward: AbstractForwardModel, source_weights: Array | None) -> Array
     if source_weights is not None:
         sources = sources.multiply(np.asarray(source_weights))
     basis = source_basis(scipy.sparse.csr_array(sources))
-    return None if basis is None else jnp.asarray(basis)
+    return None if basis is None else to_device(basis)

@@ -4,16 +4,17 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxinv.inversion.method import AbstractMethod, Report
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.result import Result
+from jaxinv.inversion.sampling import subkey
 from jaxinv.linalg.devices import processes
 from jaxinv.status import History, Record, Status
-from jaxinv.trees import flatten
 
 
 class Snapshot(NamedTuple):
@@ -48,7 +49,7 @@ class Plan(NamedTuple):
     target: float
 
     def key_for(self, record: int) -> PRNGKeyArray:
-        return jax.random.fold_in(self.key, record)
+        return subkey(self.key, record)
 
     def begin_stage(self, history: tuple[Record, ...], params: Any) -> Snapshot:
         stage, step = (history[-1].stage + 1, history[-1].step) if history else (0, 0)
@@ -94,7 +95,8 @@ class Plan(NamedTuple):
 
 
 def _is_finite(params: Any) -> bool:
-    return bool(jnp.isfinite(flatten(params)[0]).all())
+    arrays = filter(eqx.is_inexact_array, jax.tree.leaves(params))
+    return all(np.isfinite(array).all() for array in arrays)
 
 
 def _extended(

@@ -3,13 +3,12 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxinv.inversion.observations import Sample
 from jaxinv.inversion.problem import Problem
 from jaxinv.physics.simulation import STREAMED_VALUES, SetUp, Simulation
-from jaxinv.trees import flatten
+from jaxinv.trees import flatten, to_device
 
 
 class Point(eqx.Module):
@@ -25,7 +24,7 @@ class Point(eqx.Module):
 
     def moved(self, problem: Problem, step: Array, length: float) -> "Point":
         """The point `length` times a flattened `step` away."""
-        return Point(problem, _moved(self.params, step, jnp.asarray(length)))
+        return Point(problem, _moved(self.params, step, to_device(length, float)))
 
     def objective(self, problem: Problem, chi2: float, weight: float) -> float:
         """½‖r‖² + β R, from the mean squared residual."""
@@ -42,8 +41,9 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(problem: Problem, point: Point, sample: Sample) -> Evaluation:
-    simulation = point.set_up.simulate(sample.mix)
-    chi2 = _mean_square(sample, simulation.data, problem.data_count)
+    fields, data, chi2 = _simulated(point.set_up, sample, problem.data_count)
+    shared = problem.forward.equations.shares_fields(sample.mix)
+    simulation = Simulation(point.set_up, fields, data, shared)
     return Evaluation(point, sample, simulation, float(chi2))
 
 
@@ -51,8 +51,7 @@ def measure(problem: Problem, point: Point, sample: Sample) -> float:
     """The misfit alone, in memory that does not grow with the sample."""
     if cost(problem, sample) * problem.forward.equations.sources.shape[1] <= STREAMED_VALUES:
         return evaluate(problem, point, sample).chi2  # That kernel is likely to be compiled.
-    simulated = point.set_up.predict(sample.mix)
-    return float(_mean_square(sample, simulated, problem.data_count))
+    return float(_streamed(point.set_up, sample, problem.data_count))
 
 
 def is_exact(problem: Problem, sample: Sample) -> bool:
@@ -77,8 +76,14 @@ def _model_and_penalty(problem: Problem, params: Any) -> tuple[Any, Array | floa
 
 
 @eqx.filter_jit
-def _mean_square(sample: Sample, simulated: Array, count: Array) -> Array:
-    return sample.squared_residual(simulated) / count
+def _simulated(set_up: SetUp, sample: Sample, count: Array) -> tuple[Array, Array, Array]:
+    fields, data = set_up.fields_and_data(sample.mix)
+    return fields, data, sample.squared_residual(data) / count
+
+
+@eqx.filter_jit
+def _streamed(set_up: SetUp, sample: Sample, count: Array) -> Array:
+    return sample.squared_residual(set_up.predict(sample.mix)) / count
 
 
 @eqx.filter_jit

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.regularizers import TotalVariation
 from jaxinv.physics.grid import Grid
-from jaxinv.trees import Jittable, flatten
+from jaxinv.trees import Jittable, flatten, to_device
 from jaxinv.validation import require_finite, require_positive, require_shape
 
 Preconditioner = Callable[[Any], Any] | Literal["auto"] | None
@@ -38,8 +38,8 @@ class Laplacian(Jittable):
         if length is not None:
             require_positive("length", length)
             shift = length**-2
-        self.eigenvectors = tuple(map(jnp.asarray, vectors))
-        self.eigenvalues = jnp.asarray(functools.reduce(np.add.outer, values) + shift)
+        self.eigenvectors = tuple(map(to_device, vectors))
+        self.eigenvalues = to_device(functools.reduce(np.add.outer, values) + shift)
 
     def __call__(self, gradient: ArrayLike) -> Array:
         require_shape("params", gradient, self.eigenvalues.shape, "the preconditioner's grid")
@@ -71,7 +71,7 @@ class DepthWeighting(Jittable):
     def __init__(self, grid: Grid, *, power: float = 1.0, length: float | None = None) -> None:
         require_finite("power", power)
         depth = grid.centers[-1] + 2 * grid.widths[-1][0]
-        self.root_weights = jnp.asarray((depth / depth.max()) ** (power / 2))
+        self.root_weights = to_device((depth / depth.max()) ** (power / 2))
         self.smoothing = None if length is None else Laplacian(grid, length=length)
 
     def __call__(self, gradient: ArrayLike) -> Array:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxinv.inversion.observations import Observations, Sample
-from jaxinv.inversion.streaming import model_gradient
+from jaxinv.inversion.streaming import Route, choose_route, model_gradient
 from jaxinv.physics.forward import AbstractForwardModel, checked_mix
 from jaxinv.physics.simulation import SetUp
-from jaxinv.trees import Jittable, as_arrays, flatten
-from jaxinv.validation import is_traced, require, require_count
+from jaxinv.trees import Jittable, as_arrays, flatten, is_traced, to_device
+from jaxinv.validation import require, require_count
 
 
 class Problem(Jittable):
@@ -77,7 +77,7 @@ class Problem(Jittable):
             require(
                 "regularization_weight", regularization_weight, lambda w: 0 <= w < jnp.inf, rule
             )
-            regularization_weight = jnp.asarray(regularization_weight, float)
+            regularization_weight = to_device(regularization_weight, float)
         self.forward, self.transform = forward, transform
         self.regularizer, self.regularization_weight = regularizer, regularization_weight
         self.observations = Observations(
@@ -87,7 +87,7 @@ class Problem(Jittable):
     @property
     def rank(self) -> int:
         """The number of source columns that give the exact misfit."""
-        return self.observations.exact.size(self.forward.equations)
+        return self.observations.exact.width(self.forward.equations)
 
     @property
     def data_count(self) -> Array:
@@ -122,7 +122,9 @@ class Problem(Jittable):
         require_count("chunk_size", chunk_size)
         sample, params = self._sample(mix), as_arrays(params)
         self.forward.check_model(self.model(params))
-        return _misfit_and_gradient(self, params, sample, chunk_size)
+        equations = self.forward.equations
+        route = choose_route(equations, sample, sample.width(equations), chunk_size)
+        return _misfit_and_gradient(self, params, sample, route)
 
     def gauss_newton_product(self, params: Any, vector: Any, mix: ArrayLike | None = None) -> Any:
         """JᵀJ v, where J is the Jacobian of the residuals in `misfit`, for 3 k solves.
@@ -159,7 +161,10 @@ class Problem(Jittable):
 
     def _sample(self, mix: ArrayLike | None) -> Sample:
         mix = checked_mix(mix, self.forward.source_count)
-        return self.observations.exact if mix is None else self.observations.mixed(mix)
+        observations = self.observations
+        if mix is None:
+            return observations.exact
+        return observations.mixed(observations.checked_subset(mix))
 
 
 @eqx.filter_jit
@@ -178,9 +183,9 @@ def _gauss_newton_product(problem: Problem, params: Any, vector: Array, sample: 
 
 @eqx.filter_jit
 def _misfit_and_gradient(
-    problem: Problem, params: Any, sample: Sample, chunk_size: int
+    problem: Problem, params: Any, sample: Sample, route: Route
 ) -> tuple[Array, Any]:
     set_up = SetUp(problem.forward.equations, problem.model(params))
-    misfit, gradient = model_gradient(set_up, sample, chunk_size)
+    misfit, gradient = model_gradient(set_up, sample, route)
     _, pull_back = eqx.filter_vjp(lambda params: flatten(problem.model(params))[0], params)
     return misfit, pull_back(gradient)[0]

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxinv.linalg.stencil import along_axis, shift, unit_offset
 from jaxinv.physics.grid import Grid
 from jaxinv.solvers.multigrid import Multigrid, network_stencil
-from jaxinv.trees import Jittable, flatten
+from jaxinv.trees import Jittable, flatten, to_device
 from jaxinv.validation import require_finite, require_positive, require_shape
 
 
@@ -45,7 +45,7 @@ class TotalVariation(Jittable):
     def __init__(self, grid: Grid, *, reference: ArrayLike = 0.0, smoothing: float = 0.002) -> None:
         require_positive("smoothing", smoothing)
         self.grid, self.reference = grid, _checked_reference(grid, reference)
-        self.smoothing = jnp.asarray(smoothing, float)
+        self.smoothing = to_device(smoothing, float)
 
     def __call__(self, params: ArrayLike) -> Float[Array, ""]:
         return jnp.sum(self.grid.volumes * (self._slope(params) - self._least_slope()))
@@ -105,4 +105,4 @@ def _checked_reference(grid: Grid, reference: ArrayLike) -> Array:
     if np.ndim(reference):
         require_shape("reference", reference, grid.shape, "one value a cell")
     require_finite("reference", reference)
-    return jnp.asarray(reference, float)
+    return to_device(reference, float)

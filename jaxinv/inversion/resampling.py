@@ -5,8 +5,6 @@ from abc import abstractmethod
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxinv.archive import filled
@@ -15,8 +13,9 @@ from jaxinv.inversion.observations import Sample
 from jaxinv.inversion.optimizer import AbstractOptimizer, Fit, has_failed, report
 from jaxinv.inversion.point import Point
 from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.sampling import subkey
 from jaxinv.inversion.stopping import Ledger, StoppingTest
-from jaxinv.trees import flatten
+from jaxinv.trees import flatten, to_device
 
 
 class State(NamedTuple):
@@ -48,7 +47,7 @@ class AbstractResampling(AbstractMethod):
     def step(
         self, problem: Problem, state: State, target: float, key: PRNGKeyArray
     ) -> tuple[State, Report]:
-        sample_key, test_key = jax.random.split(key)
+        sample_key, test_key = subkey(key, 0), subkey(key, 1)
         sample = self.sample(problem, state.steps, state.run_key, sample_key)
         state, outcome = self.move(problem, state, sample, target)
         if has_failed(outcome.status):
@@ -77,7 +76,7 @@ class AbstractResampling(AbstractMethod):
 
         output, steps = fit.point.params, state.steps + 1
         if self.average:
-            output = _blend(state.output, output, jnp.asarray(4 / (steps + 3)))
+            output = _blend(state.output, output, to_device(4 / (steps + 3)))
         state = State(
             fit, state.ledger.after(fit.solves), state.run_key, steps, output, state.output
         )

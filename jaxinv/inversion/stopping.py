@@ -63,7 +63,7 @@ class StoppingTest(eqx.Module):
         size = sample_size(self.epsilon, self.delta / (tests * (tests + 1)), side)
         if ledger.close_calls >= 2 or not problem.observations.mixable:
             size = problem.rank
-        sample = draw_sample(problem, Gaussian(size), key)
+        sample = draw_sample(problem, Gaussian(size), key, padded=True)
         chi2, exact = measure(problem, point, sample), is_exact(problem, sample)
         # The floor is known exactly, so only the rest needs a margin.
         margin = 0 if exact else self.epsilon * max(target - chi2_floor(problem, sample), 0)

@@ -1,5 +1,7 @@
 """The gradient in memory that follows a chunk of sources, not their number (Haber, section 6.2)."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -9,18 +11,39 @@ from jaxinv.physics.simulation import Derivative, Equations, SetUp
 from jaxinv.trees import flatten
 
 
-def model_gradient(set_up: SetUp, sample: Sample, chunk_size: int) -> tuple[Array, Array]:
+class Route(NamedTuple):
+    """How a gradient is computed."""
+
+    chunk_size: int | None  # None holds all the fields at once.
+    by_reciprocity: bool
+
+
+def choose_route(equations: Equations, sample: Sample, size: int, chunk_size: int) -> Route:
+    chunk_size *= equations.column_shares
+    if size > chunk_size and not equations.reciprocity:
+        return Route(chunk_size, False)
+    return Route(None, equations.takes_reciprocity(size, equations.shares_fields(sample.mix), 1))
+
+
+def gradient_solves(equations: Equations, sample: Sample, route: Route) -> int:
+    size = adjoints = sample.size(equations)
+    if route.by_reciprocity:
+        adjoints = 0 if equations.shares_fields(sample.mix) else equations.receivers.shape[0]
+    elif route.chunk_size and not _is_separable(sample):
+        adjoints = 2 * size
+    return equations.channel_count * (size + adjoints)
+
+
+def model_gradient(set_up: SetUp, sample: Sample, route: Route) -> tuple[Array, Array]:
     """½‖r‖², and its gradient with respect to the flattened model."""
-    equations, (model, _) = set_up.equations, flatten(set_up.model)
-    count = sample.size(equations)
-    if not _is_streamed(equations, sample, chunk_size):
+    (model, _), count, chunk_size = flatten(set_up.model), sample.width(set_up.equations), route[0]
+    if chunk_size is None:
         simulation = set_up.simulate(sample.mix)
         misfit, cotangent = _value_and_cotangent(sample, simulation.data)
-        derivative = simulation.linearize(products=1)[0]
+        derivative = simulation.derivative(route.by_reciprocity)
         return misfit, jax.linear_transpose(derivative, model)(cotangent)[0]
 
     misfit, cotangents = sample.offset / 2, None
-    chunk_size *= equations.column_shares
     if not _is_separable(sample):
         misfit, cotangents = _value_and_cotangent(sample, set_up.predict(sample.mix))
 
@@ -43,23 +66,6 @@ def model_gradient(set_up: SetUp, sample: Sample, chunk_size: int) -> tuple[Arra
 
     start = jnp.asarray(misfit, float), jnp.zeros_like(model)
     return jax.lax.fori_loop(0, -(-count // chunk_size), add_chunk, start)
-
-
-def gradient_solves(equations: Equations, sample: Sample, chunk_size: int) -> int:
-    """What `model_gradient` costs."""
-    count = sample.size(equations)
-    adjoints, shared = count, equations.shares_fields(sample.mix)
-    if _is_streamed(equations, sample, chunk_size):
-        adjoints = count if _is_separable(sample) else 2 * count
-    elif equations.takes_reciprocity(count, shared, products=1):
-        adjoints = 0 if shared else equations.receivers.shape[0]
-    return equations.channel_count * (count + adjoints)
-
-
-def _is_streamed(equations: Equations, sample: Sample, chunk_size: int) -> bool:
-    return (
-        sample.size(equations) > chunk_size * equations.column_shares and not equations.reciprocity
-    )
 
 
 def _is_separable(sample: Sample) -> bool:

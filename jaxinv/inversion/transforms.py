@@ -5,17 +5,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.ndimage
 from jaxtyping import Array, ArrayLike
 
-from jaxinv.trees import Jittable, map_arrays
-from jaxinv.validation import (
-    is_traced,
-    require,
-    require_broadcast,
-    require_finite,
-    require_positive,
-)
+from jaxinv.trees import Jittable, array_module, canonical, is_traced, map_arrays, to_device
+from jaxinv.validation import require, require_broadcast, require_finite, require_positive
 
 
 class Log(eqx.Module):
@@ -30,7 +23,7 @@ class Log(eqx.Module):
     def inverse(self, model: Any) -> Any:
         """The parameters of a model."""
         map_arrays(lambda values: require_positive("model", values), model)
-        return map_arrays(jnp.log, model)
+        return map_arrays(lambda values: to_device(_logarithm(values)), model)
 
 
 class Bounded(Jittable):
@@ -51,19 +44,14 @@ class Bounded(Jittable):
         require_finite("upper", upper)
         if not is_traced(lower):
             require("upper", upper, lambda upper: upper > np.asarray(lower), "exceed lower")
-        self.lower, self.upper, self.log = jnp.asarray(lower, float), jnp.asarray(upper, float), log
+        self.lower, self.upper, self.log = to_device(lower, float), to_device(upper, float), log
 
     def __call__(self, params: Any) -> Any:
-        return map_arrays(self._model, params)
+        return map_arrays(lambda values: _bounded(self, to_device(values)), params)
 
     def inverse(self, model: Any) -> Any:
         """The parameters of a model, which must lie strictly between the bounds."""
         return map_arrays(self._params, model)
-
-    def _model(self, params: ArrayLike) -> Array:
-        lower, upper = self._scaled(self.lower), self._scaled(self.upper)
-        scaled = lower + (upper - lower) * (1 + jnp.tanh(params)) / 2
-        return jnp.exp(scaled) if self.log else scaled
 
     def _params(self, model: ArrayLike) -> Array:
         if not is_traced(self):
@@ -72,10 +60,21 @@ class Bounded(Jittable):
             rule = f"lie strictly between {bounds}"
             require("model", model, lambda model: (lower < model) & (model < upper), rule)
         lower, upper, scaled = map(self._scaled, (self.lower, self.upper, model))
-        return jnp.log((scaled - lower) / (upper - scaled)) / 2
+        return to_device(_logarithm((scaled - lower) / (upper - scaled)) / 2)
 
-    def _scaled(self, values: ArrayLike) -> Array:
-        return jnp.log(jnp.asarray(values)) if self.log else jnp.asarray(values)
+    def _scaled(self, values: ArrayLike) -> Array | np.ndarray:
+        return _logarithm(values) if self.log else canonical(values)
+
+
+@eqx.filter_jit
+def _bounded(bounds: Bounded, params: Array) -> Array:
+    lower, upper = bounds._scaled(bounds.lower), bounds._scaled(bounds.upper)
+    scaled = lower + (upper - lower) * (1 + jnp.tanh(params)) / 2
+    return jnp.exp(scaled) if bounds.log else scaled
+
+
+def _logarithm(values: ArrayLike) -> Array | np.ndarray:
+    return canonical(array_module(values).log(canonical(values, least=float)))
 
 
 class Fixed(Jittable):
@@ -96,11 +95,8 @@ class Fixed(Jittable):
         require("cells", cells, lambda cells: (cells == 0) | (cells == 1), "be true or false")
         if np.ndim(values):
             self._require_fit(cells, "values", values)
-        self.cells = jnp.asarray(cells, bool)
-        self.values, self.transform = (
-            jnp.where(self.cells, jnp.asarray(values, float), 0),
-            transform,
-        )
+        self.cells, self.transform = to_device(cells, bool), transform
+        self.values = to_device(array_module(cells, values).where(cells, values, 0), float)
         require_finite("values", self.values)
         if not is_traced(cells) and np.all(cells):
             raise ValueError(
@@ -115,12 +111,14 @@ class Fixed(Jittable):
     def inverse(self, model: ArrayLike) -> Array:
         """A fixed cell gets the parameter of the nearest free one, which has no effect."""
         self._require_fit(self.cells, "model", model)
+        import scipy.ndimage  # It takes a while, and few runs need it.
+
         nearest: Any = scipy.ndimage.distance_transform_edt(
             np.broadcast_to(self.cells, np.shape(model)),
             return_distances=False,
             return_indices=True,
         )
-        free = jnp.asarray(model)[tuple(nearest)]
+        free = to_device(canonical(model)[tuple(nearest)])
         return free if self.transform is None else self.transform.inverse(free)
 
     @staticmethod

@@ -1,12 +1,12 @@
 """The data's weights, and whether they are a receiver's factor times a source's factor."""
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Array, ArrayLike
 
-from jaxinv.validation import is_traced, require, require_broadcast, visible_data
+from jaxinv.trees import array_module, canonical, is_traced, to_device
+from jaxinv.validation import require, require_broadcast, visible_data
 
 
 def weighted(data: ArrayLike, noise: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array]:
@@ -16,13 +16,14 @@ def weighted(data: ArrayLike, noise: ArrayLike, mask: ArrayLike | None) -> tuple
     if not is_traced(used):
         hidden, rule = ~np.asarray(used), "be positive and finite"
         require("noise", noise, lambda n: np.isreal(n) & np.isfinite(n) & (n > 0) | hidden, rule)
-    return data, jnp.where(used, 1 / jnp.where(used, jnp.real(noise), 1.0), 0)
+    xp, noise = array_module(used, noise), canonical(noise, least=float).real
+    return data, to_device(xp.where(used, 1 / xp.where(used, noise, 1.0), 0))
 
 
 def factored(weights: Array, sources: int) -> tuple[Array, Array] | None:
     """`weights` as a receivers' factor times a sources' factor, if they are such a product."""
     if not weights.ndim or weights.shape[-1] == 1:
-        return weights, jnp.ones(sources, weights.dtype)
+        return weights, to_device(np.ones(sources), weights.dtype)
     if is_traced(weights):
         return None
     values = np.asarray(weights)
@@ -31,7 +32,7 @@ def factored(weights: Array, sources: int) -> tuple[Array, Array] | None:
     rounding = 16 * np.finfo(values.dtype).eps
     if not np.allclose(per_receiver * per_source, values, rtol=rounding, atol=0):
         return None
-    return jnp.asarray(per_receiver), jnp.asarray(per_source)
+    return to_device(per_receiver), to_device(per_source)
 
 
 def factored_where_given(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

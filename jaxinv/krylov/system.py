@@ -14,7 +14,8 @@ from jaxinv.linalg.columns import divide
 from jaxinv.linalg.iteration import Goal, checked_goal
 from jaxinv.linalg.linear_map import AbstractLinearMap, as_linear_problem
 from jaxinv.linalg.operator import matmul
-from jaxinv.validation import is_traced, require_count, require_finite
+from jaxinv.trees import is_traced
+from jaxinv.validation import require_count, require_finite
 
 DEFAULT_STEPS = 100
 

@@ -1,13 +1,15 @@
 """Arithmetic on blocks whose columns are separate problems."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from jaxinv.linalg.operator import Block
+
+Outputs = TypeVar("Outputs")
 
 
 def inner(x: Block, y: Block) -> Inexact[Array, " columns"]:
@@ -59,3 +61,25 @@ def map_chunks(function: Callable[[Array], Any], block: Array, max_width: int) -
     )
     outputs = jax.lax.fori_loop(0, count, fill, empty)
     return jax.tree.map(lambda output: output[..., :columns], outputs)
+
+
+def batched_as_columns(function: Callable[..., Outputs]) -> Callable[..., Outputs]:
+    """`function(block, *shared)`, for which `vmap` over the block alone only adds columns.
+
+    Every output has the columns on its last axis.
+    """
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(count: int, batched: list[bool], block: Array, *shared: Array) -> tuple:
+        if any(batched[1:]):
+            outputs = jax.vmap(function, [0 if each else None for each in batched])(block, *shared)
+        else:
+            _, rows, columns = block.shape
+            outputs = jax.tree.map(
+                lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], count, columns), -2, 0),
+                wrapped(jnp.moveaxis(block, 0, 1).reshape(rows, count * columns), *shared),
+            )
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return wrapped

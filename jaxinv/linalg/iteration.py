@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxinv.status import History, Record, Status
-from jaxinv.validation import is_traced, require, require_positive
+from jaxinv.trees import is_traced
+from jaxinv.validation import require, require_positive
 
 _MESSAGES = {
     Status.TARGET_REACHED: "The data are fitted to the target, or exactly.",

@@ -13,6 +13,7 @@ import scipy.sparse.linalg
 from jaxtyping import Array, ArrayLike
 
 from jaxinv.linalg.operator import matmul
+from jaxinv.linalg.sparse_matrix import from_scipy, scatter_product
 from jaxinv.trees import Jittable
 from jaxinv.validation import require_finite, require_shape
 
@@ -73,8 +74,7 @@ class _SparseMap(AbstractLinearMap):
     rows: int = eqx.field(static=True)
 
     def __call__(self, x: ArrayLike) -> Array:
-        rows, columns, values = self.entries
-        return jax.ops.segment_sum(values * jnp.ravel(x)[columns], rows, self.rows)
+        return scatter_product(*self.entries, jnp.reshape(x, (-1, 1)), self.rows)[:, 0]
 
 
 def sample(data: Array, rows: Array | None, mix: Array | None) -> Array:
@@ -124,6 +124,8 @@ def as_matvec(matvec: Any, size: int) -> Callable:
     if callable(matvec):
         return matvec
     require_shape("matvec", matvec, (size, size), "a square matrix, if it is no function")
+    if scipy.sparse.issparse(matvec):
+        return from_scipy(matvec)
     return _from_matrix(matvec, jnp.zeros(size), None)
 
 

@@ -2,22 +2,24 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import eval_jaxpr
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact
 
-from jaxinv.trees import Jittable
+from jaxinv.trees import Jittable, to_device
 
 # The unknowns lie along one axis, or along the axes of a grid.
 Block = Inexact[Array, "*unknowns columns"]
+Matrix = TypeVar("Matrix", bound=eqx.Module)
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     """`a @ b` in full precision: accelerators otherwise round float32 factors to a few digits."""
     return jnp.matmul(a, b, precision="highest")
 
@@ -41,6 +43,19 @@ class AbstractOperator(Jittable):
         """The product with one vector, in any shape that holds all the unknowns."""
         vector = jnp.asarray(vector, jnp.result_type(vector, float))
         return self.apply(vector.reshape(-1, 1)).reshape(vector.shape)
+
+
+class AbstractMatrix(AbstractOperator):
+    """One whose entries are stored, so that it can be factorized or coarsened."""
+
+    symmetric: eqx.AbstractVar[bool]
+
+    @property
+    @abstractmethod
+    def dtype(self) -> jnp.dtype: ...
+
+    def astype(self: Matrix, dtype: DTypeLike) -> Matrix:
+        return jax.tree.map(lambda values: values.astype(dtype), self)
 
 
 class FunctionOperator(AbstractOperator):
@@ -82,5 +97,6 @@ def as_operator(function: Callable, size: int, dtype: DTypeLike) -> AbstractOper
     """`function` as a pytree whose leaves are all the arrays that it uses, closures included."""
     if isinstance(function, AbstractOperator):
         return function
-    traced = jax.make_jaxpr(lambda x: function(x).astype(dtype))(jnp.zeros(size, dtype))
-    return FunctionOperator(list(map(jnp.asarray, traced.consts)), traced.jaxpr)
+    vector = jax.ShapeDtypeStruct((size,), dtype)
+    traced = jax.make_jaxpr(lambda x: function(x).astype(dtype))(vector)
+    return FunctionOperator(list(map(to_device, traced.consts)), traced.jaxpr)

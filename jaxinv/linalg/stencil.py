@@ -10,16 +10,17 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike
 
-from jaxinv.linalg.operator import AbstractOperator, Block
+from jaxinv.linalg.operator import AbstractMatrix, AbstractOperator, Block
+from jaxinv.trees import array_module, to_device
 
 Offset = tuple[int, ...]
 
 
-class Stencil(AbstractOperator):
+class Stencil(AbstractMatrix):
     """The matrix `(A u)[i] = Σ coefficients[offset][i] · u[i + offset]`, with u = 0 off the grid.
 
-    `Multigrid` and `NestedDissection` need a matrix in this form. Call it on a flat vector (C
-    order) or on an array of the grid's shape.
+    `Multigrid` needs a matrix in this form, and `NestedDissection` takes it. Call it on a flat
+    vector (C order) or on an array of the grid's shape.
 
     Args:
         coefficients: maps offsets such as (0, 0) or (1, -1) to arrays with one value a node.
@@ -62,7 +63,7 @@ class Stencil(AbstractOperator):
             raise ValueError(f"coordinates must have lengths {shape}, but have {counts}.")
         dtype = jnp.result_type(float, *coefficients.values())
         self.coefficients = {
-            offset: jnp.broadcast_to(jnp.asarray(value, dtype), shape)
+            offset: to_device(array_module(dict(coefficients)).broadcast_to(value, shape), dtype)
             for offset, value in sorted(coefficients.items())
         }
         self.symmetric = symmetric
@@ -76,6 +77,17 @@ class Stencil(AbstractOperator):
     @property
     def dtype(self) -> jnp.dtype:
         return next(iter(self.coefficients.values())).dtype
+
+    @property
+    def offsets(self) -> tuple[Offset, ...]:
+        """Those of `couplings`."""
+        mirrored = map(opposite, self.coefficients if self.symmetric else ())
+        return tuple(sorted({*self.coefficients, *mirrored}))
+
+    def layout(self) -> np.ndarray:
+        """Which coefficients there are, in the form that the kernels read."""
+        offsets = np.ravel(list(self.coefficients))
+        return np.array([self.symmetric, len(self.shape), *self.shape, *offsets], np.int32)
 
     def couplings(self) -> dict[Offset, Array]:
         """The coefficients, with those that symmetry implies."""
@@ -139,8 +151,9 @@ def shift(array: Array, offset: Offset) -> Array:
 
 def require_stencil(operator: AbstractOperator, user: str) -> Stencil:
     if not isinstance(operator, Stencil):
+        found = "ji.SparseMatrix" if isinstance(operator, AbstractMatrix) else "function"
         raise TypeError(
-            f"{user} needs the matrix as a ji.Stencil, not as a function. In a ForwardModel, pass "
+            f"{user} needs the matrix as a ji.Stencil, not as a {found}. In a ForwardModel, pass "
             "ji.Assembled(lambda model: ji.Stencil(...)) as the operator."
         )
     return operator

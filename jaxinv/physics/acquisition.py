@@ -15,7 +15,8 @@ from jaxtyping import Array, Inexact, Int
 from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.operator import matmul
 from jaxinv.physics.grid import Grid
-from jaxinv.validation import HostArray, is_traced, require, require_finite
+from jaxinv.trees import canonical, is_traced, to_device
+from jaxinv.validation import HostArray, require, require_finite
 
 Fields = Inexact[Array, "unknowns columns"]
 Amplitudes = Inexact[Array, "probes columns"]
@@ -70,11 +71,15 @@ class SparseProbes(AbstractProbes):
     unknowns: Int[Array, " entries"]
     centered: bool = eqx.field(static=True)
 
-    def __init__(self, matrix: Any, centered: bool = False) -> None:
+    def __init__(self, matrix: Any, centered: bool = False, per_probe: int = 0) -> None:
+        """With room for `per_probe` entries each, other positions give arrays of the same shape."""
         entries = scipy.sparse.coo_array(matrix, copy=True)
         entries.eliminate_zeros()
-        self.probes, self.unknowns = jnp.asarray(entries.row), jnp.asarray(entries.col)
-        self.weights = jnp.asarray(1.0 * entries.data)
+        filling = 0, max(per_probe * matrix.shape[0] - entries.nnz, 0)
+        self.probes, self.unknowns = (
+            to_device(np.pad(indices, filling), np.int32) for indices in (entries.row, entries.col)
+        )
+        self.weights = to_device(np.pad(1.0 * entries.data, filling))
         self.shape, self.centered = matrix.shape, centered
 
     def sample(self, fields: Fields) -> Amplitudes:
@@ -96,7 +101,9 @@ class SparseProbes(AbstractProbes):
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix before centring."""
         places = np.asarray(self.probes), np.asarray(self.unknowns)
-        return scipy.sparse.csr_array((np.asarray(self.weights), places), shape=self.shape)
+        matrix = scipy.sparse.csr_array((np.asarray(self.weights), places), shape=self.shape)
+        matrix.eliminate_zeros()
+        return matrix
 
     def _center(self, amplitudes: Array) -> Array:
         return amplitudes - amplitudes.mean(axis=0) if self.centered else amplitudes
@@ -105,15 +112,14 @@ class SparseProbes(AbstractProbes):
 def as_probes(name: str, matrix: Any, transpose: bool = False) -> AbstractProbes:
     """Probes from a dense or a SciPy sparse matrix."""
     sparse = scipy.sparse.issparse(matrix)
-    matrix = matrix if sparse else jnp.asarray(matrix)
+    matrix = matrix if sparse else canonical(matrix, least=float)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}.")
     if sparse:
         require_finite(f"{name}.data", matrix.tocoo().data)
         return SparseProbes(matrix.T if transpose else matrix)
     require_finite(name, matrix)
-    matrix = matrix.astype(jnp.result_type(matrix, float))
-    return DenseProbes(matrix.T if transpose else matrix)
+    return DenseProbes(to_device(matrix.T if transpose else matrix))
 
 
 def checked_positions(name: str, grid: Grid, positions: HostArray) -> np.ndarray:

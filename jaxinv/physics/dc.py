@@ -14,9 +14,13 @@ from jaxinv.physics.forward import AbstractForwardModel, Solver
 from jaxinv.physics.grid import Grid
 from jaxinv.physics.simulation import Equations
 from jaxinv.solvers.cg import CG
+from jaxinv.solvers.default import DirectIfFaster
 from jaxinv.solvers.dissection import NestedDissection
 from jaxinv.solvers.multigrid import Multigrid
 from jaxinv.validation import HostArray
+
+# Multiplications an unknown. Up to here, a factorization is repaid by about a hundred columns.
+MOST_DIRECT_WORK = 25_000
 
 
 class DCResistivity(AbstractForwardModel[Grid]):
@@ -30,7 +34,8 @@ class DCResistivity(AbstractForwardModel[Grid]):
         sources: (a, b), where unit current enters and leaves: two arrays (sources, ndim).
         receivers: positions (receivers, ndim), which record u minus its mean over them; or a
             tuple (m, n) of two such arrays, which records u_m − u_n.
-        solver: by default `NestedDissection()` in 2-D and `CG(preconditioner=Multigrid())` in 3-D.
+        solver: by default `NestedDissection()`. In 3-D, beyond about 26³ cells or on a GPU or TPU,
+            it is `CG(preconditioner=Multigrid())`.
         reciprocity: as for `ForwardModel`, like `devices`.
     """
 
@@ -46,16 +51,19 @@ class DCResistivity(AbstractForwardModel[Grid]):
     ) -> None:
         if grid.ndim not in (2, 3):
             raise ValueError(f"grid must be 2-D or 3-D, but has shape {grid.shape}.")
+        corners = 2**grid.ndim
         if isinstance(receivers, tuple):
-            receivers = SparseProbes(_dipoles("receivers", grid, receivers))
+            receivers = SparseProbes(_dipoles("receivers", grid, receivers), per_probe=2 * corners)
         else:
             points = interpolation_matrix("receivers", grid, receivers)
             if np.shape(receivers)[0] == 1:
                 raise ValueError("One point receiver records only zeros. Add more, or pass (m, n).")
-            receivers = SparseProbes(points, centered=True)
-        if solver is None:
-            solver = NestedDissection() if grid.ndim == 2 else CG(preconditioner=Multigrid())
-        sources = SparseProbes(_dipoles("sources", grid, sources))
+            receivers = SparseProbes(points, centered=True, per_probe=corners)
+        if solver is None and grid.ndim == 2:
+            solver = NestedDissection()
+        elif solver is None:
+            solver = DirectIfFaster(CG(preconditioner=Multigrid()), MOST_DIRECT_WORK)
+        sources = SparseProbes(_dipoles("sources", grid, sources), per_probe=2 * corners)
         self.equations = Equations(
             _GroundedMatrix(grid), sources, receivers, solver, reciprocity, devices
         )

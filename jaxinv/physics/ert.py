@@ -20,6 +20,7 @@ from jaxinv.physics.grid import Grid
 from jaxinv.physics.simulation import Equations
 from jaxinv.physics.survey import checked_electrodes
 from jaxinv.solvers.dissection import NestedDissection
+from jaxinv.trees import to_device
 from jaxinv.validation import HostArray, require_count
 
 
@@ -67,14 +68,14 @@ class ERT(AbstractForwardModel[Grid]):
             scipy.sparse.coo_array((np.ones(len(own)), (np.arange(len(own)), own)), shape)
         )
         self.equations = Equations(
-            Elements(self.grid, *map(jnp.asarray, mesh.elements())),
+            Elements(None if solver is None else self.grid, *map(to_device, mesh.elements())),
             probes,
             probes,
             NestedDissection() if solver is None else solver,
             reciprocity,
             devices,
-            channels=jnp.asarray(mesh.squared_wavenumbers),
-            channel_weights=jnp.asarray(mesh.weights),
+            channels=to_device(mesh.squared_wavenumbers),
+            channel_weights=to_device(mesh.weights),
             sums_channels=True,
             self_adjoint=True,
         )
@@ -86,7 +87,7 @@ class ERT(AbstractForwardModel[Grid]):
 class Elements(eqx.Module):
     """The mesh's element matrices, which sum to a 9-point stencil."""
 
-    grid: Grid
+    grid: Grid | None  # Only multigrid needs it. Without it, all meshes of a shape share programs.
     stiffness: Array  # (corner, corner, *cells), for unit conductivity
     mass: Array
 
@@ -99,4 +100,4 @@ class Elements(eqx.Module):
             (i, j), (k, m) = CORNERS[first], CORNERS[second]
             on_nodes = jnp.pad(elements[first, second], ((i, 1 - i), (j, 1 - j)))
             coefficients[k - i, m - j] = coefficients.get((k - i, m - j), 0) + on_nodes
-        return Stencil(coefficients, symmetric=True, coordinates=self.grid.nodes)
+        return Stencil(coefficients, symmetric=True, coordinates=self.grid and self.grid.nodes)

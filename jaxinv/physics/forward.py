@@ -14,8 +14,8 @@ from jaxinv.physics.grid import Grid
 from jaxinv.physics.simulation import Equations, SetUp
 from jaxinv.solvers.gmres import GMRES
 from jaxinv.solvers.solver import AbstractSolver
-from jaxinv.trees import Jittable, as_arrays
-from jaxinv.validation import is_traced, require_finite, require_finite_tree
+from jaxinv.trees import Jittable, as_arrays, is_traced, to_device
+from jaxinv.validation import require_finite, require_finite_tree
 
 Solver = AbstractSolver | Callable[[Any], AbstractSolver]
 GridOrNone = TypeVar("GridOrNone", bound=Grid | None)
@@ -68,7 +68,7 @@ class AbstractForwardModel(Jittable, Generic[GridOrNone]):
         if self.equations.is_spread and not is_traced(values) and jnp.isnan(values).any():
             solver = solver(set_up.model) if callable(solver) else solver
             if solver.on_failure == "raise":
-                raise RuntimeError(set_up.systems.failure_message())
+                raise RuntimeError(set_up.systems.solver.failure_message(values.dtype))
         return values
 
     def __repr__(self) -> str:
@@ -167,4 +167,4 @@ def checked_mix(mix: ArrayLike | None, source_count: int) -> Array | None:
             f"but has shape {np.shape(mix)}."
         )
     require_finite("W", mix)
-    return jnp.asarray(mix, jnp.result_type(mix, float))
+    return to_device(mix, least=float)

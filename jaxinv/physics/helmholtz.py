@@ -18,14 +18,17 @@ from jaxinv.physics.grid import Grid
 from jaxinv.physics.simulation import Equations
 from jaxinv.physics.velocity import check_squared_slowness
 from jaxinv.physics.wave_mesh import (
+    PROBE_POINTS,
     Axis,
     node_probes,
     padded_axes,
     point_probes,
 )
 from jaxinv.solvers.bicgstab import BiCGStab
+from jaxinv.solvers.default import DirectIfFaster
 from jaxinv.solvers.dissection import NestedDissection
 from jaxinv.solvers.shifted_laplacian import ShiftedLaplacian
+from jaxinv.trees import canonical, to_device
 from jaxinv.validation import (
     HostArray,
     require,
@@ -35,6 +38,9 @@ from jaxinv.validation import (
     require_positive,
     require_shape,
 )
+
+# Multiplications an unknown: about 90³ nodes. Up to here, a few columns repay a factorization.
+MOST_DIRECT_WORK = 3_000_000
 
 
 class Helmholtz(AbstractForwardModel[Grid]):
@@ -54,8 +60,8 @@ class Helmholtz(AbstractForwardModel[Grid]):
         boundary: "pml" is a perfectly matched layer, for 5 to 200 points a wavelength.
             "attenuation" replaces m by m (1 + iγ) in a layer at least a wavelength thick.
         layer: its cells: by default 12 for a PML, and 20 for attenuation.
-        solver: by default `NestedDissection()` in 2-D, and in 3-D `BiCGStab` with
-            `ShiftedLaplacian()`.
+        solver: by default `NestedDissection()`. In 3-D, if that would take over a fifth of the
+            memory, or on a GPU or TPU, it is `BiCGStab` with `ShiftedLaplacian()`.
         reciprocity: as for `ForwardModel`, like `devices`.
     """
 
@@ -93,22 +99,23 @@ class Helmholtz(AbstractForwardModel[Grid]):
         if solver is None and grid.ndim == 2:
             solver = NestedDissection()
         elif solver is None:
-            solver = BiCGStab(preconditioner=ShiftedLaplacian(), max_steps=2000)
+            iterative = BiCGStab(preconditioner=ShiftedLaplacian(), max_steps=2000)
+            solver = DirectIfFaster(iterative, MOST_DIRECT_WORK)
 
         axes = padded_axes(grid, boundary, layer, free_surface)
         sources = _submerged("sources", grid, sources, free_surface)
         receivers = _submerged("receivers", grid, receivers, free_surface)
-        self.grid, self.frequency = grid, jnp.asarray(frequency, float)
-        frequencies = jnp.atleast_1d(self.frequency)
+        self.grid, self.frequency = grid, to_device(frequency, float)
+        frequencies, entries = canonical(self.frequency).reshape(-1), PROBE_POINTS**grid.ndim
         self.equations = Equations(
             _Elements(grid, boundary, layer, free_surface),
-            SparseProbes(point_probes(grid, axes, sources)),
-            SparseProbes(point_probes(grid, axes, receivers)),
+            SparseProbes(point_probes(grid, axes, sources), per_probe=entries),
+            SparseProbes(point_probes(grid, axes, receivers), per_probe=entries),
             solver,
             reciprocity,
             devices,
-            channels=2 * jnp.pi * frequencies,
-            channel_weights=jnp.broadcast_to(jnp.asarray(spectrum, complex), frequencies.shape),
+            channels=to_device(2 * np.pi * frequencies),
+            channel_weights=to_device(canonical(spectrum) * np.ones(frequencies.shape), complex),
             sums_channels=not np.ndim(frequency),
             self_adjoint=np.array_equal(sources, receivers),
         )
@@ -127,7 +134,8 @@ class Helmholtz(AbstractForwardModel[Grid]):
 
     def smoothing_length(self, model: Any) -> float:
         """1/k of the shortest wave: a step may hold any detail that the waves resolve."""
-        return float(1 / (2 * np.pi * np.max(self.frequency) * np.sqrt(np.max(model))))
+        frequency, slowness = np.asarray(self.frequency).max(), np.sqrt(np.asarray(model).max())
+        return float(1 / (2 * np.pi * frequency * slowness))
 
 
 class _Elements(eqx.Module):

@@ -1,6 +1,5 @@
 """A forward model at one model: its set-up, its fields and their first derivative."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -91,7 +90,6 @@ class Equations(eqx.Module):
         fits = count * size * self.channel_count <= RECIPROCITY_VALUES
         return shared or (fits and count < products * columns)
 
-    @eqx.filter_jit
     def measure(self, fields: Array) -> Array:
         return self.combine(self.over_channels(self.receivers.sample, fields))
 
@@ -110,9 +108,11 @@ class SetUp(eqx.Module):
     systems: System
 
     def __init__(self, equations: Equations, model: Any, raises: bool = True) -> None:
-        """With `raises=False`, a solver that would raise gives NaN, which needs no callback."""
+        """With `raises=False`, a solver that would raise gives NaN."""
         self.equations, self.model = equations, model
-        self.systems = _systems(equations, model, raises)
+        systems = _systems(equations, model)
+        # A device that raised would leave the others waiting for it.
+        self.systems = systems if raises and not equations.is_spread else systems.without_raising()
 
     @eqx.filter_jit
     def fields(self, mix: Array | None) -> Array:
@@ -149,18 +149,18 @@ class SetUp(eqx.Module):
 
     def simulate(self, mix: Array | None) -> "Simulation":
         """The data, together with the fields that their derivative needs."""
+        return Simulation(self, *self.fields_and_data(mix), self.equations.shares_fields(mix))
+
+    @eqx.filter_jit
+    def fields_and_data(self, mix: Array | None) -> tuple[Array, Array]:
         fields = self.fields(mix)
-        shared = self.equations.shares_fields(mix)
-        return Simulation(self, fields, self.equations.measure(fields), shared)
+        return fields, self.equations.measure(fields)
 
 
 @eqx.filter_jit
-def _systems(equations: Equations, model: Any, raises: bool) -> System:
+def _systems(equations: Equations, model: Any) -> System:
     solver = equations.solver
     solver = solver(model) if callable(solver) else solver
-    # A device that raised would leave the others waiting for it.
-    if (not raises or equations.is_spread) and require_solver(solver).on_failure == "raise":
-        solver = dataclasses.replace(solver, on_failure="nan")
     mesh, copies = equations.mesh, equations.channel_count
     if mesh is not None and equations.splits_channels:
         mesh, copies = None, -(-copies // mesh.size)
@@ -179,16 +179,24 @@ class Simulation(eqx.Module):
     data: Array
     shared: bool = eqx.field(static=True)  # These are the receivers' fields too.
 
-    def linearize(self, products: int) -> "tuple[Derivative, int]":
-        """The derivative by the route that suits so many products, and the solves that it took."""
+    def derivative(self, by_reciprocity: bool) -> "Derivative":
+        adjoints = None
+        if by_reciprocity and self.shared:
+            adjoints = self.fields
+        elif by_reciprocity:
+            adjoints = _all_receiver_fields(self.set_up.equations, self.set_up.systems)
+        return Derivative(self.set_up, self.fields, adjoints)
+
+    def linearize(self, columns: int, products: int) -> "tuple[Derivative, int, int]":
+        """The derivative by the route that suits so many products of so many columns.
+
+        It comes with the solves that it took, and with those that each product takes.
+        """
         equations = self.set_up.equations
-        if not equations.takes_reciprocity(self.fields.shape[-1], self.shared, products):
-            return Derivative(self.set_up, self.fields, None), 0
-        if self.shared:
-            return Derivative(self.set_up, self.fields, self.fields), 0
-        adjoints = _all_receiver_fields(equations, self.set_up.systems)
-        solves = equations.receivers.shape[0] * equations.channel_count
-        return Derivative(self.set_up, self.fields, adjoints), solves
+        if not equations.takes_reciprocity(columns, self.shared, products):
+            return self.derivative(False), 0, columns * equations.channel_count
+        solves = 0 if self.shared else equations.receivers.shape[0] * equations.channel_count
+        return self.derivative(True), solves, 0
 
 
 class Derivative(eqx.Module):
@@ -197,11 +205,6 @@ class Derivative(eqx.Module):
     set_up: SetUp
     fields: Array
     adjoints: Array | None
-
-    @property
-    def solves_per_product(self) -> int:
-        columns = self.fields.shape[-1] * self.set_up.equations.channel_count
-        return columns if self.adjoints is None else 0
 
     def __call__(self, direction: Array) -> Array:
         """The change in the data along a change in the flattened model. It can be transposed."""

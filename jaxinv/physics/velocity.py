@@ -4,12 +4,12 @@ import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxinv.physics.grid import Grid
-from jaxinv.validation import is_traced, require_positive, require_shape
+from jaxinv.trees import canonical, is_traced, to_device
+from jaxinv.validation import require_positive, require_shape
 
 # Here the phase drifts by 2° a wavelength, and the drift grows with the fourth power of frequency.
 LEAST_POINTS_PER_WAVELENGTH = 5
@@ -18,13 +18,13 @@ LEAST_POINTS_PER_WAVELENGTH = 5
 def squared_slowness(velocity: ArrayLike) -> Array:
     """m = 1/v², the model that `Helmholtz` takes."""
     require_positive("velocity", velocity)
-    return jnp.asarray(velocity, float) ** -2
+    return to_device(canonical(velocity, float) ** -2)
 
 
 def velocity(squared_slowness: ArrayLike) -> Array:
     """v = 1/√m, from a model of `Helmholtz`."""
     require_positive("squared_slowness", squared_slowness)
-    return jnp.asarray(squared_slowness, float) ** -0.5
+    return to_device(canonical(squared_slowness, float) ** -0.5)
 
 
 def check_squared_slowness(grid: Grid, model: Any, frequency: Array) -> None:
@@ -37,7 +37,7 @@ def check_squared_slowness(grid: Grid, model: Any, frequency: Array) -> None:
         model = jax.lax.stop_gradient(model)
     if is_traced((model, frequency)):
         return
-    speeds, highest = np.asarray(model, float) ** -0.5, float(np.max(frequency))
+    speeds, highest = np.asarray(model, float) ** -0.5, float(np.asarray(frequency).max())
     widest = np.max(np.meshgrid(*grid.widths, indexing="ij", sparse=False), axis=0)
     points, slowest = float(np.min(speeds / widest)) / highest, float(speeds.min())
     if points < 1 and slowest < 0.1:

@@ -12,6 +12,7 @@ from jaxinv.physics.grid import Grid
 # consistent and the lumped mass matrix, it cancels the leading error in the phase.
 SHARED_MASS = 1 / 12
 INTERPOLATION_POINTS = 6
+PROBE_POINTS = INTERPOLATION_POINTS + 2  # along an axis, with the neighbours that share their mass
 
 
 class Axis(NamedTuple):

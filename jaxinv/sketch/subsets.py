@@ -4,9 +4,11 @@ import math
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxinv.sketch.mixes import AbstractSketch
+from jaxinv.trees import canonical, to_device
 
 
 class Subset(AbstractSketch):
@@ -29,5 +31,5 @@ class Subset(AbstractSketch):
 
 def selection(chosen: ArrayLike, sources: int) -> Float[Array, "sources size"]:
     """The mix that takes the `chosen` sources, scaled to stand for all."""
-    units = jax.nn.one_hot(chosen, sources, dtype=float, axis=0)
-    return math.sqrt(sources / units.shape[1]) * units
+    units = np.arange(sources)[:, None] == canonical(chosen)
+    return to_device(math.sqrt(sources / units.shape[1]) * units, float)

@@ -7,7 +7,10 @@ from jaxtyping import Array
 from jaxinv.linalg.columns import divide, inner, norm
 from jaxinv.linalg.fusion import materialize
 from jaxinv.linalg.operator import AbstractOperator, Block
-from jaxinv.solvers.solver import AbstractKrylovSolver, Correction
+from jaxinv.linalg.stencil import Stencil
+from jaxinv.solvers import kernels
+from jaxinv.solvers.multigrid import Multigrid, VCycle, has_kernel, kernel_attributes
+from jaxinv.solvers.solver import AbstractKrylovSolver, Correction, Solution
 
 
 class CG(AbstractKrylovSolver):
@@ -22,6 +25,22 @@ class CG(AbstractKrylovSolver):
         on_failure: what a column that does not converge does, in tangent and adjoint solves too.
             "raise" raises, also under `jit`; "nan" fills the column with NaN; "accept" keeps it.
     """
+
+    def keeps_real(self) -> bool:
+        return isinstance(self.preconditioner, Multigrid)
+
+    def solve(self, operator: AbstractOperator, inverse: AbstractOperator, b: Block) -> Solution:
+        if not (isinstance(inverse, VCycle) and isinstance(operator, Stencil)):
+            return super().solve(operator, inverse, b)
+        if not has_kernel(operator):
+            return super().solve(operator, inverse, b)
+
+        def native(stencil: Stencil, cycle: VCycle, b: Array) -> Solution:
+            arrays = stencil.astype(b.dtype), cycle.levels, cycle.coarsest_inverse
+            arrays = [*jax.tree.leaves(arrays), cycle.scale.astype(b.dtype)]
+            return self.solve_by_kernel("cg", arrays, b, **kernel_attributes(stencil))
+
+        return kernels.by_device(native, super().solve, operator, inverse, b)
 
     def correct(
         self,
@@ -49,7 +68,7 @@ class CG(AbstractKrylovSolver):
         return Correction(x, steps, size <= tolerance)
 
     def transpose_inverse(self, inverse: AbstractOperator) -> AbstractOperator:
-        return _Conjugate(inverse)
+        return inverse if isinstance(inverse, VCycle) else _Conjugate(inverse)
 
 
 class _Conjugate(AbstractOperator):

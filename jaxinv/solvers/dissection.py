@@ -1,5 +1,6 @@
-"""A direct solver for 2-D stencils: nested dissection, one batch of dense fronts a level."""
+"""The direct solver: a multifrontal factorization in nested-dissection order."""
 
+import functools
 import math
 
 import equinox as eqx
@@ -12,49 +13,77 @@ from jaxtyping import Array
 from jaxinv.linalg.devices import device_memory
 from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.operator import AbstractOperator, Block
-from jaxinv.linalg.stencil import Stencil, require_stencil
-from jaxinv.solvers.batches import invert, multiply
-from jaxinv.solvers.dissection_plan import Level, Plan, Shape, plan_dissection
-from jaxinv.solvers.solver import AbstractSolver, Correction
+from jaxinv.linalg.sparse_matrix import SparseMatrix, Sparsity
+from jaxinv.linalg.stencil import Stencil
+from jaxinv.solvers import kernels
+from jaxinv.solvers.level_factors import factorize_levels, packed_size, unpacked
+from jaxinv.solvers.ordering import elimination_orders
+from jaxinv.solvers.solver import AbstractSolver, Correction, Solution
 
-# The values stored for each node: in the factors, for each doubling of the grid's shorter side and
-# by symmetry; and while factorizing or solving.
+Matrix = Stencil | SparseMatrix
+
+# The values that pure JAX stores for each node: in the factors, for each doubling of the grid's
+# shorter side and by symmetry; and while factorizing or solving.
 FACTOR_VALUES, WORKING_VALUES = {True: 10, False: 16}, 150
-MAX_NODES = 40_000_000  # Places in the fronts are counted in 32 bits.
+MAX_NODES = 40_000_000  # Entries and places in the fronts are counted in 32 bits.
+ANALYSIS_BYTES = 60  # for each entry of the matrix
 
 
 class NestedDissection(AbstractSolver):
-    """A sparse factorization of a 2-D `Stencil` with up to 9 points, real or complex.
+    """A multifrontal factorization of a `Stencil`, a `SparseMatrix` or a SciPy sparse matrix.
 
-    For n unknowns it takes O(n^1.5) work once, then O(n log n) work a column. Rows are pivoted
-    within a front but not between fronts, so every column's residual is checked, and refined
-    where it is too large. `rtol`, `max_steps` and `on_failure` are those of `CG`.
+    It is block LDLᵀ if the matrix is symmetric and block LU if not, real or complex. For n unknowns
+    in 2-D it takes O(n^1.5) work once, then O(n log n) a column; in 3-D, O(n²) and O(n^4/3). Rows
+    are pivoted within a front but not between fronts, so every column's residual is checked, and
+    refined where it is too large. `rtol`, `max_steps` and `on_failure` are those of `CG`.
+
+    GPUs and TPUs have it for 2-D stencils only.
     """
 
-    def set_up(self, operator: AbstractOperator, size: int, dtype: DTypeLike) -> AbstractOperator:
-        stencil = require_stencil(operator, "NestedDissection")
-        if len(stencil.shape) != 2:
-            raise ValueError(
-                f"NestedDissection works in 2-D, but the stencil has shape {stencil.shape}. "
-                "Use ji.CG(preconditioner=ji.Multigrid())."
-            )
-        return _factorize(opaque(stencil))
-
-    def require_room(self, operator: AbstractOperator, copies: int) -> None:
-        stencil = require_stencil(operator, "NestedDissection")
-        size = math.prod(stencil.shape)
-        factors = FACTOR_VALUES[stencil.symmetric] * math.log2(1 + min(stencil.shape))
-        needed = size * (copies * factors + WORKING_VALUES) * stencil.dtype.itemsize
-        if len(stencil.shape) != 2 or (size <= MAX_NODES and needed <= device_memory()):
-            return
-        is_complex = jnp.issubdtype(stencil.dtype, jnp.complexfloating)
-        solver, cycle = ("BiCGStab", "ShiftedLaplacian") if is_complex else ("CG", "Multigrid")
+    def suited_to(
+        self, operator: AbstractOperator, dtype: DTypeLike, copies: int
+    ) -> AbstractSolver:
+        matrix = _require_matrix(operator)
+        needed, size = memory_needed(matrix, dtype, copies), _size(matrix)
+        if needed <= device_memory() and size <= MAX_NODES:
+            return self
+        what = f"{matrix.shape} nodes" if isinstance(matrix, Stencil) else f"{size:,} unknowns"
         raise MemoryError(
-            f"NestedDissection would take about {needed / 1e9:.3g} GB for {stencil.shape} nodes"
+            f"NestedDissection would take at least {needed / 1e9:.3g} GB for {what}"
             f"{f' at {copies} frequencies or wavenumbers' if copies > 1 else ''}, but it is "
             f"limited to the device's {device_memory() / 1e9:.3g} GB and to {MAX_NODES:,} nodes. "
-            f"Pass solver=ji.{solver}(preconditioner=ji.{cycle}())."
+            f"{_remedy(matrix)}"
         )
+
+    def keeps_real(self) -> bool:
+        return True
+
+    def set_up(self, operator: AbstractOperator, size: int, dtype: DTypeLike) -> AbstractOperator:
+        matrix = _require_matrix(operator).astype(dtype)
+        if kernels.have_kernels(dtype):
+            return _factorize(self, matrix)
+        return factorize_levels(opaque(_require_planar(matrix)))
+
+    def solve(self, operator: AbstractOperator, inverse: AbstractOperator, b: Block) -> Solution:
+        if not isinstance(inverse, Factors):
+            return super().solve(operator, inverse, b)
+
+        def native(_: AbstractOperator, factors: Factors, b: Array) -> Solution:
+            arrays = *_operands(factors.matrix), factors.packed, factors.swaps
+            transposed = np.bool_(factors.transposed != _is_transposed(factors.matrix))
+            return self.solve_by_kernel("substitute", arrays, b, transposed=transposed)
+
+        return kernels.by_device(native, self.solve_elsewhere, operator, inverse, b)
+
+    def factorize_elsewhere(self, matrix: Matrix, size: int) -> Array:
+        """The `size` values of the factors, on a device without the kernels."""
+        return factorize_levels(opaque(_require_planar(matrix))).packed(size)
+
+    def solve_elsewhere(self, operator: AbstractOperator, factors: "Factors", b: Block) -> Solution:
+        levels = unpacked(
+            factors.packed.view(factors.matrix.dtype), _require_planar(factors.matrix)
+        )
+        return super().solve(operator, levels.transpose() if factors.transposed else levels, b)
 
     def correct(
         self,
@@ -72,94 +101,142 @@ class NestedDissection(AbstractSolver):
         return max(16, 2**20 // size)
 
 
-class _Factors(AbstractOperator):
-    """A⁻¹, as a block elimination. With a front [[P, B], [C, D]] over (own, ring), a level holds
-    P⁻¹, P⁻¹B and (C P⁻¹)ᵀ. The last two are equal for a symmetric matrix, and stored once."""
+class Factors(AbstractOperator):
+    """A⁻¹ in one array, which the kernels and pure JAX each lay out in their own way.
 
-    inverses: tuple[Array, ...]
-    backward: tuple[Array, ...]
-    forward: tuple[Array, ...] | None
-    layout: tuple[Shape, tuple[Shape, ...]] = eqx.field(static=True)
+    The array holds bits. What a layout leaves over is never written, so it takes no memory, and in
+    floating point `jax_debug_nans` could take it for NaN.
+    """
+
+    matrix: Matrix
+    packed: Array
+    swaps: Array
+    transposed: bool = eqx.field(static=True, default=False)
 
     def apply(self, block: Block) -> Block:
-        plan = plan_dissection(*self.layout)
-        forward, flat = self.forward or self.backward, block.reshape(-1, block.shape[-1])
-        return _substitute(plan, self.inverses, forward, self.backward, flat).reshape(block.shape)
-
-    def transpose(self) -> "_Factors":
-        if self.forward is None:
-            return self
-        return _Factors(
-            tuple(p.mT for p in self.inverses), self.forward, self.backward, self.layout
+        once = NestedDissection(max_steps=1, on_failure="accept")
+        matrix = self.matrix.transpose() if self.transposed else self.matrix
+        return once.solve(matrix, self, block.reshape(len(self.swaps), -1)).value.reshape(
+            block.shape
         )
 
+    def transpose(self) -> "Factors":
+        return Factors(self.matrix, self.packed, self.swaps, not self.transposed)
 
-@jax.jit
-def _factorize(stencil: Stencil) -> _Factors:
-    couplings = stencil.couplings()
-    layout = stencil.shape, tuple(couplings)
-    values = jnp.concatenate([*(c.ravel() for c in couplings.values()), jnp.ones(1, stencil.dtype)])
-    inverses, backward, forward, schur = [], [], [], None
-    for level in plan_dissection(*layout).levels:
-        own = level.own.shape[1]
-        fronts = _assemble(level, values, schur)
-        inverses.append(invert(fronts[:, :own, :own]))
-        below = fronts[:, own:, :own]
-        backward.append(multiply(inverses[-1], fronts[:, :own, own:]))
-        forward.append(multiply(below, inverses[-1]).mT)
-        schur = fronts[:, own:, own:] - multiply(below, backward[-1])
-    return _Factors(
-        tuple(inverses), tuple(backward), None if stencil.symmetric else tuple(forward), layout
+
+def memory_needed(matrix: Matrix, dtype: DTypeLike, copies: int) -> float:
+    """The bytes for so many factorizations. What surely cannot fit is not analyzed."""
+    size, itemsize = _size(matrix), np.dtype(dtype).itemsize
+    if not kernels.have_kernels(dtype) or jax.default_backend() != "cpu":
+        if _is_planar(matrix):
+            factors = FACTOR_VALUES[matrix.symmetric] * math.log2(1 + min(matrix.shape))
+            return size * (copies * factors + WORKING_VALUES) * itemsize
+        if not kernels.have_kernels(dtype):
+            _require_planar(matrix)
+    entries = len(matrix.offsets) * size if isinstance(matrix, Stencil) else len(matrix.values)
+    analysis = ANALYSIS_BYTES * entries
+    least = analysis + copies * _least_factors(matrix) * itemsize
+    if least > device_memory() or size > MAX_NODES:
+        return least
+    cost = factorization_cost(matrix, dtype)
+    return analysis + (copies * _stored_size(matrix, cost) + 2 * cost.workspace) * itemsize
+
+
+def factorization_cost(matrix: Matrix, dtype: DTypeLike) -> kernels.Cost:
+    return kernels.analyze(_pattern(matrix), device_memory() / np.dtype(dtype).itemsize)
+
+
+@eqx.filter_jit
+def _factorize(solver: NestedDissection, matrix: Matrix) -> Factors:
+    stored = _stored_size(matrix, factorization_cost(matrix, matrix.dtype))
+    word = np.dtype(f"int{jnp.finfo(matrix.dtype).bits}")
+    packed = jax.ShapeDtypeStruct((stored * matrix.dtype.itemsize // word.itemsize,), word)
+    swaps = jax.ShapeDtypeStruct((_size(matrix),), jnp.int32)
+
+    def native(matrix: Matrix) -> tuple[Array, ...]:
+        return tuple(kernels.call("factorize", [packed, swaps], *_operands(matrix)))
+
+    def portable(matrix: Matrix) -> tuple[Array, ...]:
+        return solver.factorize_elsewhere(matrix, stored).view(word), jnp.zeros(
+            swaps.shape, swaps.dtype
+        )
+
+    return Factors(matrix, *kernels.by_device(native, portable, matrix))
+
+
+def _stored_size(matrix: Matrix, cost: kernels.Cost) -> int:
+    """Shapes are settled before the device is, so there is room for either layout."""
+    if isinstance(matrix, Stencil) and _is_planar(matrix):
+        return max(int(cost.factors), packed_size(matrix))
+    return int(cost.factors)
+
+
+def _least_factors(matrix: Matrix) -> float:
+    """A low estimate for a grid whose neighbours are coupled along every axis."""
+    if not isinstance(matrix, Stencil):
+        return 0
+    thin, middle, _ = sorted((1, 1, *matrix.shape)[-3:])
+    return 2 * _size(matrix) * thin * (1 + math.log2(middle / thin))
+
+
+def _operands(matrix: Matrix) -> tuple[Array, Array]:
+    values = jnp.concatenate([array.ravel() for array in jax.tree.leaves(matrix)])
+    return jnp.asarray(_pattern(matrix)), values
+
+
+def _pattern(matrix: Matrix) -> np.ndarray:
+    """In the form that native/pattern.h describes."""
+    if isinstance(matrix, Stencil):
+        return np.insert(matrix.layout(), 0, 0)
+    return _listed_pattern(matrix.sparsity, matrix.symmetric)
+
+
+@functools.lru_cache(maxsize=16)
+def _listed_pattern(sparsity: Sparsity, symmetric: bool) -> np.ndarray:
+    parts = sparsity.rows, sparsity.columns, *elimination_orders(sparsity, symmetric)
+    return np.concatenate([[1, symmetric, sparsity.size], *parts], dtype=np.int32)
+
+
+def _size(matrix: Matrix) -> int:
+    return math.prod(matrix.shape) if isinstance(matrix, Stencil) else matrix.sparsity.size
+
+
+def _is_transposed(matrix: Matrix) -> bool:
+    return isinstance(matrix, SparseMatrix) and matrix.transposed
+
+
+def _is_planar(matrix: Matrix) -> bool:
+    return isinstance(matrix, Stencil) and len(matrix.shape) == 2
+
+
+def _require_matrix(operator: AbstractOperator) -> Matrix:
+    if not isinstance(operator, Matrix):
+        raise TypeError(
+            "NestedDissection needs the matrix as a ji.Stencil, a ji.SparseMatrix or a SciPy "
+            "sparse matrix, not as a function or a dense array. In a ForwardModel, pass "
+            "ji.Assembled(lambda model: ji.Stencil(...)) as the operator."
+        )
+    if isinstance(operator, Stencil) and len(operator.shape) > 3:
+        raise ValueError(
+            f"NestedDissection takes stencils of up to 3 axes, but the shape is {operator.shape}. "
+            "Pass stencil.to_scipy(), or a ji.SparseMatrix."
+        )
+    return operator
+
+
+def _require_planar(matrix: Matrix) -> Stencil:
+    if isinstance(matrix, Stencil) and _is_planar(matrix):
+        return matrix
+    what = f"a {len(matrix.shape)}-D stencil" if isinstance(matrix, Stencil) else "a sparse matrix"
+    raise ValueError(
+        f"NestedDissection factorizes {what} only with jaxinv's CPU kernels, and so not on a GPU "
+        f"or TPU, under ji.pure_jax() or in jax.export. {_remedy(matrix)}"
     )
 
 
-def _assemble(level: Level, values: Array, schur: Array | None) -> Array:
-    """A level's fronts: its share of the stencil, plus its children's Schur complements."""
-    boxes, width = len(level.own), level.own.shape[1] + level.ring.shape[1]
-    # Zeros that depend on the level below keep XLA from filling all levels' arrays at the start.
-    zero = jnp.zeros(()) if schur is None else 0 * schur[0, 0, 0]
-    fronts = jnp.full(boxes * width**2, zero, values.dtype)
-    fronts = _add_rows(fronts, level.places, _rows(values, level.entries))
-    if schur is not None and level.from_children is not None:
-        places = level.from_children.clip(max=width - 1)  # Padding adds zeros, wherever it lands.
-        rows = (np.arange(boxes, dtype=np.int32)[:, None] * width + places) * width
-        targets = ((zero.real > 0) + rows)[..., :, None] + jnp.asarray(places)[..., None, :]
-        fronts = _add_rows(fronts, targets, schur)
-    return fronts.reshape(boxes, width, width)
-
-
-def _substitute(
-    plan: Plan,
-    inverses: tuple[Array, ...],
-    forward: tuple[Array, ...],
-    backward: tuple[Array, ...],
-    block: Array,
-) -> Array:
-    """Sweep from the leaves to the root and back, on unknowns kept in elimination order."""
-    size, columns = block.shape
-    # Padding reads some real row, but couples to nothing.
-    x = _rows(block, plan.order.clip(max=size - 1))
-    starts = np.cumsum([0, *(level.own.size for level in plan.levels)]).tolist()
-    local = []
-    for level, start, inverse, coupling in zip(
-        plan.levels, starts, inverses, forward, strict=False
-    ):
-        own = x[start : start + level.own.size].reshape(*level.own.shape, columns)
-        local.append(multiply(inverse, own))
-        if level.ring.size:
-            x = _add_rows(x, plan.position[level.ring], -multiply(coupling.mT, own))
-    levels = zip(plan.levels, starts, local, backward, strict=False)
-    for level, start, own, coupling in reversed(list(levels)):
-        if level.ring.size:
-            own = own - multiply(coupling, _rows(x, plan.position[level.ring]))
-        x = jax.lax.dynamic_update_slice_in_dim(x, own.reshape(-1, columns), start, axis=0)
-    return _rows(x, plan.position[:size])
-
-
-def _rows(array: Array, rows: np.ndarray) -> Array:
-    return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _add_rows(array: Array, rows: np.ndarray | Array, values: Array) -> Array:
-    values = values.reshape(-1, *array.shape[1:])
-    return array.at[rows.ravel()].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+def _remedy(matrix: Matrix) -> str:
+    if isinstance(matrix, SparseMatrix):
+        return "Pass solver=ji.GMRES(), or ji.CG() if the matrix is positive definite."
+    if matrix.dtype.kind == "c":
+        return "Pass solver=ji.BiCGStab(preconditioner=ji.ShiftedLaplacian())."
+    return "Pass solver=ji.CG(preconditioner=ji.Multigrid())."

@@ -38,10 +38,8 @@ class Plan(NamedTuple):
 def plan_dissection(shape: Shape, offsets: tuple[Shape, ...]) -> Plan:
     """The plan for a stencil that couples each node to those at `offsets`."""
     size = shape[0] * shape[1]
-    has_corners = any(all(offset) for offset in offsets)
     levels: list[Level] = []
-    for boxes, own in reversed(_dissect(shape)):
-        ring = _ring_around(boxes, shape, has_corners)
+    for own, ring in _fronts(shape, offsets):
         front = np.concatenate([own, ring], axis=1)
         from_children = None
         if levels:
@@ -54,6 +52,17 @@ def plan_dissection(shape: Shape, offsets: tuple[Shape, ...]) -> Plan:
     position[order] = np.arange(order.size)
     position[size] = order.size - 1
     return Plan(tuple(levels), order, position)
+
+
+@functools.lru_cache(maxsize=16)
+def front_sizes(shape: Shape, offsets: tuple[Shape, ...]) -> list[tuple[int, int, int]]:
+    """For each level of the plan: its boxes, and their own and ring nodes."""
+    return [(len(own), own.shape[1], ring.shape[1]) for own, ring in _fronts(shape, offsets)]
+
+
+def _fronts(shape: Shape, offsets: tuple[Shape, ...]) -> list[tuple[np.ndarray, np.ndarray]]:
+    has_corners = any(all(offset) for offset in offsets)
+    return [(own, _ring_around(boxes, shape, has_corners)) for boxes, own in _dissect(shape)[::-1]]
 
 
 def _dissect(shape: Shape) -> list[tuple[Boxes, np.ndarray]]:

@@ -28,6 +28,10 @@ class GMRES(AbstractKrylovSolver):
     def __check_init__(self) -> None:
         require_count("restart", self.restart)
 
+    @property
+    def vectors_per_column(self) -> int:
+        return self.restart + super().vectors_per_column
+
     def correct(
         self,
         operator: AbstractOperator,

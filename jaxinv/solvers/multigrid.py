@@ -1,6 +1,7 @@
 """Aggregation multigrid for diffusion-like stencils, as a preconditioner."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,7 +14,10 @@ from jaxtyping import Array
 from jaxinv.linalg.fusion import materialize, opaque
 from jaxinv.linalg.operator import AbstractOperator, Block, matmul
 from jaxinv.linalg.stencil import Stencil, along_axis, opposite, require_stencil, shift, unit_offset
+from jaxinv.solvers import kernels
 from jaxinv.solvers.solver import AbstractPreconditioner
+
+Coordinates = tuple[tuple[float, ...], ...]
 
 COARSEST_NODES = 160
 
@@ -38,7 +42,18 @@ class Multigrid(AbstractPreconditioner):
             raise TypeError(
                 "Multigrid needs a real stencil with a diagonal. In 2-D, use ji.NestedDissection()."
             )
-        return _build_cycle(opaque(stencil))
+        return _set_up(opaque(stencil))
+
+
+def has_kernel(stencil: Stencil) -> bool:
+    return len(stencil.shape) <= 3 and kernels.have_kernels(stencil.dtype)
+
+
+def kernel_attributes(stencil: Stencil) -> dict[str, np.ndarray]:
+    """The stencil's layout and its aggregates, as native/hierarchy.h reads them."""
+    levels = map(_aggregates, _level_coordinates(stencil.coordinates)[:-1])
+    words = [word for level in levels for firsts in level for word in (len(firsts), *firsts)]
+    return {"stencil": stencil.layout(), "aggregates": np.array(words, np.int32)}
 
 
 class _Network(NamedTuple):
@@ -82,7 +97,7 @@ def _as_network(stencil: Stencil, scale: Array) -> _Network:
 
 
 @functools.lru_cache(maxsize=64)
-def _aggregates(coordinates: tuple[tuple[float, ...], ...]) -> tuple[np.ndarray, ...]:
+def _aggregates(coordinates: Coordinates) -> tuple[np.ndarray, ...]:
     """Per axis, the first node of each aggregate of one or two nodes.
 
     Jacobi sweeps smooth an error only along its strongest links, which are the shortest ones, so
@@ -134,19 +149,33 @@ def _is_regular(firsts: np.ndarray, count: int) -> bool:
     return np.array_equal(firsts, np.arange(0, count, 2))
 
 
+def _coarse_axis(fine: np.ndarray, firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each aggregate's last node, its position, and the factor on its link to the next."""
+    lasts = np.append(firsts[1:], len(fine)) - 1
+    positions = (fine[firsts] + fine[lasts]) / 2
+    # A link between aggregates is longer than the fine links that it sums, so it conducts less.
+    shortening = np.append(np.diff(fine)[lasts[:-1]] / np.diff(positions), 0)
+    return lasts, positions, shortening.astype(np.float32)
+
+
+def _level_coordinates(coordinates: Coordinates) -> list[Coordinates]:
+    if math.prod(map(len, coordinates)) <= COARSEST_NODES:
+        return [coordinates]
+    axes = map(_coarse_axis, map(np.array, coordinates), _aggregates(coordinates))
+    return [coordinates, *_level_coordinates(tuple(tuple(axis[1].tolist()) for axis in axes))]
+
+
 def _coarsen(network: _Network, aggregates: tuple[np.ndarray, ...]) -> _Network:
     links, coordinates = [], []
     for axis, (firsts, fine) in enumerate(zip(aggregates, network.coordinates, strict=True)):
-        lasts = np.append(firsts[1:], len(fine)) - 1
-        coordinates.append((fine[firsts] + fine[lasts]) / 2)
-        # A link between aggregates is longer than the fine links that it sums, so it conducts less.
-        shortening = np.append(np.diff(fine)[lasts[:-1]] / np.diff(coordinates[-1]), 0)
+        lasts, positions, shortening = _coarse_axis(fine, firsts)
         crossing = _restrict(network.links[axis].take(lasts, axis), aggregates, skip=axis)
-        links.append(crossing * along_axis(shortening.astype(np.float32), axis, crossing.ndim))
+        links.append(crossing * along_axis(shortening, axis, crossing.ndim))
+        coordinates.append(positions)
     return _Network(links, _restrict(network.leak, aggregates), coordinates)
 
 
-class _VCycle(AbstractOperator):
+class VCycle(AbstractOperator):
     levels: tuple[Stencil, ...]  # of A / scale, so that float32 holds any units
     coarsest_inverse: Array
     scale: Array
@@ -162,7 +191,7 @@ class _VCycle(AbstractOperator):
             x = jax.vmap(functools.partial(self._cycle, 0), out_axes=-2)(stored)
         return x.reshape(block.shape).astype(block.dtype) / self.scale
 
-    def transpose(self) -> "_VCycle":
+    def transpose(self) -> "VCycle":
         return self
 
     def _cycle(self, depth: int, b: Array) -> Array:
@@ -186,7 +215,39 @@ class _VCycle(AbstractOperator):
 
 
 @jax.jit
-def _build_cycle(stencil: Stencil) -> _VCycle:
+def _set_up(stencil: Stencil) -> VCycle:
+    if not has_kernel(stencil):
+        return _build_cycle(stencil)
+    return kernels.by_device(_build_by_kernel, _build_cycle, jax.lax.stop_gradient(stencil))
+
+
+def _build_by_kernel(stencil: Stencil) -> VCycle:
+    ndim, grids = len(stencil.shape), _level_coordinates(stencil.coordinates)
+    offsets = sorted([(0,) * ndim, *(unit_offset(axis, ndim) for axis in range(ndim))])
+    shapes = [tuple(map(len, grid)) for grid in grids for _ in offsets]
+    shapes.append((math.prod(shapes[-1]),) * 2)
+    shortening = [
+        factor
+        for grid in grids[:-1]
+        for axis in map(_coarse_axis, map(np.array, grid), _aggregates(grid))
+        for factor in axis[2]
+    ]
+    results = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes]
+    *arrays, inverse, scale = kernels.call(
+        "coarsen",
+        [*results, jax.ShapeDtypeStruct((), stencil.dtype)],
+        *stencil.coefficients.values(),
+        shortening=np.array(shortening, np.float32),
+        **kernel_attributes(stencil),
+    )
+    levels = (
+        Stencil(dict(zip(offsets, arrays[start:], strict=False)), symmetric=True, coordinates=grid)
+        for start, grid in zip(itertools.count(0, len(offsets)), grids)
+    )
+    return VCycle(tuple(levels), inverse, scale)
+
+
+def _build_cycle(stencil: Stencil) -> VCycle:
     scale = jnp.abs(stencil.coefficients[(0,) * len(stencil.shape)]).mean()
     network = _as_network(stencil, scale)
     levels = [network.stencil()]
@@ -197,7 +258,7 @@ def _build_cycle(stencil: Stencil) -> _VCycle:
     matrix = levels[-1].apply(jnp.eye(network.leak.size, dtype=jnp.float32))
     # A nearly singular network must stay positive definite after rounding.
     inverse = _invert_definite(matrix + jnp.diag(1e-6 * jnp.diag(matrix)))
-    return _VCycle(tuple(levels), (inverse + inverse.T) / 2, scale)
+    return VCycle(tuple(levels), (inverse + inverse.T) / 2, scale)
 
 
 def _invert_definite(matrix: Array) -> Array:

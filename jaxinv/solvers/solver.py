@@ -1,20 +1,25 @@
 """What all solvers share: scaling, restarts, and judging by the true residual."""
 
+import functools
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxinv.linalg.columns import divide, map_chunks, norm
+from jaxinv.linalg.columns import batched_as_columns, divide, map_chunks, norm
 from jaxinv.linalg.operator import AbstractOperator, Block, as_operator, product_dtype
-from jaxinv.validation import is_traced, require_choice, require_count, require_fraction
+from jaxinv.solvers import kernels
+from jaxinv.trees import is_traced
+from jaxinv.validation import require_choice, require_count, require_fraction
 
+ACCELERATOR_VALUES = 2**28  # that the columns of one chunk may hold on a GPU or TPU
 FLOAT64_ADVICE = (
     'For float64, call jax.config.update("jax_enable_x64", True) before creating any array, '
     "and pass float64 arrays."
@@ -85,10 +90,22 @@ class AbstractSolver(eqx.Module):
 
     @abstractmethod
     def chunk_width(self, size: int) -> int:
-        """How many columns to solve side by side."""
+        """How many columns a CPU solves side by side in pure JAX."""
 
-    def require_room(self, operator: AbstractOperator, copies: int) -> None:
-        """Raise if so many set-ups for matrices like `operator` cannot fit in memory."""
+    @property
+    def vectors_per_column(self) -> int:
+        """About how many vectors a column's solve holds at a time."""
+        return 12
+
+    def suited_to(
+        self, operator: AbstractOperator, dtype: DTypeLike, copies: int
+    ) -> "AbstractSolver":
+        """The solver to use, if a device holds so many set-ups. Raises if none can fit."""
+        return self
+
+    def keeps_real(self) -> bool:
+        """Whether a real matrix gets a real set-up, for complex columns too."""
+        return False
 
     def transpose_inverse(self, inverse: AbstractOperator) -> AbstractOperator:
         return inverse.transpose()
@@ -106,11 +123,70 @@ class AbstractSolver(eqx.Module):
             )
         return self.rtol, self.rtol
 
+    def solve(self, operator: AbstractOperator, inverse: AbstractOperator, b: Block) -> Solution:
+        """`run`, followed by what `on_failure` asks for. Nothing here is differentiated."""
+        solution = self.run(operator, inverse, b)
+        # JAX drops the report of tangent and adjoint solves, so failure travels with the value.
+        value, failed = solution.value, ~solution.converged
+        if self.on_failure == "raise":
+            value = eqx.error_if(value, failed, self.failure_message(b.dtype))
+        elif self.on_failure == "nan":
+            value = jnp.where(failed, jnp.nan, value)
+        return solution._replace(value=value)
+
+    def solve_by_kernel(
+        self, handler: str, arrays: Sequence[Array], b: Block, **attributes: object
+    ) -> Solution:
+        """What `solve` does, in one call of a kernel that takes `arrays` and then b."""
+        aim, acceptable = self.tolerances(b.dtype)
+        settings = {
+            "aim": np.float64(aim),
+            "acceptable": np.float64(acceptable),
+            "max_steps": np.int64(self.max_steps),
+            "on_failure": self.on_failure,
+            "message": self.failure_message(b.dtype),
+        }
+
+        def call(b: Array, *arrays: Array) -> Solution:
+            reports = (b.shape[1:], bool), (b.shape[1:], b.real.dtype), (b.shape[1:], jnp.int32)
+            results = [jax.ShapeDtypeStruct(*each) for each in ((b.shape, b.dtype), *reports)]
+            return Solution(
+                *kernels.call(handler, results, *arrays, b, settings=settings, **attributes)
+            )
+
+        return batched_as_columns(call)(b, *arrays)
+
     def run(self, operator: AbstractOperator, inverse: AbstractOperator, b: Block) -> Solution:
-        """Solve every column. Nothing here is differentiated, and failure is only reported."""
-        return map_chunks(
-            lambda chunk: self._run_chunk(operator, inverse, chunk), b, self.chunk_width(len(b))
+        """Solve every column in pure JAX. Failure is only reported."""
+        size, columns = b.shape
+
+        def in_chunks(width: int) -> Callable[[Array], Solution]:
+            run_chunk = functools.partial(self._run_chunk, operator, inverse)
+            return lambda b: map_chunks(run_chunk, b, width)
+
+        # A CPU wants its vectors in cache. An accelerator wants all the columns that fit.
+        narrow = self.chunk_width(size)
+        wide = max(narrow, ACCELERATOR_VALUES // (self.vectors_per_column * size))
+        if narrow >= min(wide, columns):
+            return in_chunks(narrow)(b)
+        return jax.lax.platform_dependent(b, cpu=in_chunks(narrow), default=in_chunks(wide))
+
+    def failure_message(self, dtype: DTypeLike) -> str:
+        message = (
+            f"A linear solve did not converge: {self.name} missed "
+            f"rtol={self.tolerances(dtype)[0]:g} (max_steps={self.max_steps}) in a forward, "
+            "tangent or adjoint solve. Check that the matrix is finite (a conductivity that is not "
+            "positive makes it NaN), nonsingular, symmetric if it says so, and suited to the "
+            "solver. An iteration may need more steps or a preconditioner. Pass "
+            'on_failure="accept" to inspect the solution.'
         )
+        if jnp.finfo(dtype).bits < 64:
+            message += f" The solve ran in float32, which may be the cause. {FLOAT64_ADVICE}"
+        return message
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
 
     def _run_chunk(
         self, operator: AbstractOperator, inverse: AbstractOperator, b: Block

@@ -1,5 +1,6 @@
 """The differentiable solve."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -13,9 +14,16 @@ from jaxtyping import Array, ArrayLike
 
 from jaxinv.linalg.devices import split_columns
 from jaxinv.linalg.linear_map import as_matvec
-from jaxinv.linalg.operator import AbstractOperator, Block, as_operator, product_dtype
+from jaxinv.linalg.operator import (
+    AbstractMatrix,
+    AbstractOperator,
+    Block,
+    as_operator,
+    product_dtype,
+)
 from jaxinv.solvers.gmres import GMRES
-from jaxinv.solvers.solver import FLOAT64_ADVICE, AbstractKrylovSolver, AbstractSolver, Solution
+from jaxinv.solvers.solver import AbstractKrylovSolver, AbstractSolver, Solution
+from jaxinv.trees import to_device
 from jaxinv.validation import require_finite
 
 
@@ -27,13 +35,12 @@ def solve(matvec: Any, b: ArrayLike, *, solver: AbstractSolver | None = None) ->
     column, and reuses the factorization or preconditioner.
 
     Args:
-        matvec: the linear function x ↦ A x of one vector, a `Stencil`, or a dense or SciPy
-            sparse matrix.
+        matvec: the linear function x ↦ A x of one vector, a `Stencil`, a `SparseMatrix`, or a
+            dense or SciPy sparse matrix.
         b: of shape (n,) or (n, k), real or complex.
         solver: `CG`, `BiCGStab`, `GMRES` (the default) or `NestedDissection`.
     """
-    b = jnp.asarray(b)
-    b = b.astype(jnp.result_type(b, float))
+    b = to_device(b, least=float)
     if b.ndim not in (1, 2) or not b.size:
         raise ValueError(f"b must have shape (n,) or (n, k), but has shape {b.shape}.")
     require_finite("b", b)
@@ -63,14 +70,25 @@ class System(eqx.Module):
         copies: int = 1,
     ) -> None:
         """`copies` is the number of such systems that a device will hold together."""
-        self.dtype, self.mesh = jnp.dtype(dtype), mesh
-        self.operator = as_operator(matvec, size, dtype)
-        require_solver(solver).require_room(self.operator, copies)
+        self.operator, self.mesh = as_operator(matvec, size, dtype), mesh
+        matrix, solver = self.operator, require_solver(solver)
+        if solver.keeps_real() and isinstance(matrix, AbstractMatrix) and matrix.dtype.kind != "c":
+            dtype = jnp.finfo(dtype).dtype
+        self.dtype = jnp.dtype(dtype)
+        solver = solver.suited_to(matrix, self.dtype, copies)
         self.inverse = _constant(solver.set_up(_constant(self.operator), size, self.dtype))
         if isinstance(solver, AbstractKrylovSolver):
             # It lives on in `inverse`; a closure here could not leave a jitted function.
             solver = dataclasses.replace(solver, preconditioner=None)
         self.solver = solver
+
+    def without_raising(self) -> "System":
+        """The same, but a solve that would raise gives NaN."""
+        if self.solver.on_failure != "raise":
+            return self
+        quiet = copy.copy(self)
+        object.__setattr__(quiet, "solver", dataclasses.replace(self.solver, on_failure="nan"))
+        return quiet
 
     @eqx.filter_jit
     def solve(self, b: Block, transposed: bool = False) -> Solution:
@@ -100,29 +118,10 @@ class System(eqx.Module):
     def _run(
         self, operator: AbstractOperator, inverse: AbstractOperator, b: Block
     ) -> tuple[Array, tuple[Array, ...]]:
-        value, converged, residual, steps = split_columns(
-            self.mesh, self.solver.run, (_constant(operator), inverse), b
+        value, *report = split_columns(
+            self.mesh, self.solver.solve, (_constant(operator), inverse), b
         )
-        # JAX drops the report of tangent and adjoint solves, so failure travels with the value.
-        if self.solver.on_failure == "raise":
-            value = eqx.error_if(value, ~converged, self.failure_message())
-        elif self.solver.on_failure == "nan":
-            value = jnp.where(converged, value, jnp.nan)
-        return value, (converged, residual, steps)
-
-    def failure_message(self) -> str:
-        solver = self.solver
-        message = (
-            f"A linear solve did not converge: {type(solver).__name__} missed "
-            f"rtol={solver.tolerances(self.dtype)[0]:g} (max_steps={solver.max_steps}) in a "
-            "forward, tangent or adjoint solve. Check that the matrix is finite (a conductivity "
-            "that is not positive makes it NaN), nonsingular and suited to the solver. An "
-            "iteration may need more steps or a preconditioner. Pass "
-            'on_failure="accept" to inspect the solution.'
-        )
-        if jnp.finfo(self.dtype).bits < 64:
-            message += f" The solve ran in float32, which may be the cause. {FLOAT64_ADVICE}"
-        return message
+        return value, tuple(report)
 
 
 def require_solver(solver: Any) -> AbstractSolver:

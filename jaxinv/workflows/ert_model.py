@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -14,6 +13,7 @@ from jaxinv.physics.survey import ERTSurvey
 from jaxinv.solvers.dissection import NestedDissection
 from jaxinv.solvers.multigrid import network_stencil
 from jaxinv.solvers.system import System
+from jaxinv.trees import array_module, canonical, to_device
 
 # As shares of the longest array: the depth of the section, and that of the cells inverted for.
 SHOWN_DEPTH, INVERTED_DEPTH = 0.35, 0.5
@@ -48,7 +48,9 @@ class Cells(eqx.Module):
         self.shown = left - self.first, right - self.first, shown_rows
 
     def __call__(self, params: ArrayLike) -> Array:
-        return jnp.exp(-jnp.asarray(params))[self.groups[0]][:, self.groups[1]]
+        return to_device(
+            array_module(params).exp(-canonical(params))[self.groups[0]][:, self.groups[1]]
+        )
 
 
 class Roughness:
@@ -78,7 +80,7 @@ class Roughness:
         if not self.is_blocky:
             return Laplacian(self.grid, length=self.length)
         links = np.pad(self.links[0], ((0, 1), (0, 0))), np.pad(self.links[1], ((0, 0), (0, 1)))
-        return _factorized(list(map(jnp.asarray, links)), jnp.asarray(self.leak))
+        return _factorized(list(map(to_device, links)), to_device(self.leak))
 
 
 @eqx.filter_jit

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
@@ -118,7 +117,9 @@ class Occam(AbstractMethod):
     def jacobian(self, state: State) -> tuple[Array, np.ndarray]:
         """Jᵀ for the resistances, and the factors that make it the residuals'."""
         here = state.here
-        transposed = _jacobian(here.simulation, jnp.asarray(self.readings), self.cells)
+        transposed = _jacobian(
+            here.simulation, self.readings, self.cells.groups, self.cells.grid.shape
+        )
         slope = state.factors / np.maximum(here.predicted, LEAST_RATIO * self.observed)
         return transposed, -slope / self.errors
 
@@ -146,7 +147,7 @@ class Occam(AbstractMethod):
 
     def _simulate(self, problem: Problem, params: np.ndarray) -> tuple[Simulation, np.ndarray]:
         assert isinstance(problem.forward, ERT)
-        conductivity = jnp.asarray(np.exp(-params)[np.ix_(*self.cells.groups)])
+        conductivity = self.cells(params)
         simulation = SetUp(problem.forward.equations, conductivity, raises=False).simulate(None)
         return simulation, four_point(np.pad(simulation.data, (0, 1)), self.readings)
 
@@ -191,7 +192,4 @@ def _least_weight(tradeoff: Tradeoff, last: float, target: float) -> float:
     return min(USUAL_LEAST_WEIGHT, last)
 
 
-@eqx.filter_jit
-def _jacobian(simulation: Simulation, readings: Array, cells: Cells) -> Array:
-    columns, rows = map(jnp.asarray, cells.groups)
-    return resistance_jacobian(simulation, readings, (columns, rows), cells.grid.shape)
+_jacobian = eqx.filter_jit(resistance_jacobian)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxinv.linalg.arnoldi import orthogonalized
 from jaxinv.linalg.columns import divide
 from jaxinv.linalg.operator import matmul
+from jaxinv.trees import to_device
 
 MAX_VECTORS = 250
 # The basis is large enough once its best fit leaves this share of the misfit that is aimed at.
@@ -29,7 +30,7 @@ class Tradeoff:
         aim: float,
     ) -> None:
         """J is `row_weights` times `transposed`ᵀ, in float32. `aim` is a value of ‖J x − b‖²."""
-        arrays = (jnp.asarray(np.float32(a)) for a in (row_weights, b, HEADROOM * aim))
+        arrays = (to_device(a, np.float32) for a in (row_weights, b, HEADROOM * aim))
         count, self.basis, matrix = jax.device_get(_bidiagonalize(transposed, covariance, *arrays))
         self.basis, matrix = self.basis[:count], matrix[: count + 1, :count].astype(float)
         left, self.values, self.right = np.linalg.svd(matrix)

@@ -5,8 +5,8 @@ from jaxtyping import Array, ArrayLike
 
 from jaxinv.inversion.transforms import Bounded
 from jaxinv.physics.velocity import squared_slowness, velocity
-from jaxinv.trees import Jittable
-from jaxinv.validation import is_traced, require, require_positive
+from jaxinv.trees import Jittable, is_traced
+from jaxinv.validation import require, require_positive
 
 
 class VelocityBounds(Jittable):

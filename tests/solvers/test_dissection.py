@@ -88,6 +88,7 @@ def test_a_singular_matrix_is_reported():
         jax.block_until_ready(ji.solve(stencil, np.ones(16), solver=ji.NestedDissection()))
 
 
+@ji.pure_jax()
 def test_a_grid_with_lines_at_the_top_and_written_out_products_at_the_leaves():
     stencil = random_stencil((210, 110), NINE, False, False)
     b = random_array(np.random.default_rng(1), (210 * 110, 2))

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 from jaxtyping import PRNGKeyArray
 
 from jaxinv.inversion.cooling import is_cooled
@@ -21,7 +20,7 @@ from jaxinv.inversion.optimizer import (
 from jaxinv.inversion.point import chi2_floor, cost, is_exact, measure
 from jaxinv.inversion.preconditioner import Preconditioner
 from jaxinv.inversion.problem import Problem
-from jaxinv.inversion.sampling import draw_sample
+from jaxinv.inversion.sampling import draw_sample, subkey
 from jaxinv.inversion.stopping import Ledger, StoppingTest
 from jaxinv.sketch.mixes import AbstractSketch, Gaussian, require_sketch
 from jaxinv.trace.bounds import sample_size
@@ -86,7 +85,7 @@ class Adaptive(AbstractMethod):
     def init(
         self, problem: Problem, params: Any, target: float, key: PRNGKeyArray
     ) -> tuple[_State, Report]:
-        check_key, test_key = jax.random.split(key)
+        check_key, test_key = subkey(key, 0), subkey(key, 1)
         state = _State(self.optimizer.begin(problem, params), self.sketch.size, Ledger())
         outcome = Report(params, None, 0, sample_size=min(state.size, problem.rank))
         return self._try_to_stop(problem, state, outcome, target, check_key, test_key)
@@ -94,8 +93,8 @@ class Adaptive(AbstractMethod):
     def step(
         self, problem: Problem, state: _State, target: float, key: PRNGKeyArray
     ) -> tuple[_State, Report]:
-        fit_key, validation_key, check_key, test_key = jax.random.split(key, 4)
-        sample = draw_sample(problem, self.sketch.resized(state.size), fit_key)
+        fit_key, validation_key, check_key, test_key = (subkey(key, i) for i in range(4))
+        sample = draw_sample(problem, self.sketch.resized(state.size), fit_key, padded=True)
         old, new = self.optimizer.step_on(problem, state.fit, sample, target)
         outcome = report(problem, new)
         if is_exact(problem, sample) or has_failed(new.status):
@@ -162,8 +161,8 @@ class Adaptive(AbstractMethod):
         if self.checks == "theorem":
             size = max(sample_size(*accuracy, side) for side in ("lower", "upper"))
         elif not problem.observations.mixable:
-            return draw_sample(problem, self.sketch.resized(size), key)
-        return draw_sample(problem, Gaussian(size), key)
+            return draw_sample(problem, self.sketch.resized(size), key, padded=True)
+        return draw_sample(problem, Gaussian(size), key, padded=True)
 
 
 class AdaptiveGaussNewton(Adaptive):

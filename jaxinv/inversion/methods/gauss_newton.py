@@ -3,7 +3,6 @@
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxinv.inversion.cooling import cooling_factor, first_weight, is_cooled
@@ -15,6 +14,7 @@ from jaxinv.inversion.point import Evaluation, chi2_floor, cost, evaluate, is_ex
 from jaxinv.inversion.problem import Problem
 from jaxinv.physics.simulation import Derivative
 from jaxinv.status import Status
+from jaxinv.trees import to_device
 from jaxinv.validation import require_count, require_fraction
 
 # CG stops when it expects this share of the target. A sample's own misfit flatters the model that
@@ -69,7 +69,8 @@ class GaussNewton(AbstractOptimizer):
         chi2, target = here.chi2 - floor, target - floor
         aim = target * (EXACT_AIM if is_exact(problem, fit.sample) else SAMPLED_AIM)
 
-        derivative, solves = here.simulation.linearize(products=2 * limit)
+        size = fit.sample.size(problem.forward.equations)
+        derivative, solves, per_product = here.simulation.linearize(size, products=2 * limit)
         weight, cg_steps = fit.weight or 0.0, 0
         if cooled and fit.weight is None:
             probe, cg_steps = self._direction(problem, fit, derivative, 0.0, aim, 1), 1
@@ -79,7 +80,7 @@ class GaussNewton(AbstractOptimizer):
         elif cooled:
             weight *= fit.memory.cooling
         direction = self._direction(problem, fit, derivative, weight, aim, limit)
-        solves += 2 * (cg_steps + int(direction.cg_steps)) * derivative.solves_per_product
+        solves += 2 * (cg_steps + int(direction.cg_steps)) * per_product
         if status := failure_unless_finite(float(direction.slope)):
             return fit._replace(solves=solves, status=status)
 
@@ -146,5 +147,5 @@ class GaussNewton(AbstractOptimizer):
             fit.memory.here.simulation.data,
             derivative,
             fit.smoother,
-            Controls(*map(jnp.asarray, controls)),
+            Controls(*map(to_device, controls)),
         )

@@ -12,6 +12,7 @@ from jaxinv.inversion.methods.optax_steps import as_optimizer
 from jaxinv.inversion.observations import Sample
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.resampling import AbstractResampling
+from jaxinv.inversion.sampling import mixed_sample
 from jaxinv.inversion.stopping import StoppingTest
 from jaxinv.sketch.subsets import selection
 from jaxinv.validation import require_count
@@ -53,4 +54,4 @@ class Kaczmarz(AbstractResampling):
             raise ValueError(f"groups must be at most the {sources} sources, but is {self.groups}.")
         order = jax.random.permutation(run_key, sources) if self.shuffle else range(sources)
         chosen = np.array_split(np.asarray(order), self.groups)[step % self.groups]
-        return problem.observations.mixed(selection(chosen, sources))
+        return mixed_sample(problem.observations, selection(chosen, sources))

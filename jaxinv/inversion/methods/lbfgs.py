@@ -12,6 +12,7 @@ from jaxinv.inversion.descent import AbstractDescent, Move
 from jaxinv.inversion.optimizer import Fit
 from jaxinv.inversion.preconditioner import Smoother
 from jaxinv.linalg.columns import divide
+from jaxinv.trees import to_device
 from jaxinv.validation import require_count
 
 
@@ -40,10 +41,10 @@ class LBFGS(AbstractDescent):
     ) -> tuple[Array, Any]:
         here = fit.smoother, fit.point.params, gradient, self.memory_size
         if move is not None:
-            step, own, curved = _update(*here, own, jnp.asarray(move.length), move.gradient_change)
+            step, own, curved = _update(*here, own, to_device(move.length), move.gradient_change)
             if curved:
                 return step, own
-        return _restart(*here, jnp.asarray(abs(objective)))
+        return _restart(*here, to_device(abs(objective)))
 
 
 @eqx.filter_jit

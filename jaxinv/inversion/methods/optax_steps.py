@@ -71,7 +71,7 @@ class Optax(AbstractFirstOrder):
         )
         if not math.isfinite(stride):
             return fit._replace(solves=0, status=Status.DIVERGED)
-        unruly = bool(stride > 1) or fit.chi2 > memory.first_chi2
+        unruly = float(stride) > 1 or fit.chi2 > memory.first_chi2
         memory = memory._replace(state=state, previous=fit.point, unruly=unruly)
         moved = fit._replace(point=Point(problem, params), memory=memory, solves=0)
         return self.load(problem, moved, fit.sample) if again else moved

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 from jaxtyping import PRNGKeyArray
 
 from jaxinv.inversion.method import AbstractMethod, Report
@@ -11,7 +10,7 @@ from jaxinv.inversion.methods.optax_steps import as_optimizer
 from jaxinv.inversion.optimizer import AbstractOptimizer, Fit, has_failed, report
 from jaxinv.inversion.point import chi2_floor
 from jaxinv.inversion.problem import Problem
-from jaxinv.inversion.sampling import draw_sample
+from jaxinv.inversion.sampling import draw_sample, subkey
 from jaxinv.inversion.stopping import Ledger, StoppingTest
 from jaxinv.sketch.mixes import AbstractSketch, require_sketch
 from jaxinv.status import Status
@@ -51,7 +50,7 @@ class SAA(AbstractMethod):
     def init(
         self, problem: Problem, params: Any, target: float, key: PRNGKeyArray
     ) -> tuple[_State, Report]:
-        sample_key, test_key = jax.random.split(key)
+        sample_key, test_key = subkey(key, 0), subkey(key, 1)
         sample = draw_sample(problem, self.sketch, sample_key)
         fit = self.optimizer.load(problem, self.optimizer.begin(problem, params), sample)
         return self._conclude(problem, fit, Ledger(), target, test_key)

@@ -1,0 +1,174 @@
+"""Matrices with any pattern of entries."""
+
+import hashlib
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, ArrayLike, Inexact, Int
+
+from jaxinv.linalg.fusion import opaque
+from jaxinv.linalg.operator import AbstractMatrix, Block
+from jaxinv.trees import is_traced, to_device
+from jaxinv.validation import HostArray, require, require_count, require_finite
+
+SciPyMatrix = scipy.sparse.sparray | scipy.sparse.spmatrix
+
+
+class Sparsity:
+    """Where a square matrix has entries. Equal patterns share compiled programs and analyses."""
+
+    def __init__(self, rows: HostArray, columns: HostArray, size: int) -> None:
+        require_count("size", size)
+        require("size", size, lambda size: size < 2**31, "be below 2^31")
+        self.size = int(size)
+        self.rows = _checked_indices("rows", rows, self.size)
+        self.columns = _checked_indices("columns", columns, self.size)
+        digest = hashlib.sha256(self.rows.data)
+        digest.update(self.columns.data)
+        self._key = self.size, digest.digest()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sparsity) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return f"Sparsity({len(self.rows):,} entries in {self.size:,} rows)"
+
+
+class SparseMatrix(AbstractMatrix):
+    """The square matrix with `A[rows[k], columns[k]] += values[k]`, as finite elements give it.
+
+    Call it on a vector for the product. `NestedDissection` factorizes it, and solves with it can be
+    differentiated with respect to the values.
+
+    Args:
+        rows: whole numbers from 0, of shape (entries,). They are fixed, so not traced.
+        columns: the entries' columns, in the same form.
+        values: real or complex, of shape (entries,). They may be traced.
+        size: the number of rows, and of columns.
+        symmetric: promises that A equals its plain transpose, which halves a factorization's work.
+            The entries of both triangles are given all the same.
+
+    Attributes:
+        values: one for each entry.
+    """
+
+    values: Array
+    sparsity: Sparsity = eqx.field(static=True)
+    symmetric: bool = eqx.field(static=True)
+    transposed: bool = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        rows: HostArray,
+        columns: HostArray,
+        values: ArrayLike | HostArray,
+        size: int,
+        *,
+        symmetric: bool = False,
+    ) -> None:
+        self.sparsity, self.values = Sparsity(rows, columns, size), to_device(values, least=float)
+        self.symmetric, self.transposed = bool(symmetric), False
+        shapes = self.sparsity.rows.shape, self.sparsity.columns.shape, self.values.shape
+        if len(set(shapes)) > 1:
+            raise ValueError(
+                f"rows, columns and values must share one shape (entries,), but have {shapes}."
+            )
+        require_finite("values", values)
+        if symmetric and not is_traced(values):
+            _require_symmetric(self.sparsity, np.asarray(values, self.values.dtype))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(size, size)."""
+        return self.sparsity.size, self.sparsity.size
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.values.dtype
+
+    def apply(self, block: Block) -> Block:
+        size, flat = self.sparsity.size, block.reshape(-1, block.shape[-1])
+        if len(flat) != size:
+            raise ValueError(f"This sparse matrix acts on {size} values, but got {len(flat)}.")
+        rows, columns = opaque(self._indices())
+        return scatter_product(rows, columns, self.values, flat, size).reshape(block.shape)
+
+    def transpose(self) -> "SparseMatrix":
+        # Also if it is said to be symmetric, so that a false promise shows in adjoint residuals.
+        transposed = jax.tree.map(lambda values: values, self)
+        object.__setattr__(transposed, "transposed", not self.transposed)
+        return transposed
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The same matrix, for inspection or for other solvers."""
+        return scipy.sparse.csr_array((np.asarray(self.values), self._indices()), self.shape)
+
+    def _indices(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = self.sparsity.rows, self.sparsity.columns
+        return (columns, rows) if self.transposed else (rows, columns)
+
+
+def from_scipy(matrix: SciPyMatrix) -> SparseMatrix:
+    """A square one, which is marked as symmetric if it is so to rounding."""
+    entries = scipy.sparse.coo_array(matrix)
+    values = entries.data.astype(np.result_type(entries.data, np.float32))
+    require_finite("A.data", values)
+    sparsity = Sparsity(entries.row, entries.col, int(np.shape(matrix)[0]))
+    symmetric = _asymmetric_entry(sparsity, values, 8 * np.finfo(values.dtype).eps) is None
+    return SparseMatrix(entries.row, entries.col, entries.data, sparsity.size, symmetric=symmetric)
+
+
+def scatter_product(
+    rows: Int[Array, " entries"],
+    columns: Int[Array, " entries"],
+    values: Inexact[Array, " entries"],
+    block: Inexact[Array, "_ width"],
+    row_count: int,
+) -> Inexact[Array, "_ width"]:
+    """The product of a matrix in coordinate form with a block of columns."""
+    return jax.ops.segment_sum(values[:, None] * block[columns], rows, row_count)
+
+
+def _checked_indices(name: str, indices: HostArray, size: int) -> np.ndarray:
+    if is_traced(indices):
+        raise TypeError(f"{name} must be fixed, as a NumPy array is. Only values may be traced.")
+    indices = np.asarray(indices)
+    if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
+        raise ValueError(
+            f"{name} must be whole numbers of shape (entries,), but is {indices.dtype} of shape "
+            f"{indices.shape}."
+        )
+    require(name, indices, lambda i: (i >= 0) & (i < size), f"lie between 0 and {size - 1}")
+    return np.array(indices, np.int32)  # A copy, which the caller cannot change.
+
+
+def _require_symmetric(sparsity: Sparsity, values: np.ndarray) -> None:
+    # Refinement makes up for what rounding in the assembly leaves.
+    if entry := _asymmetric_entry(sparsity, values, np.finfo(values.dtype).eps ** 0.5):
+        i, j = entry
+        at = [
+            values[(sparsity.rows == row) & (sparsity.columns == column)].sum()
+            for row, column in ((i, j), (j, i))
+        ]
+        raise ValueError(
+            f"symmetric=True, but A[{i}, {j}] is {at[0]:g} and A[{j}, {i}] is {at[1]:g}. Give the "
+            "entries of both triangles, or pass symmetric=False, as a Hermitian matrix needs too."
+        )
+
+
+def _asymmetric_entry(
+    sparsity: Sparsity, values: np.ndarray, rtol: float | np.floating
+) -> tuple[int, int] | None:
+    """One that differs from its mirror image by over `rtol` of its row's and column's sums."""
+    places, shape = (sparsity.rows, sparsity.columns), (sparsity.size,) * 2
+    matrix = scipy.sparse.csr_array((values, places), shape)
+    scale = np.sqrt(np.bincount(sparsity.rows, np.abs(values), sparsity.size))
+    gaps = scipy.sparse.coo_array(matrix - matrix.T)
+    found = np.flatnonzero(np.abs(gaps.data) > rtol * scale[gaps.row] * scale[gaps.col])
+    return (int(gaps.row[found[0]]), int(gaps.col[found[0]])) if found.size else None

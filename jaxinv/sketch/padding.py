@@ -1,0 +1,24 @@
+"""Mixes that are filled up with zero columns, so that several sizes share one compiled program."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact, Int, PRNGKeyArray
+
+from jaxinv.sketch.mixes import AbstractSketch, Gaussian, Rademacher
+from jaxinv.sketch.subsets import Subset
+
+
+def has_traced_size(sketch: AbstractSketch) -> bool:
+    """Whether `draw_narrower` knows this rule. A subclass may draw in any other way."""
+    return type(sketch) in (Gaussian, Rademacher, Subset)
+
+
+def draw_narrower(
+    sketch: AbstractSketch, key: PRNGKeyArray, sources: int, size: Int[Array, ""]
+) -> Inexact[Array, "sources width"]:
+    """What `sketch.resized(size)` draws, followed by zeros, for a size that may be traced."""
+    mix, columns = sketch.draw(key, sources), jnp.arange(sketch.size)
+    if not isinstance(sketch, Subset):
+        # A smaller array of JAX's random numbers is the start of a larger one, in flat order.
+        places = jnp.arange(sources)[:, None] * size + columns
+        mix = mix.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.where(columns < size, mix * jnp.sqrt(sketch.size / size.astype(mix.dtype)), 0)

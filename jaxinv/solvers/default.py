@@ -1,0 +1,70 @@
+"""The default solver of 3-D physics."""
+
+import dataclasses
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from jaxinv.linalg.devices import device_memory
+from jaxinv.linalg.operator import AbstractOperator, Block
+from jaxinv.linalg.stencil import Stencil, require_stencil
+from jaxinv.solvers import kernels
+from jaxinv.solvers.dissection import (
+    Factors,
+    Matrix,
+    NestedDissection,
+    factorization_cost,
+    memory_needed,
+)
+from jaxinv.solvers.solver import AbstractSolver, Solution
+
+# A line search holds the factors of up to three models, and the fields need room too.
+MEMORY_SHARE = 0.2
+
+
+class DirectIfFaster(NestedDissection):
+    """A factorization on a CPU, if it is cheap enough and fits. Otherwise an iteration.
+
+    Args:
+        most_work: the multiplications for each unknown up to which the factorization pays.
+    """
+
+    iterative: AbstractSolver
+    most_work: float = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:
+        return "NestedDissection"
+
+    def suited_to(
+        self, operator: AbstractOperator, dtype: DTypeLike, copies: int
+    ) -> AbstractSolver:
+        stencil = require_stencil(operator, "The default solver")
+        return self if self._pays(stencil, dtype, copies) else self._iteration()
+
+    def factorize_elsewhere(self, matrix: Matrix, size: int) -> Array:
+        return jnp.zeros(size, matrix.dtype)
+
+    def solve_elsewhere(self, operator: AbstractOperator, factors: Factors, b: Block) -> Solution:
+        """For a program that is traced beside a CPU, and lowered for another device.
+
+        The factors have no place for a preconditioner, which costs little beside its solves.
+        """
+        solver = self._iteration()
+        return solver.solve(operator, solver.set_up(operator, len(b), b.dtype), b)
+
+    def _iteration(self) -> AbstractSolver:
+        return dataclasses.replace(self.iterative, on_failure=self.on_failure)
+
+    def _pays(self, stencil: Stencil, dtype: DTypeLike, copies: int) -> bool:
+        return (
+            jax.default_backend() == "cpu"
+            and kernels.have_kernels(dtype)
+            and min(stencil.shape) ** 3 <= self.most_work  # a bound that spares the analysis
+            and memory_needed(stencil, dtype, copies) <= MEMORY_SHARE * device_memory()
+            and factorization_cost(stencil, dtype).work <= self.most_work * math.prod(stencil.shape)
+        )

@@ -1,0 +1,14 @@
+// The numeric phase of the multifrontal method.
+#pragma once
+
+#include "analysis.h"
+#include "team.h"
+
+namespace jaxinv {
+
+// Fills `factors`, laid out as analysis.h describes, and one row exchange for each unknown.
+template <class T>
+void factorize(const Team& team, const Analysis& analysis, const T* values, T* factors,
+               std::int32_t* swaps);
+
+}  // namespace jaxinv

@@ -1,0 +1,49 @@
+"""Orders of elimination for any sparsity pattern. The kernels order grids themselves."""
+
+import numpy as np
+import scipy.sparse
+
+from jaxinv.linalg.sparse_matrix import Sparsity
+
+
+def elimination_orders(sparsity: Sparsity, symmetric: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and the columns, in an order that makes little fill and meets no empty diagonal."""
+    size, places = sparsity.size, (sparsity.rows, sparsity.columns)
+    graph = scipy.sparse.csr_array((np.ones(len(sparsity.rows), bool), places), (size, size))
+    rows = np.arange(size)
+    if not graph.diagonal().all() and not symmetric and (graph != graph.T).nnz:
+        rows = _matched_rows(graph)
+        graph = graph[rows]
+    has_diagonal = graph.diagonal()
+    graph = scipy.sparse.triu(graph + graph.T, 1)
+    graph = scipy.sparse.csr_array(graph + graph.T)
+    order = _delayed(_dissected(graph), graph, has_diagonal)
+    return rows[order], order
+
+
+def _dissected(graph: scipy.sparse.csr_array) -> np.ndarray:
+    import pymetis
+
+    if not graph.nnz:
+        return np.arange(len(graph.indptr) - 1)
+    adjacency = (np.asarray(a, pymetis.zero_copy_dtype()) for a in (graph.indptr, graph.indices))
+    return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(*adjacency))[0])
+
+
+def _matched_rows(graph: scipy.sparse.csr_array) -> np.ndarray:
+    """For each column, a row of its own that has an entry there."""
+    from scipy.sparse.csgraph import maximum_bipartite_matching
+
+    rows = maximum_bipartite_matching(graph, "row")
+    # Without one the matrix is singular, and its solves fail.
+    return rows if (rows >= 0).all() else np.arange(len(rows))
+
+
+def _delayed(
+    order: np.ndarray, graph: scipy.sparse.csr_array, has_diagonal: np.ndarray
+) -> np.ndarray:
+    """Puts each node with no diagonal, such as a constraint, after the neighbours that fill it."""
+    steps, edges = np.argsort(order).astype(float), graph.tocoo()
+    filling = ~has_diagonal[edges.row] & has_diagonal[edges.col]
+    np.maximum.at(steps, edges.row[filling], steps[edges.col[filling]] + 0.5)
+    return np.argsort(steps, kind="stable")
