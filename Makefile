@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+NATIVE = $(wildcard jaxinv/solvers/native/*.cc jaxinv/solvers/native/*.h)
 
-.PHONY: demo test test-long docs lint benchmark notebooks
+.PHONY: demo test test-long test-native docs lint benchmark notebooks
 
 demo: $(VENV)/has-package
 	$(BIN)/jaxinv demo --out results/demo
@@ -17,6 +18,20 @@ test: $(VENV)/has-test
 test-long: $(VENV)/has-test
 	$(PYTEST) -m long
 
+# The kernels of each instruction set, in a copy of the package, under the sanitizers. Then the
+# build for ARM by Zig, which is also the compiler of machines that have none.
+SANITIZED = $(VENV)/sanitized
+RUNTIMES = $(foreach name,libasan.so libstdc++.so,$(shell $(CXX) -print-file-name=$(name)))
+test-native: $(VENV)/has-test $(VENV)/has-native
+	rm -rf $(SANITIZED) && mkdir $(SANITIZED) && cp -r jaxinv $(SANITIZED)
+	$(BIN)/python build_kernels.py --sanitize --out $(SANITIZED)/jaxinv/solvers/native
+	for set in baseline avx2 avx512; do \
+	  JAXINV_KERNELS=$$set PYTHONPATH=$(SANITIZED) LD_PRELOAD="$(RUNTIMES)" ASAN_OPTIONS=detect_leaks=0 \
+	  XLA_FLAGS=--xla_backend_optimization_level=0 $(PYTEST) tests/solvers/test_kernels.py || exit 1; \
+	done
+	CXX="$(abspath $(BIN))/python -m ziglang c++ -target aarch64-linux-gnu" \
+	  $(BIN)/python build_kernels.py --machine aarch64 --out $(VENV)/arm
+
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict
 
@@ -24,15 +39,17 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
+	$(BIN)/python build_kernels.py --out $(VENV)/strict
 
 benchmark: $(VENV)/has-benchmark
-	$(BIN)/python experiments/benchmarks $(if $(JAXINV_DATA),--profile $(JAXINV_DATA)/ert/bedrock.dat)
+	$(BIN)/python experiments/benchmarks $(if $(JAXINV_DATA),--data $(JAXINV_DATA))
 
 # Refresh the output that the notebooks show.
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/python notebooks/refresh.py notebooks/*.ipynb
 
-$(VENV)/has-package: pyproject.toml
+$(VENV)/has-package: pyproject.toml build_kernels.py $(NATIVE)
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("jaxinv needs Python 3.11 or newer. Name one, as in: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .

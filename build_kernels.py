@@ -67,7 +67,7 @@ def build(compiler: list[str], out: Path, machine: str, flags: Sequence[str] = (
     if jaxlib is None or jaxlib.origin is None:
         raise OSError("jaxlib, which holds XLA's headers, is not installed.")
     command = [*compiler, *FLAGS, *flags, "-isystem", str(Path(jaxlib.origin).parent / "include")]
-    sets = X86_SETS if machine.lower() in ("x86_64", "amd64") else {"baseline": []}
+    sets = _instruction_sets(machine)
     common = sorted({path.stem for path in SOURCES.glob("*.cc")} - set(VECTORIZED))
 
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(os.cpu_count()) as pool:
@@ -90,6 +90,18 @@ def build(compiler: list[str], out: Path, machine: str, flags: Sequence[str] = (
             shutil.move(Path(folder, library), out / library)
 
 
+def _is_current() -> bool:
+    """Whether the last build in this tree is newer than its sources. Each extra installs anew."""
+    sources = [Path(__file__), *SOURCES.glob("*.cc"), *SOURCES.glob("*.h")]
+    built = [SOURCES / f"kernels_{name}.so" for name in _instruction_sets(platform.machine())]
+    newest = max(path.stat().st_mtime for path in sources)
+    return all(path.exists() and path.stat().st_mtime > newest for path in built)
+
+
+def _instruction_sets(machine: str) -> dict[str, list[str]]:
+    return X86_SETS if machine.lower() in ("x86_64", "amd64") else {"baseline": []}
+
+
 class KernelHook(BuildHookInterface):
     """Builds in the source tree, so that Python finds the kernels when it runs in a clone too."""
 
@@ -100,7 +112,8 @@ class KernelHook(BuildHookInterface):
         if sys.platform == "win32":
             self.app.display_warning("jaxinv has no kernels for Windows, and will use pure JAX.")
             return
-        build(system_compiler() or zig_compiler(), SOURCES, platform.machine())
+        if version != "editable" or not _is_current():
+            build(system_compiler() or zig_compiler(), SOURCES, platform.machine())
         system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
         build_data["tag"] = f"py3-none-{system.replace('universal2', platform.machine())}"
         build_data["pure_python"] = False
@@ -113,8 +126,9 @@ def main() -> None:
     parser.add_argument("--sanitize", action="store_true", help="check memory and arithmetic")
     parser.add_argument("--machine", default=platform.machine(), help="if CXX is a cross-compiler")
     options = parser.parse_args()
+    compiler = shlex.split(os.environ.get("CXX", "")) or system_compiler() or zig_compiler()
     flags = STRICT + (["-O1", "-g1", *SANITIZERS] if options.sanitize else [])
-    build(system_compiler() or zig_compiler(), options.out, options.machine, flags)
+    build(compiler, options.out, options.machine, flags)
 
 
 if __name__ == "__main__":

@@ -71,6 +71,16 @@ def frequencies(devices):
     return outcome(result) + numbers(jax.grad(problem.misfit)(np.log(start)))
 
 
+def kernels(devices):
+    grid, found = ji.Grid((13, 12, 14)), []
+    a, b, receivers = np.random.default_rng(0).uniform(0, 12, (3, 7, 3))
+    for solver in ji.NestedDissection(), ji.CG(preconditioner=ji.Multigrid()):
+        forward = ji.DCResistivity(grid, (a, b), receivers, solver=solver, devices=devices)
+        problem = ji.Problem(forward, np.ones((7, 7)))
+        found += numbers(*jax.jit(jax.value_and_grad(problem.misfit))(1 + grid.centers[0]))
+    return found
+
+
 def failures(devices):
     """Whether a failed solve raises, gives NaN under jit, and ends a run."""
     forward = CHAIN.forward(ji.GMRES(max_steps=1), devices=devices)

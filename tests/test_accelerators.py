@@ -1,5 +1,6 @@
 """No accelerator is at hand, so the programs for them are lowered and read, but not run."""
 
+import functools
 import re
 
 import equinox as eqx
@@ -7,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close
+from helpers import assert_close, random_array
 
 import jaxinv as ji
 from jaxinv.inversion.normal_equations import Controls, gauss_newton_direction
 from jaxinv.inversion.point import Point
 from jaxinv.inversion.preconditioner import Smoother
+from jaxinv.physics.simulation import SetUp
+from jaxinv.solvers import kernels
 
 
 def small_problem(physics):
@@ -72,3 +75,70 @@ def test_single_precision_agrees_with_double_and_moves_no_data(physics):
             found.append(jax.device_get(value))
     assert found[0][1].dtype == np.float32
     assert_close(*found, 1e-3)
+
+
+def lowered(function, *arguments, platform):
+    return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+
+
+@pytest.mark.parametrize(("complex_", "symmetric"), [(False, True), (True, False)])
+def test_an_exported_direct_solve_holds_no_kernel_and_gives_the_same(complex_, symmetric):
+    """This runs the very code that a GPU gets."""
+    rng = np.random.default_rng(0)
+    diagonal, b = 5 + random_array(rng, (9, 8), complex_), random_array(rng, 72, complex_)
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(diagonal):
+        stencil = ji.Stencil({(0, 0): diagonal, (1, 0): -1, (0, 1): -2}, symmetric=symmetric)
+        solver = ji.NestedDissection(on_failure="nan", max_steps=1)
+        return jnp.abs(ji.solve(stencil, b, solver=solver).value).sum()
+
+    program = jax.export.export(loss)(diagonal)
+    assert "@jaxinv" not in program.mlir_module()
+    assert_close(program.call(diagonal), loss(diagonal), 1e-12)
+
+
+def test_the_default_in_three_dimensions_iterates_where_there_is_no_kernel():
+    grid, points = ji.Grid((5, 5, 5)), np.array([[1.0, 1, 1], [2, 2, 2]])
+    equations = ji.DCResistivity(grid, (points, 2 * points), points).equations
+    predict = jax.jit(lambda model: SetUp(equations, model, raises=False).predict(None))
+    model = 1 + grid.centers[0]
+    assert "jaxinv_factorize" in lowered(predict, model, platform="cpu")
+    assert "@jaxinv" not in lowered(predict, model, platform="cuda")
+    assert_close(jax.export.export(predict)(model).call(model), predict(model), 1e-7)
+
+
+def test_code_that_is_chosen_at_lowering_can_raise():
+    """As a GPU's solves do. JAX lowers a callback only for a device that is at hand."""
+
+    def checked(x):
+        return eqx.error_if(x, x < 0, "did not converge")
+
+    run = jax.jit(jax.vmap(lambda x: kernels.by_device(checked, checked, x)))
+    assert run(np.ones(2)).tolist() == [1, 1]
+    with pytest.raises(Exception, match="did not converge"):
+        jax.block_until_ready(run(np.array([1.0, -1])))
+
+
+@pytest.mark.parametrize(("sparse", "named"), [(False, "Multigrid"), (True, "GMRES")])
+def test_a_device_without_a_direct_solver_names_one_that_works(sparse, named):
+    stencil = ji.Stencil({(0, 0, 0): np.full((3, 3, 3), 7.0), (0, 0, 1): -1}, symmetric=True)
+
+    matrix = stencil.to_scipy() if sparse else stencil
+    solve = functools.partial(ji.solve, matrix, solver=ji.NestedDissection())
+    with pytest.raises(ValueError, match=f"not on a GPU or TPU.*{named}"):
+        lowered(solve, np.ones(27), platform="cuda")
+    with ji.pure_jax(), pytest.raises(ValueError, match=named):
+        solve(np.ones(27))
+
+
+def test_an_accelerator_solves_many_columns_side_by_side():
+    def solve(diagonal, b):
+        return ji.solve(ji.Stencil({(0, 0, 0): diagonal}), b, solver=ji.CG(on_failure="nan")).value
+
+    arguments = [jax.ShapeDtypeStruct(shape, float) for shape in ((48, 48, 48), (48**3, 24))]
+    for platform, width in ("cpu", 1), ("cuda", 24):
+        text = lowered(solve, *arguments, platform=platform)
+        loops = "".join(line for line in text.splitlines() if "stablehlo.while" in line)
+        assert set(re.findall(r"48x48x48x(\d+)x", loops)) == {str(width)}

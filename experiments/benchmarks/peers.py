@@ -32,7 +32,7 @@ def superlu(matrix: Any, b: np.ndarray, panel: int | None, width: int) -> Callab
 
 
 class Pardiso:
-    """MKL's symmetric solver, phase by phase: Cholesky for a real matrix, and LDLᵀ for a complex one.
+    """MKL's symmetric solver, phase by phase: Cholesky if the matrix is real, and LDLᵀ if not.
 
     pypardiso finds the library, but itself solves only real systems.
     """
@@ -49,7 +49,7 @@ class Pardiso:
         self.settings[[0, 1, 9, 34]] = 1, ordering, 8, 1
 
     def run(self, phases: int, b: np.ndarray) -> np.ndarray:
-        """Phase 1 orders the unknowns, 2 factorizes and 3 solves; 23 is the last two, and -1 frees."""
+        """Phase 1 orders the unknowns, 2 factorizes and 3 solves; 23 is the last two; -1 frees."""
         upper, b = self.upper, np.asfortranarray(b, self.upper.dtype)
         x, error, kind = np.empty_like(b), np.zeros(1, np.int32), 6 if b.dtype.kind == "c" else 2
         one, kind, phases, size, columns, zero = np.int32(

@@ -106,8 +106,8 @@ def inversion(
 ) -> Callable[[], Any]:
     """Inexact Gauss-Newton to jaxinv's default target, with a solve for each electrode.
 
-    Its cooled smoothness penalty also preconditions CG, as the Laplacian does in jaxinv. The defaults
-    are the fastest of the settings that were tried: with fewer CG steps it needs many more outer ones.
+    Its cooled smoothness penalty also preconditions CG, as the Laplacian does in jaxinv. The
+    defaults are the fastest of those tried: with fewer CG steps it needs many more outer ones.
     """
     misfit = _misfit(survey, library, miniaturize=True, bounded=bounded)
     mapping, model = misfit.simulation.sigmaMap, np.log(start).ravel("F")

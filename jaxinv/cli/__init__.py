@@ -2,13 +2,14 @@
 
 import argparse
 import importlib
-import os
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
+
+from jaxinv.cli.cache import cache_folder
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         import matplotlib
 
         jax.config.update("jax_enable_x64", True)
-        if jax.config.values["jax_compilation_cache_dir"] is None and (cache := _cache_folder()):
+        if jax.config.values["jax_compilation_cache_dir"] is None and (cache := cache_folder()):
             jax.config.update("jax_compilation_cache_dir", str(cache))
         # Most of the wait is for many small programs.
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -37,16 +38,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         cause = str(error).strip().partition("\n")[0] or type(error).__name__
     print(f"jaxinv: error: {cause}", file=sys.stderr)
     return 1
-
-
-def _cache_folder() -> Path | None:
-    """Where compiled programs are kept from run to run, if there is such a place."""
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxinv"
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # The second means that there is no home.
-        return None
-    return folder if os.access(folder, os.W_OK) else None
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -26,6 +26,7 @@ Matrix = Stencil | SparseMatrix
 # shorter side and by symmetry; and while factorizing or solving.
 FACTOR_VALUES, WORKING_VALUES = {True: 10, False: 16}, 150
 MAX_NODES = 40_000_000  # Entries and places in the fronts are counted in 32 bits.
+ROOM_FOR_DELAYS = 1.3
 ANALYSIS_BYTES = 60  # for each entry of the matrix
 
 
@@ -34,8 +35,9 @@ class NestedDissection(AbstractSolver):
 
     It is block LDLᵀ if the matrix is symmetric and block LU if not, real or complex. For n unknowns
     in 2-D it takes O(n^1.5) work once, then O(n log n) a column; in 3-D, O(n²) and O(n^4/3). Rows
-    are pivoted within a front but not between fronts, so every column's residual is checked, and
-    refined where it is too large. `rtol`, `max_steps` and `on_failure` are those of `CG`.
+    are pivoted within a front, and on the CPU an unstable front is delayed to its parent. Every
+    column's residual is checked, and refined where it is too large. `rtol`, `max_steps` and
+    `on_failure` are those of `CG`.
 
     GPUs and TPUs have it for 2-D stencils only.
     """
@@ -69,7 +71,8 @@ class NestedDissection(AbstractSolver):
             return super().solve(operator, inverse, b)
 
         def native(_: AbstractOperator, factors: Factors, b: Array) -> Solution:
-            arrays = *_operands(factors.matrix), factors.packed, factors.swaps
+            pattern, values = _operands(factors.matrix)
+            arrays = pattern, factors.delayed, values, factors.packed, factors.swaps
             transposed = np.bool_(factors.transposed != _is_transposed(factors.matrix))
             return self.solve_by_kernel("substitute", arrays, b, transposed=transposed)
 
@@ -109,6 +112,7 @@ class Factors(AbstractOperator):
     """
 
     matrix: Matrix
+    delayed: Array  # the fronts that were merged into their parents
     packed: Array
     swaps: Array
     transposed: bool = eqx.field(static=True, default=False)
@@ -121,7 +125,7 @@ class Factors(AbstractOperator):
         )
 
     def transpose(self) -> "Factors":
-        return Factors(self.matrix, self.packed, self.swaps, not self.transposed)
+        return Factors(self.matrix, self.delayed, self.packed, self.swaps, not self.transposed)
 
 
 def memory_needed(matrix: Matrix, dtype: DTypeLike, copies: int) -> float:
@@ -148,27 +152,28 @@ def factorization_cost(matrix: Matrix, dtype: DTypeLike) -> kernels.Cost:
 
 @eqx.filter_jit
 def _factorize(solver: NestedDissection, matrix: Matrix) -> Factors:
-    stored = _stored_size(matrix, factorization_cost(matrix, matrix.dtype))
+    cost = factorization_cost(matrix, matrix.dtype)
+    stored, delayed = _stored_size(matrix, cost), jax.ShapeDtypeStruct((int(cost.fronts),), bool)
     word = np.dtype(f"int{jnp.finfo(matrix.dtype).bits}")
     packed = jax.ShapeDtypeStruct((stored * matrix.dtype.itemsize // word.itemsize,), word)
     swaps = jax.ShapeDtypeStruct((_size(matrix),), jnp.int32)
 
     def native(matrix: Matrix) -> tuple[Array, ...]:
-        return tuple(kernels.call("factorize", [packed, swaps], *_operands(matrix)))
+        return tuple(kernels.call("factorize", [delayed, packed, swaps], *_operands(matrix)))
 
     def portable(matrix: Matrix) -> tuple[Array, ...]:
-        return solver.factorize_elsewhere(matrix, stored).view(word), jnp.zeros(
-            swaps.shape, swaps.dtype
-        )
+        words = solver.factorize_elsewhere(matrix, stored).view(word)
+        return jnp.zeros(delayed.shape, bool), words, jnp.zeros(swaps.shape, swaps.dtype)
 
     return Factors(matrix, *kernels.by_device(native, portable, matrix))
 
 
 def _stored_size(matrix: Matrix, cost: kernels.Cost) -> int:
-    """Shapes are settled before the device is, so there is room for either layout."""
+    """Shapes are settled first, so there is room for delayed pivots, and for either layout."""
+    size = int(ROOM_FOR_DELAYS * cost.factors) + min(_size(matrix), 256) ** 2
     if isinstance(matrix, Stencil) and _is_planar(matrix):
-        return max(int(cost.factors), packed_size(matrix))
-    return int(cost.factors)
+        return max(size, packed_size(matrix))
+    return size
 
 
 def _least_factors(matrix: Matrix) -> float:

@@ -45,11 +45,12 @@ def have_kernels(dtype: DTypeLike) -> bool:
 
 
 class Cost(NamedTuple):
-    """Of a multifrontal factorization, in scalars and multiplications."""
+    """Of a multifrontal factorization, in scalars, multiplications and fronts."""
 
     factors: float
     workspace: float
     work: float
+    fronts: float
 
 
 def analyze(pattern: np.ndarray, most_scalars: float) -> Cost:
@@ -57,7 +58,7 @@ def analyze(pattern: np.ndarray, most_scalars: float) -> Cost:
 
     The kernels keep its outcome, unless the factorization would exceed `most_scalars`.
     """
-    library, cost, message = _library(), (ctypes.c_double * 3)(), ctypes.create_string_buffer(200)
+    library, cost, message = _library(), (ctypes.c_double * 4)(), ctypes.create_string_buffer(200)
     assert library is not None
     words = np.ascontiguousarray(pattern, np.int32)
     code = library.jaxinv_analyze(

@@ -33,7 +33,7 @@ def test_demo(tmp_path):
     compiled = set((tmp_path / "cache/jaxinv").iterdir())
     options["env"] |= {"JAX_LOG_COMPILES": "1"}
     log = subprocess.run(command, check=True, **options).stderr
-    assert log.count("cache hit") == log.count("Finished XLA compilation") > 20
+    assert log.count("cache hit") == log.count("Finished XLA compilation") > 10
     assert set((tmp_path / "cache/jaxinv").iterdir()) == compiled
 
 

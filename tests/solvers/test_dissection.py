@@ -1,3 +1,5 @@
+"""The direct solver in pure JAX, and its limits. test_kernels.py has the kernels."""
+
 import itertools
 
 import jax
@@ -49,6 +51,7 @@ def test_a_stencil_is_the_matrix_that_it_describes():
         ((24, 25), NINE, True, True),
     ],
 )
+@ji.pure_jax()
 def test_solves_and_transposed_solves_match_superlu(shape, offsets, complex_, symmetric):
     stencil = random_stencil(shape, offsets, complex_, symmetric)
     b = random_array(np.random.default_rng(1), (shape[0] * shape[1], 3), complex_)
@@ -138,3 +141,23 @@ def test_chunks_cover_every_column(width):
 def test_bad_stencils(coefficients, message):
     with pytest.raises(ValueError, match=message):
         ji.Stencil(coefficients, symmetric=True)
+
+
+@pytest.mark.parametrize(
+    ("physics", "cells", "factorized"),
+    [("DC", 12, True), ("DC", 40, False), ("waves", 12, True), ("waves", 200, False)],
+)
+def test_three_dimensional_physics_takes_the_faster_solver(physics, cells, factorized):
+    grid, points = ji.Grid((cells,) * 3), np.array([[1.0, 1, 1], [2, 2, 2]])
+    if physics == "DC":
+        forward = ji.DCResistivity(grid, (points, 2 * points), points)
+    else:
+        forward = ji.Helmholtz(grid, 0.1, points, points)
+
+    def is_factorized():
+        program = jax.make_jaxpr(forward)(jax.ShapeDtypeStruct(grid.shape, float))
+        return "name=_factorize" in str(program)
+
+    assert is_factorized() == factorized
+    with ji.pure_jax():
+        assert not is_factorized()

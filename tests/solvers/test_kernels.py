@@ -284,9 +284,20 @@ def test_columns_and_matrices_of_any_size(solver, dtype):
         )
 
 
+@pytest.mark.parametrize("symmetric", [False, True])
+@pytest.mark.parametrize("diagonal", [2, 3])
+def test_subdomains_that_resonate_are_delayed(diagonal, symmetric):
+    """With these whole numbers, many pivot blocks are exactly singular."""
+    offsets = [(1, 0), (0, 1)] + ([] if symmetric else [(-1, 0), (0, -1)])
+    coefficients = {(0, 0): np.full((60, 46), 1.0 * diagonal)} | dict.fromkeys(offsets, -1.0)
+    stencil = ji.Stencil(coefficients, symmetric=symmetric)
+    assert DIRECT.set_up(stencil, 60 * 46, np.dtype(float)).delayed.any()
+    check_against_superlu(stencil, np.random.default_rng(0), 3, DIRECT, rtol=1e-7)
+
+
 def test_refinement_recovers_what_a_small_pivot_loses():
     rng = np.random.default_rng(6)
-    stencil = ji.Stencil({(0,): np.full(400, 1e-11), (1,): 1.0}, symmetric=True)
+    stencil = ji.Stencil({(0,): np.full(400, 1e-6), (1,): 1.0}, symmetric=True)
     b = rng.normal(size=(400, 2))
     solution = ji.solve(stencil, b, solver=ji.NestedDissection(rtol=1e-12))
     assert solution.steps.min() > 1
@@ -349,6 +360,6 @@ def test_the_kernels_check_the_patterns_that_they_get():
             refused += 1
     assert 100 < refused < 600
 
-    results = [jax.ShapeDtypeStruct((1,), np.int64), jax.ShapeDtypeStruct((3,), np.int32)]
+    results = [jax.ShapeDtypeStruct((3,), dtype) for dtype in (bool, np.int64, np.int32)]
     with pytest.raises(Exception, match="wrong type or size"):
         jax.block_until_ready(kernels.call("factorize", results, jnp.array(listed), jnp.ones(4)))

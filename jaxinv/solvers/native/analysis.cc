@@ -47,13 +47,14 @@ void lay_out_fronts(Analysis& analysis, const std::vector<Supernode>& supernodes
     }
   });
   Cost& cost = analysis.cost;
+  cost.fronts = count;
   Index first = 0;
   double waiting = 0;  // update matrices that no parent has taken yet
   for (Index f = 0; f < count; ++f) {
-    const auto [pivots, boundary, parent] = supernodes[f];
+    const auto [pivots, boundary, parent, number] = supernodes[f];
     const double p = pivots, r = boundary, sides = analysis.symmetric ? 1 : 2;
     const double work = p * p * p / 3 + p * p * r + sides * p * r * r / 2;
-    Front front{first, pivots, boundary, parent, f, static_cast<Index>(cost.factors), work};
+    Front front{first, pivots, boundary, parent, number, f, static_cast<Index>(cost.factors), work};
     cost.workspace = std::max(cost.workspace, waiting + (p + r) * (p + r));
     for (const std::int32_t c : analysis.children[f]) {
       const Front& child = analysis.fronts[c];
@@ -117,12 +118,12 @@ void find_boundaries(Analysis& analysis) {
   }
 }
 
-Analysis analyze_anew(const Pattern& pattern, double most_scalars) {
+Analysis analyze_anew(const Pattern& pattern, const Nodes& delayed, double most_scalars) {
   Analysis analysis;
   analysis.size = pattern.size;
   analysis.value_count = pattern.value_count;
   analysis.symmetric = pattern.symmetric;
-  const Supernodes supernodes = find_supernodes(ordered_graph(pattern));
+  const Supernodes supernodes = find_supernodes(ordered_graph(pattern), delayed);
   lay_out_fronts(analysis, supernodes.list);
   if (analysis.cost.factors + analysis.cost.workspace > most_scalars) return analysis;
 
@@ -146,29 +147,39 @@ Index Analysis::bytes() const {
          boundaries.bytes() + in_parent.bytes() + entries.bytes() + rows.bytes() + columns.bytes();
 }
 
-std::shared_ptr<const Analysis> analyze(Span<const std::int32_t> words, double most_scalars) {
-  using Kept = std::pair<Nodes, std::shared_ptr<const Analysis>>;
+std::shared_ptr<const Analysis> analyze(Span<const std::int32_t> words, Span<const bool> delayed,
+                                        double most_scalars) {
+  struct Kept {
+    Nodes words, delayed;
+    std::shared_ptr<const Analysis> analysis;
+  };
   // Never destroyed, since XLA's threads may outlive the program's static objects.
   static auto& kept = *new std::list<Kept>;  // the latest first
   static auto& mutex = *new std::mutex;
+  Nodes numbers;
+  for (Index f = 0; f < delayed.size; ++f) {
+    if (delayed[f]) numbers.push_back(f);
+  }
   const std::lock_guard lock(mutex);
   const auto found = std::find_if(kept.begin(), kept.end(), [&](const Kept& each) {
-    return std::equal(words.begin(), words.end(), each.first.begin(), each.first.end());
+    return each.delayed == numbers &&
+           std::equal(words.begin(), words.end(), each.words.begin(), each.words.end());
   });
   if (found != kept.end()) {
     kept.splice(kept.begin(), kept, found);
-    return found->second;
+    return found->analysis;
   }
 
-  auto analysis = std::make_shared<Analysis>(analyze_anew(Pattern::decode(words), most_scalars));
-  if (analysis->row_order.empty()) return analysis;
+  auto analysis =
+      std::make_shared<Analysis>(analyze_anew(Pattern::decode(words), numbers, most_scalars));
+  if (!analysis->is_complete()) return analysis;
   Index bytes = 0;
-  for (const Kept& each : kept) bytes += each.second->bytes();
+  for (const Kept& each : kept) bytes += each.analysis->bytes();
   while (kept.size() >= kKeptAnalyses || (kept.size() > 1 && bytes > kKeptBytes)) {
-    bytes -= kept.back().second->bytes();
+    bytes -= kept.back().analysis->bytes();
     kept.pop_back();
   }
-  kept.emplace_front(Nodes(words.begin(), words.end()), analysis);
+  kept.push_front({{words.begin(), words.end()}, numbers, analysis});
   return analysis;
 }
 

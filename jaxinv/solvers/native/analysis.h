@@ -17,6 +17,7 @@ struct Front {
   Index first;  // the step of elimination at which its pivots start
   Index pivots, boundary;
   Index parent;       // or -1
+  Index number;       // its place among the fronts if none is delayed
   Index first_front;  // of its subtree, which ends with this front
   Index factor_start;
   double subtree_work;
@@ -27,9 +28,9 @@ struct Coupling {
   std::int32_t column, value;
 };
 
-// In scalars and in multiplications.
+// In scalars, multiplications and fronts.
 struct Cost {
-  double factors = 0, workspace = 0, work = 0;
+  double factors = 0, workspace = 0, work = 0, fronts = 0;
 };
 
 struct Analysis {
@@ -44,12 +45,15 @@ struct Analysis {
   Lists<Entry> entries;            // that each front takes in, by their places in it
   Lists<Coupling> rows, columns;   // the matrix and its transpose, for residuals
 
+  bool is_complete() const { return !row_order.empty(); }
   Index bytes() const;
 };
 
-// The analysis of a pattern that `Pattern::decode` reads. The latest ones are kept, and are found
-// again by their whole description. Beyond `most_scalars` of memory, only `cost` is filled in.
+// The analysis of a pattern that `Pattern::decode` reads, with the `delayed` fronts merged into
+// their parents. The latest ones are kept, and are found again by their whole description. Beyond
+// `most_scalars` of memory it is not complete, and tells only the cost.
 std::shared_ptr<const Analysis> analyze(
-    Span<const std::int32_t> words, double most_scalars = std::numeric_limits<double>::infinity());
+    Span<const std::int32_t> words, Span<const bool> delayed = {},
+    double most_scalars = std::numeric_limits<double>::infinity());
 
 }  // namespace jaxinv

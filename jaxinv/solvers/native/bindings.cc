@@ -3,8 +3,8 @@
 #include <string_view>
 
 #include "cg.h"
-#include "factorize.h"
 #include "memory.h"
+#include "pivoting.h"
 #include "refine.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -58,6 +58,11 @@ void with_any_scalar(const ffi::AnyBuffer& array, const Body& body) {
   with_type<float, double, std::complex<float>, std::complex<double>>(array, body);
 }
 
+template <class T>
+using Word = std::conditional_t<sizeof(Real<T>) == 4, std::int32_t, std::int64_t>;
+template <class T>
+constexpr Index kWords = kIsComplex<T> ? 2 : 1;
+
 // A call's arguments and results, each in their order.
 class Call {
  public:
@@ -90,12 +95,16 @@ class Call {
     }
   }
 
-  // The same, for an array that holds the bits of T in integers.
+  // The next result, which holds the bits of T in integers.
   template <class T>
-  T* next_raw(Index least) {
-    using Word = std::conditional_t<sizeof(Real<T>) == 4, std::int32_t, std::int64_t>;
-    using Stored = std::conditional_t<std::is_const_v<T>, const Word, Word>;
-    return reinterpret_cast<T*>(next<Stored>(least * (sizeof(T) / sizeof(Word))));
+  Span<T> write_raw(Index least) {
+    const Span<Word<T>> words = write<Word<T>>(least * kWords<T>);
+    return {reinterpret_cast<T*>(words.data), words.size / kWords<T>};
+  }
+
+  template <class T>
+  const T* read_raw(Index least) {
+    return reinterpret_cast<const T*>(read<Word<T>>(least * kWords<T>).data);
   }
 
  private:
@@ -163,32 +172,35 @@ void solve_columns(ffi::ThreadPool& pool, Call& call, Index size, const Settings
   }
 }
 
-// (pattern, values) → (factors, swaps)
+// (pattern, values) → (delayed, factors, swaps)
 ffi::Error factorize_handler(ffi::ThreadPool pool, ffi::RemainingArgs arguments,
                              ffi::RemainingRets results) {
   return guarded([&] {
     Call call(arguments, results);
-    const auto analysis = analyze(call.read<std::int32_t>(0));
+    const Span<const std::int32_t> pattern = call.read<std::int32_t>(0);
+    const auto analysis = analyze(pattern);
     with_any_scalar(call.peek(), [&](auto scalar) {
       using T = decltype(scalar);
-      T* factors = call.next_raw<T>(analysis->cost.factors);
-      factorize(borrow_threads(pool, analysis->size), *analysis,
-                call.next<const T>(analysis->value_count), factors,
-                call.next<std::int32_t>(analysis->size));
+      const Span<bool> delayed = call.write<bool>(analysis->cost.fronts);
+      const Span<T> factors = call.write_raw<T>(analysis->cost.factors);
+      factorize_stably(borrow_threads(pool, analysis->size), pattern,
+                       call.next<const T>(analysis->value_count), factors,
+                       call.next<std::int32_t>(analysis->size), delayed);
     });
   });
 }
 
-// (pattern, values, factors, swaps, b) → a solution
+// (pattern, delayed, values, factors, swaps, b) → a solution
 ffi::Error substitute_handler(ffi::ThreadPool pool, ffi::RemainingArgs arguments,
                               ffi::RemainingRets results, Settings settings, bool transposed) {
   return guarded([&] {
     Call call(arguments, results);
-    const auto analysis = analyze(call.read<std::int32_t>(0));
+    const Span<const std::int32_t> pattern = call.read<std::int32_t>(0);
+    const auto analysis = analyze(pattern, call.read<bool>(0));
     with_any_scalar(call.peek(), [&](auto scalar) {
       using T = decltype(scalar);
       const Factorized<T> matrix{*analysis, call.next<const T>(analysis->value_count),
-                                 call.next_raw<const T>(analysis->cost.factors),
+                                 call.read_raw<T>(analysis->cost.factors),
                                  call.next<const std::int32_t>(analysis->size), transposed};
       solve_columns<T>(
           pool, call, analysis->size, settings,
@@ -283,7 +295,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxinv_cg, jaxinv::cg_handler,
 extern "C" int jaxinv_analyze(const std::int32_t* words, std::int64_t count, double most_scalars,
                               jaxinv::Cost* cost, char* message, std::size_t room) {
   const xla::ffi::Error error =
-      jaxinv::guarded([&] { *cost = jaxinv::analyze({words, count}, most_scalars)->cost; });
+      jaxinv::guarded([&] { *cost = jaxinv::analyze({words, count}, {}, most_scalars)->cost; });
   std::snprintf(message, room, "%s", error.message().c_str());
   return static_cast<int>(error.errc().value_or(xla::ffi::ErrorCode::kOk));
 }

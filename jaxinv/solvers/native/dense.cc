@@ -68,7 +68,6 @@ struct Elimination {
   Rows<T> a;
   Index size;
   std::int32_t* swaps;
-  const SmallPivots<T>& small;
 
   void eliminate(Index left, Index right) const {
     if (right - left <= kLanes<T>) {
@@ -92,7 +91,7 @@ struct Elimination {
     }
     swaps[k] = static_cast<std::int32_t>(best);
     swap_rows(a, k, best, size, size);
-    return largest <= small.threshold ? small.replacement(k, a[k][k]) : a[k][k];
+    return a[k][k];
   }
 
   void eliminate_column(Index panel, Index k) const {
@@ -147,16 +146,15 @@ void LU<T>::solve_transposed(const Team& team, Rows<T> x, Index columns) const {
 }
 
 template <class T>
-LU<T> factorize_lu(const Team& team, Rows<T> a, Index size, std::int32_t* swaps,
-                   const SmallPivots<T>& small) {
-  Elimination<T>{team, a, size, swaps, small}.eliminate(0, size);
+LU<T> factorize_lu(const Team& team, Rows<T> a, Index size, std::int32_t* swaps) {
+  Elimination<T>{team, a, size, swaps}.eliminate(0, size);
   return {{a.data, a.stride}, swaps, size};
 }
 
-#define JAXINV_INSTANTIATE(T)                                                                     \
-  template struct LU<T>;                                                                          \
-  template LU<T> factorize_lu(const Team&, Rows<T>, Index, std::int32_t*, const SmallPivots<T>&); \
-  template void subtract_product(const Team&, Rows<T>, Strided<T>, Rows<T>, Index, Index, Index,  \
+#define JAXINV_INSTANTIATE(T)                                                                    \
+  template struct LU<T>;                                                                         \
+  template LU<T> factorize_lu(const Team&, Rows<T>, Index, std::int32_t*);                       \
+  template void subtract_product(const Team&, Rows<T>, Strided<T>, Rows<T>, Index, Index, Index, \
                                  Part);
 JAXINV_FOR_EACH_SCALAR(JAXINV_INSTANTIATE)
 #undef JAXINV_INSTANTIATE

@@ -1,8 +1,6 @@
 // Dense products, triangular solves and LU, on rows that are padded to whole vectors.
 #pragma once
 
-#include <functional>
-
 #include "team.h"
 #include "types.h"
 
@@ -30,16 +28,8 @@ struct LU {
   void solve_transposed(const Team& team, Rows<T> x, Index columns) const;
 };
 
-// What to do about pivots that may have vanished.
-template <class T>
-struct SmallPivots {
-  Real<T> threshold;
-  std::function<T(Index column, T pivot)> replacement;
-};
-
 // Factorizes `a` in place, with partial pivoting.
 template <class T>
-LU<T> factorize_lu(const Team& team, Rows<T> a, Index size, std::int32_t* swaps,
-                   const SmallPivots<T>& small);
+LU<T> factorize_lu(const Team& team, Rows<T> a, Index size, std::int32_t* swaps);
 
 }  // namespace jaxinv

@@ -128,25 +128,38 @@ T* store_block(T* target, Rows<T> block, Index rows, Index columns) {
   return target + rows * columns;
 }
 
+// The padding holds zeros, or NaN if the rest does.
+template <class T>
+Real<T> sum_of_squares(Rows<T> block, Index rows, Index columns) {
+  Pack<T> total{};
+  for (Index i = 0; i < rows; ++i) {
+    Pack<T> sum{};
+    for (Index j = 0; j < columns; j += kLanes<T>) {
+      const auto parts = Pack<T>::load(block[i] + j).parts;
+      sum.parts += parts * parts;
+    }
+    total.parts += sum.parts;
+  }
+  return total.sum();
+}
+
 template <class T>
 class Factorization {
  public:
   Factorization(const Team& team, const Analysis& analysis, const T* values)
       : team_(team), analysis_(analysis), values_(values), updates_(analysis.fronts.size()) {}
 
-  void eliminate(Index f, T* factors, std::int32_t* swaps) {
+  // Returns the sum of the squares in W.
+  Real<T> eliminate(Index f, T* factors, std::int32_t* swaps) {
     const Front& front = analysis_.fronts[f];
     const Index p = front.pivots, r = front.boundary;
     const bool symmetric = analysis_.symmetric;
     FrontalMatrix<T> matrix(front, symmetric);
-    const Real<T> largest_entry = assemble(f, matrix);
+    assemble(f, matrix);
     if (symmetric) matrix.mirror();
     prefetch(factors + front.factor_start, p * (p + r));
 
-    const SmallPivots<T> small{kNegligible * largest_entry, [this, &front](Index k, T pivot) {
-                                 return perturbed(front.first + k, pivot);
-                               }};
-    const LU<T> lu = factorize_lu(team_, matrix.P, p, swaps + front.first, small);
+    const LU<T> lu = factorize_lu(team_, matrix.P, p, swaps + front.first);
     if (r > 0) {
       lu.solve(team_, matrix.B, r);
       const Strided<T> c{matrix.C.data, matrix.C.stride};
@@ -157,14 +170,11 @@ class Factorization {
     T* next = store_block(factors + front.factor_start, matrix.P, p, p);
     next = store_block(next, matrix.B, p, r);
     if (!symmetric) store_block(next, matrix.C, r, p);
+    return sum_of_squares(matrix.B, p, r);
   }
 
  private:
-  static constexpr Real<T> kEpsilon = std::numeric_limits<Real<T>>::epsilon();
-  static constexpr Real<T> kNegligible = 4 * kEpsilon;
-
-  // Returns the largest of the matrix's own entries in this front.
-  Real<T> assemble(Index f, const FrontalMatrix<T>& matrix) {
+  void assemble(Index f, const FrontalMatrix<T>& matrix) {
     const Front& front = analysis_.fronts[f];
     for (const Entry& entry : analysis_.entries[f]) prefetch(values_ + entry.value, 1);
     team_.for_ranges(front.pivots + front.boundary, kAssembledRows, [&](Index top, Index bottom) {
@@ -174,25 +184,9 @@ class Factorization {
       }
     });
     for (const std::int32_t child : analysis_.children[f]) updates_[child] = {};
-    Real<T> largest = 0;
     for (const Entry& entry : analysis_.entries[f]) {
       matrix.at(entry.row, entry.column) += values_[entry.value];
-      largest = std::max(largest, magnitude(values_[entry.value]));
     }
-    return largest;
-  }
-
-  // Static pivoting (Li and Demmel 1998). No row of the front offers a pivot, and the factors' size
-  // is fixed, so the matrix is changed a little. Refinement undoes that, or the solve fails.
-  T perturbed(Index step, T pivot) const {
-    const auto largest = [&](Span<const Coupling> line) {
-      Real<T> found = 0;
-      for (const Coupling& entry : line) found = std::max(found, magnitude(values_[entry.value]));
-      return found;
-    };
-    const Real<T> scale = std::min(largest(analysis_.rows[analysis_.row_order[step]]),
-                                   largest(analysis_.columns[analysis_.column_order[step]]));
-    return magnitude(pivot) <= kNegligible * scale ? T(std::sqrt(kEpsilon) * scale) : pivot;
   }
 
   const Team& team_;
@@ -204,14 +198,19 @@ class Factorization {
 }  // namespace
 
 template <class T>
-void factorize(const Team& team, const Analysis& analysis, const T* values, T* factors,
-               std::int32_t* swaps) {
+std::vector<Real<T>> factorize(const Team& team, const Analysis& analysis, const T* values,
+                               T* factors, std::int32_t* swaps) {
+  std::vector<Real<T>> squares(analysis.fronts.size());
   Factorization<T> factorization(team, analysis, values);
-  visit_upward(team, analysis, [&](Index f) { factorization.eliminate(f, factors, swaps); });
+  visit_upward(team, analysis,
+               [&](Index f) { squares[f] = factorization.eliminate(f, factors, swaps); });
+
+  return squares;
 }
 
-#define JAXINV_INSTANTIATE(T) \
-  template void factorize(const Team&, const Analysis&, const T*, T*, std::int32_t*);
+#define JAXINV_INSTANTIATE(T)                                                         \
+  template std::vector<Real<T>> factorize(const Team&, const Analysis&, const T*, T*, \
+                                          std::int32_t*);
 JAXINV_FOR_EACH_SCALAR(JAXINV_INSTANTIATE)
 #undef JAXINV_INSTANTIATE
 

@@ -7,8 +7,9 @@
 namespace jaxinv {
 
 // Fills `factors`, laid out as analysis.h describes, and one row exchange for each unknown.
+// Returns the sum of the squares in each front's W.
 template <class T>
-void factorize(const Team& team, const Analysis& analysis, const T* values, T* factors,
-               std::int32_t* swaps);
+std::vector<Real<T>> factorize(const Team& team, const Analysis& analysis, const T* values,
+                               T* factors, std::int32_t* swaps);
 
 }  // namespace jaxinv

@@ -120,9 +120,7 @@ double dot(const T* x, const T* y, Index begin, Index end) {
     }
   }
   for (int n = 1; n < kUnroll; ++n) sums[0].parts += sums[n].parts;
-  double sum = 0;
-  for (int part = 0; part < Pack<T>::kParts; ++part) sum += sums[0].parts[part];
-  return sum;
+  return sums[0].sum();
 }
 
 }  // namespace jaxinv

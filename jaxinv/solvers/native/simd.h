@@ -103,6 +103,13 @@ struct Pack {
     return product;
   }
 
+  // Of all parts, real and imaginary.
+  Real<T> sum() const {
+    Real<T> total = 0;
+    for (int part = 0; part < kParts; ++part) total += parts[part];
+    return total;
+  }
+
   // The lanes of `before` up to `lane`, and those of `after` from there on.
   static Pack joined(Pack before, Index lane, Pack after) {
     Vector lanes;

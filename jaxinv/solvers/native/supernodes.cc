@@ -62,7 +62,7 @@ Nodes column_counts(const Graph& graph, const Nodes& parents, const Nodes& order
   return counts;
 }
 
-// Relaxed amalgamation: for each node, the last node of its front.
+// Relaxed amalgamation: for each node, itself if it ends a front, or else a later node of that.
 Nodes amalgamate(const Nodes& parents, const Nodes& counts) {
   const Index size = parents.size();
   Lists<std::int32_t> children(size + 1, [&](auto add) {
@@ -86,31 +86,39 @@ Nodes amalgamate(const Nodes& parents, const Nodes& counts) {
       }
     }
   }
-  for (Index node = size - 1; node >= 0; --node) lasts[node] = lasts[lasts[node]];
   return lasts;
 }
 
 }  // namespace
 
-Supernodes find_supernodes(const Graph& graph) {
+Supernodes find_supernodes(const Graph& graph, const Nodes& delayed) {
   const Index size = graph.size();
   const Nodes parents = elimination_tree(graph), order = postorder(parents);
-  const Nodes counts = column_counts(graph, parents, order), lasts = amalgamate(parents, counts);
+  const Nodes counts = column_counts(graph, parents, order);
+  Nodes lasts = amalgamate(parents, counts), numbers(size);
+  std::int32_t number = 0;
+  for (const std::int32_t node : order) {
+    if (lasts[node] != node) continue;
+    numbers[node] = number++;
+    if (parents[node] < size && std::binary_search(delayed.begin(), delayed.end(), numbers[node]))
+      lasts[node] = parents[node];
+  }
+  for (Index node = size - 1; node >= 0; --node) lasts[node] = lasts[lasts[node]];
   const Lists<std::int32_t> members(size, [&](auto add) {
     for (const std::int32_t node : order) add(lasts[node], node);
   });
 
   Supernodes found;
-  Nodes numbers(size);
+  Nodes places(size);
   for (const std::int32_t node : order) {
     if (lasts[node] != node) continue;
-    numbers[node] = found.list.size();
-    found.list.push_back(
-        {static_cast<std::int32_t>(members[node].size), counts[node], parents[node]});
+    places[node] = found.list.size();
+    found.list.push_back({static_cast<std::int32_t>(members[node].size), counts[node],
+                          parents[node], numbers[node]});
     found.order.insert(found.order.end(), members[node].begin(), members[node].end());
   }
   for (Supernode& supernode : found.list) {
-    supernode.parent = supernode.parent == size ? -1 : numbers[lasts[supernode.parent]];
+    supernode.parent = supernode.parent == size ? -1 : places[lasts[supernode.parent]];
   }
   return found;
 }

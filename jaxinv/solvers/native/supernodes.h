@@ -11,6 +11,7 @@ struct Supernode {
   std::int32_t pivots;    // how many nodes it eliminates
   std::int32_t boundary;  // how many later nodes those are coupled to by then
   std::int32_t parent;    // or -1
+  std::int32_t number;    // its place in the list if none is delayed
 };
 
 struct Supernodes {
@@ -18,7 +19,8 @@ struct Supernodes {
   std::vector<Supernode> list;      // in postorder
 };
 
-// For a graph whose nodes are numbered in their order of elimination.
-Supernodes find_supernodes(const Graph& graph);
+// For a graph whose nodes are numbered in their order of elimination. The supernodes whose numbers
+// are `delayed`, which must ascend, are merged into their parents.
+Supernodes find_supernodes(const Graph& graph, const std::vector<std::int32_t>& delayed);
 
 }  // namespace jaxinv

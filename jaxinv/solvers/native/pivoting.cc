@@ -1,0 +1,77 @@
+#include "pivoting.h"
+
+#include <random>
+
+#include "factorize.h"
+#include "memory.h"
+#include "refine.h"
+
+namespace jaxinv {
+namespace {
+
+constexpr int kMostRounds = 30;
+
+// Those with about the largest W, apart from any that took in the errors of another.
+template <class R>
+std::vector<Index> unstable_fronts(const Analysis& analysis, const std::vector<R>& squares) {
+  // Rounding errors can grow with the square of W, so this leaves half of the digits.
+  const double epsilon = std::numeric_limits<R>::epsilon(), harmless = 1 / std::sqrt(epsilon);
+  double worst = harmless;
+  for (const R sum : squares)
+    worst = std::max<double>(worst, std::fmin(sum, 1 / epsilon / epsilon));
+  const double most = std::sqrt(harmless * worst);
+  std::vector<Index> unstable;
+  for (Index f = 0; f < static_cast<Index>(squares.size()); ++f) {
+    const bool is_first = unstable.empty() || unstable.back() < analysis.fronts[f].first_front;
+    if (!(squares[f] <= most) && is_first) unstable.push_back(f);
+  }
+  return unstable;
+}
+
+// Large multipliers may be harmless, as between unknowns in different units. A trial solve tells.
+template <class T>
+bool refinement_converges(const Team& team, const Factorized<T>& matrix) {
+  const Index size = matrix.analysis.size;
+  const Buffer<T> b(size), x(size);
+  std::minstd_rand random;
+  for (Index i = 0; i < size; ++i) b[i] = static_cast<Real<T>>(random()) / 0x1p30f - 1;
+  const double aim = std::pow(std::numeric_limits<Real<T>>::epsilon(), 0.6);
+  const Tolerances tolerances{aim, aim, 3};
+  Convergence column;
+  solve_direct<T>(team, matrix, {{b.data(), 1}, {x.data(), 1}, {&column, 1}}, tolerances);
+  return column.converged(tolerances);
+}
+
+}  // namespace
+
+template <class T>
+void factorize_stably(const Team& team, Span<const std::int32_t> pattern, const T* values,
+                      Span<T> factors, std::int32_t* swaps, Span<bool> delayed) {
+  std::fill(delayed.begin(), delayed.end(), false);
+  std::shared_ptr<const Analysis> analysis = analyze(pattern);
+  const auto is_finite = [](T value) { return std::isfinite(magnitude(value)); };
+  for (int round = 1;; ++round) {
+    const std::vector<Index> unstable =
+        unstable_fronts(*analysis, factorize(team, *analysis, values, factors.data, swaps));
+    if (unstable.empty() || round == kMostRounds ||
+        !std::all_of(values, values + analysis->value_count, is_finite) ||
+        refinement_converges<T>(team, {*analysis, values, factors.data, swaps, false})) {
+      return;
+    }
+    const auto mark = [&](bool value) {
+      for (const Index f : unstable) delayed[analysis->fronts[f].number] = value;
+    };
+    mark(true);
+    auto next = analyze(pattern, {delayed.data, delayed.size}, 8.0 * factors.size);
+    if (!next->is_complete() || next->cost.factors > factors.size) return mark(false);
+    analysis = std::move(next);
+  }
+}
+
+#define JAXINV_INSTANTIATE(T)                                                              \
+  template void factorize_stably(const Team&, Span<const std::int32_t>, const T*, Span<T>, \
+                                 std::int32_t*, Span<bool>);
+JAXINV_FOR_EACH_SCALAR(JAXINV_INSTANTIATE)
+#undef JAXINV_INSTANTIATE
+
+}  // namespace jaxinv
