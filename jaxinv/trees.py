@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +12,8 @@ from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
+
+Module = TypeVar("Module", bound=eqx.Module)
 
 
 class Jittable(eqx.Module):
@@ -23,6 +25,17 @@ class Jittable(eqx.Module):
     __hash__ = object.__hash__
     __eq__ = object.__eq__  # pyright: ignore[reportAssignmentType]
     __getattribute__ = object.__getattribute__  # pyright: ignore[reportAssignmentType]
+
+
+def replaced(module: Module, **fields: object) -> Module:
+    """A copy with other fields, static ones too, for which `__init__` does not run.
+
+    Equinox would never free a copy that `copy.copy` made.
+    """
+    copy = jax.tree.map(lambda leaf: leaf, module)
+    for name, value in fields.items():
+        object.__setattr__(copy, name, value)
+    return copy
 
 
 def is_traced(tree: object) -> bool:

@@ -1,6 +1,7 @@
 """A first run is mostly compilation, so these count the programs."""
 
 import contextlib
+import gc
 import os
 
 import jax
@@ -90,6 +91,15 @@ def test_a_sample_of_another_size_compiles_nothing(small_dc):
     with compilations() as names:
         assert [sizes(first) for first in (1, 7, 16)] == [{1}, {7}, {16}]
     assert not names
+
+
+def test_a_run_leaves_no_arrays_behind(small_dc):
+    counts = []
+    for _ in range(2):
+        ji.invert(small_dc.problem, small_dc.start, ji.AdaptiveGaussNewton(), max_steps=2)
+        gc.collect()
+        counts.append(len(jax.live_arrays()))
+    assert counts[1] <= counts[0]
 
 
 class Signs(ji.Rademacher):

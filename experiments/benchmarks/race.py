@@ -49,7 +49,7 @@ class Timing(NamedTuple):
         warm: of the runs after the first, or of the first ones if those were faster.
         first: the first run in a process, which includes any compilation.
         whole: from the start of the process to the end of its first run.
-        peak: the most memory that the process held, with its libraries.
+        peak: the most memory that the process held until then, with its libraries.
     """
 
     warm: float
@@ -71,8 +71,7 @@ class _Process:
 
     def run_again(self) -> None:
         self.pipe.send(None)
-        seconds, self.peak = self.pipe.recv()
-        self.later.append(seconds)
+        self.later.append(self.pipe.recv()[0])
 
 
 def race(

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,11 +12,10 @@ from jax.core import eval_jaxpr
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact
 
-from jaxinv.trees import Jittable, to_device
+from jaxinv.trees import Jittable, Module, to_device
 
 # The unknowns lie along one axis, or along the axes of a grid.
 Block = Inexact[Array, "*unknowns columns"]
-Matrix = TypeVar("Matrix", bound=eqx.Module)
 
 
 def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
@@ -54,7 +53,7 @@ class AbstractMatrix(AbstractOperator):
     @abstractmethod
     def dtype(self) -> jnp.dtype: ...
 
-    def astype(self: Matrix, dtype: DTypeLike) -> Matrix:
+    def astype(self: Module, dtype: DTypeLike) -> Module:
         return jax.tree.map(lambda values: values.astype(dtype), self)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Inexact, Int
 
 from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.operator import AbstractMatrix, Block
-from jaxinv.trees import is_traced, to_device
+from jaxinv.trees import is_traced, replaced, to_device
 from jaxinv.validation import HostArray, require, require_count, require_finite
 
 SciPyMatrix = scipy.sparse.sparray | scipy.sparse.spmatrix
@@ -101,9 +101,7 @@ class SparseMatrix(AbstractMatrix):
 
     def transpose(self) -> "SparseMatrix":
         # Also if it is said to be symmetric, so that a false promise shows in adjoint residuals.
-        transposed = jax.tree.map(lambda values: values, self)
-        object.__setattr__(transposed, "transposed", not self.transposed)
-        return transposed
+        return replaced(self, transposed=not self.transposed)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The same matrix, for inspection or for other solvers."""

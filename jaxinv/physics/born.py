@@ -13,7 +13,7 @@ from jaxinv.linalg.linear_map import AbstractLinearMap, adjoint_of
 from jaxinv.physics.forward import AbstractForwardModel
 from jaxinv.physics.grid import Grid
 from jaxinv.physics.simulation import Derivative, Equations, SetUp
-from jaxinv.trees import flatten
+from jaxinv.trees import flatten, replaced
 from jaxinv.validation import require, require_finite, require_shape
 
 # Fields are held for this many sources at a time, on each device.
@@ -77,11 +77,11 @@ class Born(AbstractLinearMap):
     def sampled(self, rows: Array | None, mix: Array | None) -> AbstractLinearMap:
         if rows is not None and len(self.data_shape) == 2:
             raise ValueError("block_size draws frequencies, and there is only one. Use sketch=.")
-        return self._changed(frequencies=rows, mix=mix)
+        return replaced(self, frequencies=rows, mix=mix)
 
     def scaled(self, scale: Array) -> "Born":
         """The map x ↦ J (scale · x)."""
-        return self._changed(scale=scale if self.scale is None else self.scale * scale)
+        return replaced(self, scale=scale if self.scale is None else self.scale * scale)
 
     @property
     def data_shape(self) -> tuple[int, ...]:
@@ -97,12 +97,6 @@ class Born(AbstractLinearMap):
     @property
     def gradient_solves(self) -> int:
         return 3 * self.product_solves // 2  # The background's fields serve both products.
-
-    def _changed(self, **fields: Any) -> "Born":
-        def chosen(born: Born) -> list:
-            return [getattr(born, name) for name in fields]
-
-        return eqx.tree_at(chosen, self, list(fields.values()), is_leaf=lambda leaf: leaf is None)
 
 
 @eqx.filter_jit

@@ -7,11 +7,16 @@ from jaxtyping import Array
 from jaxinv.physics.ert import Elements
 from jaxinv.physics.ert_mesh import CORNERS
 from jaxinv.physics.geometric_factor import four_point
-from jaxinv.physics.simulation import Simulation
+from jaxinv.physics.simulation import Equations
 
 
 def resistance_jacobian(
-    simulation: Simulation, readings: Array, groups: tuple[Array, Array], shape: tuple[int, ...]
+    equations: Equations,
+    conductivity: Array,
+    fields: Array,
+    readings: Array,
+    groups: tuple[Array, Array],
+    shape: tuple[int, ...],
 ) -> Array:
     """d(resistance) / d(log conductivity) for groups of cells, of shape (*shape, readings).
 
@@ -22,13 +27,12 @@ def resistance_jacobian(
     Args:
         groups: the group of each column of cells, and of each row.
     """
-    equations = simulation.set_up.equations
-    elements, conductivity = equations.matrix, simulation.set_up.model
+    elements = equations.matrix
     assert isinstance(elements, Elements)
     assert equations.channels is not None
     assert equations.channel_weights is not None
     width, height = conductivity.shape
-    fields = simulation.fields.reshape(len(equations.channels), width + 1, height + 1, -1)
+    fields = fields.reshape(len(equations.channels), width + 1, height + 1, -1)
 
     def add_column(column: Array, jacobian: Array) -> Array:
         sides = jax.lax.dynamic_slice_in_dim(fields, column, 2, axis=1)

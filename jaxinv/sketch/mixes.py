@@ -1,6 +1,5 @@
 """Random mixes of all the sources."""
 
-import copy
 import math
 from abc import abstractmethod
 from typing import ClassVar
@@ -9,6 +8,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
+from jaxinv.trees import replaced
 from jaxinv.validation import require_count
 
 
@@ -35,9 +35,7 @@ class AbstractSketch(eqx.Module):
 
     def resized(self, size: int) -> "AbstractSketch":
         """The same rule for another number of columns."""
-        resized = copy.copy(self)
-        object.__setattr__(resized, "size", size)
-        return resized
+        return replaced(self, size=size)
 
 
 class Gaussian(AbstractSketch):

@@ -1,6 +1,5 @@
 """The differentiable solve."""
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -23,7 +22,7 @@ from jaxinv.linalg.operator import (
 )
 from jaxinv.solvers.gmres import GMRES
 from jaxinv.solvers.solver import AbstractKrylovSolver, AbstractSolver, Solution
-from jaxinv.trees import to_device
+from jaxinv.trees import replaced, to_device
 from jaxinv.validation import require_finite
 
 
@@ -86,9 +85,7 @@ class System(eqx.Module):
         """The same, but a solve that would raise gives NaN."""
         if self.solver.on_failure != "raise":
             return self
-        quiet = copy.copy(self)
-        object.__setattr__(quiet, "solver", dataclasses.replace(self.solver, on_failure="nan"))
-        return quiet
+        return replaced(self, solver=dataclasses.replace(self.solver, on_failure="nan"))
 
     @eqx.filter_jit
     def solve(self, b: Block, transposed: bool = False) -> Solution:

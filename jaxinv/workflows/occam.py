@@ -13,7 +13,7 @@ from jaxinv.inversion.problem import Problem
 from jaxinv.physics.ert import ERT
 from jaxinv.physics.ert_sensitivity import resistance_jacobian
 from jaxinv.physics.geometric_factor import four_point
-from jaxinv.physics.simulation import SetUp, Simulation
+from jaxinv.physics.simulation import SetUp
 from jaxinv.status import Status
 from jaxinv.workflows.ert_model import Cells, Roughness
 from jaxinv.workflows.tradeoff import Tradeoff
@@ -35,7 +35,7 @@ LEAST_RATIO = 1e-3  # of predicted to observed, below which the logarithm goes o
 
 class Evaluation(NamedTuple):
     params: np.ndarray
-    simulation: Simulation
+    fields: Array  # without the factors, which the Jacobian does not need
     predicted: np.ndarray
     residual: np.ndarray  # ln(predicted / observed) / error
 
@@ -66,16 +66,16 @@ class Occam(AbstractMethod):
         self, problem: Problem, params: Any, target: float, key: PRNGKeyArray
     ) -> tuple[State, Report]:
         params = np.asarray(params)
-        simulation, resistance = self._simulate(problem, params)
+        fields, resistance = self._simulate(problem, params)
         factors = np.exp(params[0, 0]) / resistance
-        here = self._evaluation(params, simulation, factors * resistance)
+        here = self._evaluation(params, fields, factors * resistance)
         return self._report(problem, State(here, float(params[0, 0]), factors), 1, None)
 
     def step(
         self, problem: Problem, state: State, target: float, key: PRNGKeyArray
     ) -> tuple[State, Report]:
         here, offset = state.here, state.here.params - state.reference
-        transposed, scale = self.jacobian(state)
+        transposed, scale = self.jacobian(problem, state)
         weights = self._robust_weights(here.residual)
         roughness = Roughness(self.cells.grid, offset if self.blocky else None)
         linear = scale * np.tensordot(offset.astype(np.float32), transposed, 2) - here.residual
@@ -110,24 +110,30 @@ class Occam(AbstractMethod):
     def restore(
         self, problem: Problem, params: Any, target: float, key: PRNGKeyArray, saved: Any
     ) -> State:
-        simulation, resistance = self._simulate(problem, saved["here"])
-        here = self._evaluation(saved["here"], simulation, saved["factors"] * resistance)
+        fields, resistance = self._simulate(problem, saved["here"])
+        here = self._evaluation(saved["here"], fields, saved["factors"] * resistance)
         return State(**saved | {"here": here})
 
-    def jacobian(self, state: State) -> tuple[Array, np.ndarray]:
+    def jacobian(self, problem: Problem, state: State) -> tuple[Array, np.ndarray]:
         """Jᵀ for the resistances, and the factors that make it the residuals'."""
         here = state.here
         transposed = _jacobian(
-            here.simulation, self.readings, self.cells.groups, self.cells.grid.shape
+            problem.forward.equations,
+            self.cells(here.params),
+            here.fields,
+            self.readings,
+            self.cells.groups,
+            self.cells.grid.shape,
         )
         slope = state.factors / np.maximum(here.predicted, LEAST_RATIO * self.observed)
         return transposed, -slope / self.errors
 
-    def sensitivity(self, state: State) -> np.ndarray:
+    def sensitivity(self, problem: Problem, state: State) -> np.ndarray:
         """How many standard deviations the data move with each cell's log resistivity."""
-        transposed, scale = self.jacobian(state)
+        transposed, scale = self.jacobian(problem, state)
         scale = self._robust_weights(state.here.residual) * scale
-        return np.sqrt(np.square(transposed) @ np.square(scale, dtype=np.float32))
+        matrix = np.asarray(transposed)
+        return np.sqrt(np.einsum("xzr,xzr,r->xz", matrix, matrix, np.float32(scale**2)))
 
     def _search(
         self,
@@ -139,24 +145,22 @@ class Occam(AbstractMethod):
         """The longest step that lowers the objective, if any, and the simulations that it took."""
         for trials, length in enumerate(STEP_LENGTHS, start=1):
             params = state.here.params + length * step
-            simulation, resistance = self._simulate(problem, params)
-            trial = self._evaluation(params, simulation, state.factors * resistance)
+            fields, resistance = self._simulate(problem, params)
+            trial = self._evaluation(params, fields, state.factors * resistance)
             if objective(trial) < objective(state.here):
                 return trial, trials
         return state.here, len(STEP_LENGTHS)
 
-    def _simulate(self, problem: Problem, params: np.ndarray) -> tuple[Simulation, np.ndarray]:
+    def _simulate(self, problem: Problem, params: np.ndarray) -> tuple[Array, np.ndarray]:
         assert isinstance(problem.forward, ERT)
         conductivity = self.cells(params)
         simulation = SetUp(problem.forward.equations, conductivity, raises=False).simulate(None)
-        return simulation, four_point(np.pad(simulation.data, (0, 1)), self.readings)
+        return simulation.fields, four_point(np.pad(simulation.data, (0, 1)), self.readings)
 
-    def _evaluation(
-        self, params: np.ndarray, simulation: Simulation, predicted: np.ndarray
-    ) -> Evaluation:
+    def _evaluation(self, params: np.ndarray, fields: Array, predicted: np.ndarray) -> Evaluation:
         ratio = predicted / self.observed
         logs = np.log(np.maximum(ratio, LEAST_RATIO)) + np.minimum(ratio / LEAST_RATIO - 1, 0)
-        return Evaluation(params, simulation, predicted, logs / self.errors)
+        return Evaluation(params, fields, predicted, logs / self.errors)
 
     def _robust_weights(self, residual: np.ndarray) -> np.ndarray:
         """Geman and McClure's, under which gross outliers add nothing to the misfit.

@@ -9,7 +9,6 @@ from scipy.interpolate import griddata
 
 import jaxinv as ji
 from jaxinv.physics.ert_sensitivity import resistance_jacobian
-from jaxinv.physics.simulation import SetUp
 from jaxinv.workflows.ert_errors import reading_errors
 from jaxinv.workflows.tradeoff import Tradeoff
 
@@ -63,8 +62,8 @@ def test_the_jacobian_matches_autodiff():
     model = jnp.exp(0.3 * rng.normal(size=forward.grid.shape))
     groups = tuple(jnp.arange(count) // 2 for count in forward.grid.shape)
     change = rng.normal(size=[int(group[-1]) + 1 for group in groups])
-    simulation = SetUp(forward.equations, model).simulate(None)
-    jacobian = resistance_jacobian(simulation, jnp.asarray(survey.readings), groups, change.shape)
+    fields, readings = forward.fields(model), jnp.asarray(survey.readings)
+    jacobian = resistance_jacobian(forward.equations, model, fields, readings, groups, change.shape)
     tangent = model * change[np.ix_(*groups)]
     expected = jax.jvp(lambda m: survey.predict(forward(m)), (model,), (tangent,))[1]
     assert_close(survey.geometric_factor * np.tensordot(change, jacobian, 2), expected, 1e-5)
