@@ -30,6 +30,7 @@ nav:
   - Physics:
       - forward-models.md
       - solvers.md
+      - kernels.md
       - waves.md
       - ert.md
   - Files:

@@ -1,39 +1,39 @@
 """jaxinv's contenders, through its public interface and with its defaults."""
 
 import functools
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
 
 import jax
 import numpy as np
+from race import Work
 
 import jaxinv as ji
 
 jax.config.update("jax_enable_x64", True)
 
 
-def solve(matrix: "ji.Stencil | ji.SparseMatrix", b: np.ndarray, direct: bool) -> Callable[[], Any]:
+def solve(matrix: "ji.Stencil | ji.SparseMatrix", b: np.ndarray, direct: bool) -> Work:
     """With the set-up, and with the check of the true residual against 1e-8."""
     solver = ji.NestedDissection() if direct else ji.CG(preconditioner=ji.Multigrid())
     compiled = jax.jit(lambda matrix, b: ji.solve(matrix, b, solver=solver).value)
     return functools.partial(compiled, *jax.device_put((matrix, b)))
 
 
-def gradient(survey: Any, params: np.ndarray, **options: Any) -> Callable[[], Any]:
+def gradient(survey: SimpleNamespace, params: np.ndarray, **options: object) -> Work:
     """The misfit, followed by its gradient in log conductivity."""
     problem = _problem(survey, transform=ji.Log(), **options)
     return lambda: np.append(*problem.misfit_and_gradient(params))
 
 
-def inversion(survey: Any, start: np.ndarray) -> Callable[[], Any]:
+def inversion(survey: SimpleNamespace, start: np.ndarray) -> Work:
     """What `jaxinv demo` does with its data."""
     transform = ji.Bounded(*survey.bounds, log=True)
     problem = _problem(survey, transform=transform)
     return lambda: ji.invert(problem, transform.inverse(start), ji.AdaptiveGaussNewton()).model
 
 
-def wave_steps(truth: np.ndarray, start: np.ndarray) -> Callable[[], Any]:
+def wave_steps(truth: np.ndarray, start: np.ndarray) -> Work:
     """One stage of experiments/marmousi_frequencies.py. Returns the change in the parameters."""
     example = ji.examples.marine_survey(
         truth, 20.0, [6.0], start=start, receivers=250, reciprocity=False
@@ -43,12 +43,12 @@ def wave_steps(truth: np.ndarray, start: np.ndarray) -> Callable[[], Any]:
     return lambda: np.subtract(ji.invert(*run, target=0, max_steps=3).params, example.start)
 
 
-def ert(path: Path) -> Callable[[], Any]:
+def ert(path: Path) -> Work:
     survey = ji.io.read_ert(path)
     return lambda: ji.invert_ert(survey, error=0.03).chi2
 
 
-def _problem(survey: Any, **options: Any) -> ji.Problem:
+def _problem(survey: SimpleNamespace, **options: object) -> ji.Problem:
     grid = ji.Grid(survey.shape, 1 / survey.shape[0])
     forward = ji.DCResistivity(grid, survey.sources, survey.receivers)
     return ji.Problem(forward, survey.data, noise=survey.noise, **options)

@@ -3,23 +3,24 @@
 import contextlib
 import ctypes
 import io
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+from race import Work
 
 MINIMUM_DEGREE, METIS = 0, 3
 
 
-def superlu_factors(matrix: Any, panel: int | None = None) -> Any:
+def superlu_factors(
+    matrix: scipy.sparse.csr_matrix, panel: int | None = None
+) -> scipy.sparse.linalg.SuperLU:
     options = {"SymmetricMode": True}
     return scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", 0, panel_size=panel, options=options)
 
 
-def superlu(matrix: Any, b: np.ndarray, panel: int | None, width: int) -> Callable[[], Any]:
+def superlu(matrix: scipy.sparse.csr_matrix, b: np.ndarray, panel: int | None, width: int) -> Work:
     matrix, b = matrix.tocsc(), np.asfortranarray(b)
 
     def work() -> np.ndarray:
@@ -37,7 +38,7 @@ class Pardiso:
     pypardiso finds the library, but itself solves only real systems.
     """
 
-    def __init__(self, matrix: Any, ordering: int) -> None:
+    def __init__(self, matrix: scipy.sparse.csr_matrix, ordering: int) -> None:
         import pypardiso
 
         self.library = pypardiso.PyPardisoSolver().libmkl
@@ -63,20 +64,20 @@ class Pardiso:
         return x
 
 
-def pardiso(matrix: Any, b: np.ndarray, ordering: int) -> Callable[[], Any]:
+def pardiso(matrix: scipy.sparse.csr_matrix, b: np.ndarray, ordering: int) -> Work:
     """With its ordering kept, as jaxinv keeps its own."""
     solver, b = Pardiso(matrix, ordering), np.asfortranarray(b)
     solver.run(11, b)
     return lambda: solver.run(23, b)
 
 
-def jax_alone() -> Callable[[], Any]:
+def jax_alone() -> Work:
     import jax
 
     return lambda: jax.jit(lambda x: jax.numpy.tanh(x @ x).sum())(np.ones((8, 8)))
 
 
-def pyamg(matrix: Any, b: np.ndarray, kind: str, keep: bool) -> Callable[[], Any]:
+def pyamg(matrix: scipy.sparse.csr_matrix, b: np.ndarray, kind: str, keep: bool) -> Work:
     import pyamg
 
     build = getattr(pyamg, f"{kind}_solver")
@@ -84,7 +85,7 @@ def pyamg(matrix: Any, b: np.ndarray, kind: str, keep: bool) -> Callable[[], Any
     return lambda: (kept or build(matrix)).solve(b[:, 0], tol=1e-8, accel="cg")[:, None]
 
 
-def pygimli(path: Path, threads: int) -> Callable[[], Any]:
+def pygimli(path: Path, threads: int) -> Work:
     import pygimli
     from pygimli.physics import ert
 

@@ -3,8 +3,7 @@
 import contextlib
 import io
 import logging
-from collections.abc import Callable
-from typing import Any
+from types import SimpleNamespace
 
 import discretize
 import numpy as np
@@ -12,6 +11,7 @@ import peers
 import pymatsolver.solvers
 import scipy.sparse
 import simpeg
+from race import Work
 from simpeg.electromagnetics.static import resistivity
 
 simpeg.utils.get_logger().setLevel(logging.ERROR)
@@ -23,7 +23,7 @@ class _Solver(pymatsolver.solvers.Base):
     pymatsolver's own Pardiso needs pydiso, which has no wheel.
     """
 
-    def __init__(self, matrix: Any, library: str) -> None:
+    def __init__(self, matrix: scipy.sparse.csr_matrix, library: str) -> None:
         super().__init__(matrix, is_symmetric=True, is_hermitian=True)
         first = scipy.sparse.diags(1.0 * (np.arange(matrix.shape[0]) == 0))
         matrix = matrix - matrix @ first + first
@@ -48,13 +48,19 @@ class _Solver(pymatsolver.solvers.Base):
 class _Simulation(resistivity.Simulation3DNodal):
     """Takes each source's mean from its data, as jaxinv's point receivers do."""
 
-    def dpred(self, m: Any = None, f: Any = None) -> np.ndarray:
+    def dpred(
+        self, m: np.ndarray | None = None, f: simpeg.fields.Fields | None = None
+    ) -> np.ndarray:
         return self._centered(super().dpred(m, f))
 
-    def Jvec(self, m: Any, v: Any, f: Any = None) -> np.ndarray:
+    def Jvec(
+        self, m: np.ndarray, v: np.ndarray, f: simpeg.fields.Fields | None = None
+    ) -> np.ndarray:
         return self._centered(super().Jvec(m, v, f))
 
-    def Jtvec(self, m: Any, v: Any, f: Any = None) -> np.ndarray:
+    def Jtvec(
+        self, m: np.ndarray, v: np.ndarray, f: simpeg.fields.Fields | None = None
+    ) -> np.ndarray:
         return super().Jtvec(m, self._centered(v), f)
 
     def _centered(self, data: np.ndarray) -> np.ndarray:
@@ -62,7 +68,9 @@ class _Simulation(resistivity.Simulation3DNodal):
         return (rows - rows.mean(axis=1, keepdims=True)).ravel()
 
 
-def _misfit(survey: Any, library: str, miniaturize: bool, bounded: bool = False) -> Any:
+def _misfit(
+    survey: SimpleNamespace, library: str, miniaturize: bool, bounded: bool = False
+) -> simpeg.data_misfit.L2DataMisfit:
     mesh = discretize.TensorMesh(survey.shape)
     receivers = [resistivity.receivers.Pole(survey.receivers)]
     pairs = zip(*survey.sources, strict=True)
@@ -84,7 +92,7 @@ def _misfit(survey: Any, library: str, miniaturize: bool, bounded: bool = False)
     return simpeg.data_misfit.L2DataMisfit(data, simulation)
 
 
-def gradient(survey: Any, params: np.ndarray, library: str) -> Callable[[], Any]:
+def gradient(survey: SimpleNamespace, params: np.ndarray, library: str) -> Work:
     misfit, model = _misfit(survey, library, miniaturize=False), params.ravel("F")
 
     def work() -> np.ndarray:
@@ -96,14 +104,14 @@ def gradient(survey: Any, params: np.ndarray, library: str) -> Callable[[], Any]
 
 
 def inversion(
-    survey: Any,
+    survey: SimpleNamespace,
     start: np.ndarray,
     library: str,
     bounded: bool,
     cg_steps: int = 20,
     cooling: float = 10,
     ratio: float = 1e-2,
-) -> Callable[[], Any]:
+) -> Work:
     """Inexact Gauss-Newton to jaxinv's default target, with a solve for each electrode.
 
     Its cooled smoothness penalty also preconditions CG, as the Laplacian does in jaxinv. The

@@ -70,7 +70,7 @@ class Bounded(Jittable):
 def _bounded(bounds: Bounded, params: Array) -> Array:
     lower, upper = bounds._scaled(bounds.lower), bounds._scaled(bounds.upper)
     scaled = lower + (upper - lower) * (1 + jnp.tanh(params)) / 2
-    return jnp.exp(scaled) if bounds.log else scaled
+    return jnp.exp(scaled) if bounds.log else jnp.asarray(scaled)
 
 
 def _logarithm(values: ArrayLike) -> Array | np.ndarray:

@@ -16,8 +16,9 @@ def weighted(data: ArrayLike, noise: ArrayLike, mask: ArrayLike | None) -> tuple
     if not is_traced(used):
         hidden, rule = ~np.asarray(used), "be positive and finite"
         require("noise", noise, lambda n: np.isreal(n) & np.isfinite(n) & (n > 0) | hidden, rule)
-    xp, noise = array_module(used, noise), canonical(noise, least=float).real
-    return data, to_device(xp.where(used, 1 / xp.where(used, noise, 1.0), 0))
+    xp = array_module(used, noise)
+    deviations = xp.where(used, xp.real(canonical(noise, least=float)), 1.0)
+    return data, to_device(xp.where(used, 1 / deviations, 0))
 
 
 def factored(weights: Array, sources: int) -> tuple[Array, Array] | None:

@@ -125,7 +125,7 @@ def as_matvec(matvec: Any, size: int) -> Callable:
         return matvec
     require_shape("matvec", matvec, (size, size), "a square matrix, if it is no function")
     if scipy.sparse.issparse(matvec):
-        return from_scipy(matvec)
+        return from_scipy(matvec, size)
     return _from_matrix(matvec, jnp.zeros(size), None)
 
 

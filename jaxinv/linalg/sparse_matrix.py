@@ -96,7 +96,7 @@ class SparseMatrix(AbstractMatrix):
         size, flat = self.sparsity.size, block.reshape(-1, block.shape[-1])
         if len(flat) != size:
             raise ValueError(f"This sparse matrix acts on {size} values, but got {len(flat)}.")
-        rows, columns = opaque(self._indices())
+        rows, columns = opaque(tuple(map(jnp.asarray, self._indices())))
         return scatter_product(rows, columns, self.values, flat, size).reshape(block.shape)
 
     def transpose(self) -> "SparseMatrix":
@@ -112,14 +112,14 @@ class SparseMatrix(AbstractMatrix):
         return (columns, rows) if self.transposed else (rows, columns)
 
 
-def from_scipy(matrix: SciPyMatrix) -> SparseMatrix:
+def from_scipy(matrix: SciPyMatrix, size: int) -> SparseMatrix:
     """A square one, which is marked as symmetric if it is so to rounding."""
     entries = scipy.sparse.coo_array(matrix)
     values = entries.data.astype(np.result_type(entries.data, np.float32))
     require_finite("A.data", values)
-    sparsity = Sparsity(entries.row, entries.col, int(np.shape(matrix)[0]))
+    sparsity = Sparsity(entries.row, entries.col, size)
     symmetric = _asymmetric_entry(sparsity, values, 8 * np.finfo(values.dtype).eps) is None
-    return SparseMatrix(entries.row, entries.col, entries.data, sparsity.size, symmetric=symmetric)
+    return SparseMatrix(entries.row, entries.col, entries.data, size, symmetric=symmetric)
 
 
 def scatter_product(

@@ -1,5 +1,7 @@
 """The Jacobian of four-point readings as a matrix, from the electrodes' fields."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -15,7 +17,7 @@ def resistance_jacobian(
     conductivity: Array,
     fields: Array,
     readings: Array,
-    groups: tuple[Array, Array],
+    groups: Sequence[Array],
     shape: tuple[int, ...],
 ) -> Array:
     """d(resistance) / d(log conductivity) for groups of cells, of shape (*shape, readings).

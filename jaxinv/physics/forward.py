@@ -84,7 +84,7 @@ class ForwardModel(AbstractForwardModel[Grid | None]):
 
     Args:
         operator: `operator(m, u)` returns A(m) u for one vector u. The model m is any pytree.
-            To reach `NestedDissection` and `Multigrid`, pass an `Assembled` stencil.
+            To reach `NestedDissection` and `Multigrid`, pass an `Assembled` matrix.
         sources: Q, of shape (unknowns, sources): an array or a SciPy sparse matrix.
         receivers: P, of shape (receivers, unknowns), likewise.
         solver: a solver, by default `GMRES()`. Or a function from the model to a solver, for a
@@ -134,7 +134,8 @@ class Assembled(eqx.Module):
     """An operator for `ForwardModel` whose matrix is built once per model.
 
     Args:
-        assemble: maps the model to a `Stencil`, or to any linear function of one vector.
+        assemble: maps the model to a `Stencil`, a `SparseMatrix` or any linear function of one
+            vector.
     """
 
     assemble: Callable[[Any], Callable]

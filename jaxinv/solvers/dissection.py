@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -19,6 +20,7 @@ from jaxinv.solvers import kernels
 from jaxinv.solvers.level_factors import factorize_levels, packed_size, unpacked
 from jaxinv.solvers.ordering import elimination_orders
 from jaxinv.solvers.solver import AbstractSolver, Correction, Solution
+from jaxinv.trees import replaced
 
 Matrix = Stencil | SparseMatrix
 
@@ -112,10 +114,10 @@ class Factors(AbstractOperator):
     """
 
     matrix: Matrix
+    transposed: bool = eqx.field(static=True)
     delayed: Array  # the fronts that were merged into their parents
     packed: Array
     swaps: Array
-    transposed: bool = eqx.field(static=True, default=False)
 
     def apply(self, block: Block) -> Block:
         once = NestedDissection(max_steps=1, on_failure="accept")
@@ -125,7 +127,7 @@ class Factors(AbstractOperator):
         )
 
     def transpose(self) -> "Factors":
-        return Factors(self.matrix, self.delayed, self.packed, self.swaps, not self.transposed)
+        return replaced(self, transposed=not self.transposed)
 
 
 def memory_needed(matrix: Matrix, dtype: DTypeLike, copies: int) -> float:
@@ -158,14 +160,14 @@ def _factorize(solver: NestedDissection, matrix: Matrix) -> Factors:
     packed = jax.ShapeDtypeStruct((stored * matrix.dtype.itemsize // word.itemsize,), word)
     swaps = jax.ShapeDtypeStruct((_size(matrix),), jnp.int32)
 
-    def native(matrix: Matrix) -> tuple[Array, ...]:
-        return tuple(kernels.call("factorize", [delayed, packed, swaps], *_operands(matrix)))
+    def native(matrix: Matrix) -> Sequence[Array]:
+        return kernels.call("factorize", [delayed, packed, swaps], *_operands(matrix))
 
-    def portable(matrix: Matrix) -> tuple[Array, ...]:
+    def portable(matrix: Matrix) -> Sequence[Array]:
         words = solver.factorize_elsewhere(matrix, stored).view(word)
         return jnp.zeros(delayed.shape, bool), words, jnp.zeros(swaps.shape, swaps.dtype)
 
-    return Factors(matrix, *kernels.by_device(native, portable, matrix))
+    return Factors(matrix, False, *kernels.by_device(native, portable, matrix))
 
 
 def _stored_size(matrix: Matrix, cost: kernels.Cost) -> int:

@@ -15,6 +15,7 @@ from jaxinv.physics.ert_sensitivity import resistance_jacobian
 from jaxinv.physics.geometric_factor import four_point
 from jaxinv.physics.simulation import SetUp
 from jaxinv.status import Status
+from jaxinv.trees import to_device
 from jaxinv.workflows.ert_model import Cells, Roughness
 from jaxinv.workflows.tradeoff import Tradeoff
 
@@ -116,14 +117,10 @@ class Occam(AbstractMethod):
 
     def jacobian(self, problem: Problem, state: State) -> tuple[Array, np.ndarray]:
         """Jᵀ for the resistances, and the factors that make it the residuals'."""
-        here = state.here
+        here, equations, cells = state.here, problem.forward.equations, self.cells
+        readings, *groups = map(to_device, (self.readings, *cells.groups))
         transposed = _jacobian(
-            problem.forward.equations,
-            self.cells(here.params),
-            here.fields,
-            self.readings,
-            self.cells.groups,
-            self.cells.grid.shape,
+            equations, cells(here.params), here.fields, readings, groups, cells.grid.shape
         )
         slope = state.factors / np.maximum(here.predicted, LEAST_RATIO * self.observed)
         return transposed, -slope / self.errors

@@ -12,6 +12,12 @@
 namespace jaxinv {
 namespace {
 
+#ifdef JAXINV_SANITIZE  // Fresh blocks of the exact size let the sanitizer see every overrun.
+constexpr bool kExactBlocks = true;
+#else
+constexpr bool kExactBlocks = false;
+#endif
+
 constexpr std::size_t kHugePage = 2 << 20;
 // Each thread keeps its own small blocks, so that small fronts take no lock.
 constexpr std::size_t kSmallBlock = 128 << 10;
@@ -91,15 +97,8 @@ auto with_lists(int size_class, Action action) {
 
 }  // namespace
 
-#ifdef JAXINV_SANITIZE  // Blocks of the exact size let the sanitizer see every overrun.
-
-Block allocate(std::size_t bytes) { return Block(::operator new(bytes, alignment(0))); }
-
-void Recycle::operator()(void* block) const noexcept { ::operator delete(block, alignment(0)); }
-
-#else
-
 Block allocate(std::size_t bytes) {
+  if (kExactBlocks) return Block(::operator new(bytes, alignment(0)));
   const int size_class = class_for(bytes);
   void* block = with_lists(size_class, [&](FreeLists& lists) { return lists.take(size_class); });
   if (!block) {
@@ -110,10 +109,9 @@ Block allocate(std::size_t bytes) {
 }
 
 void Recycle::operator()(void* block) const noexcept {
+  if (kExactBlocks) return ::operator delete(block, alignment(0));
   with_lists(size_class, [&](FreeLists& lists) { lists.give(block, size_class); });
 }
-
-#endif
 
 void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] std::size_t bytes) {
 #ifdef MADV_HUGEPAGE
