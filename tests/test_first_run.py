@@ -11,7 +11,7 @@ from helpers import assert_close
 
 import jaxinv as ji
 from jaxinv.cli.cache import prune
-from jaxinv.inversion.sampling import draw_sample, subkey
+from jaxinv.inversion.sampling import draw_sample, split
 
 
 @contextlib.contextmanager
@@ -102,14 +102,20 @@ def test_a_run_leaves_no_arrays_behind(small_dc):
     assert counts[1] <= counts[0]
 
 
+@pytest.fixture(params=[True, False], ids=["partitionable", "older"])
+def generator(request):
+    with jax.threefry_partitionable(request.param):
+        yield
+
+
 class Signs(ji.Rademacher):
     def draw(self, key, sources, /):
         return -super().draw(key, sources)
 
 
 @pytest.mark.parametrize("sketch", [ji.Gaussian(5), ji.Rademacher(3), ji.Subset(6), Signs(2)])
-def test_padding_changes_no_sample(small_dc, sketch):
-    problem, key = small_dc.problem, subkey(jax.random.key(0), 2)
+def test_padding_changes_no_sample(small_dc, sketch, generator):
+    problem, key = small_dc.problem, split(jax.random.key(0), 4)[2]
     assert key == jax.random.split(jax.random.key(0), 4)[2]
     sample = draw_sample(problem, sketch, key, padded=True)
     observations, equations = problem.observations, problem.forward.equations

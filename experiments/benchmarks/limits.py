@@ -11,7 +11,7 @@ import numpy as np
 import problems
 
 import jaxinv as ji
-from jaxinv.solvers.dissection import factorization_cost
+from jaxinv.solvers.analysis import factorization_cost
 
 # The bytes that a CG step moves for each node, if every pass reads each of its arrays once.
 # A level of the cycle, in float32: 4 stencil passes of 7 arrays, and 9 more arrays for the first

@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 from jaxinv.inversion.method import AbstractMethod, Report
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.result import Result
-from jaxinv.inversion.sampling import subkey
+from jaxinv.inversion.sampling import fold_in
 from jaxinv.linalg.devices import processes
 from jaxinv.status import History, Record, Status
 
@@ -49,7 +49,7 @@ class Plan(NamedTuple):
     target: float
 
     def key_for(self, record: int) -> PRNGKeyArray:
-        return subkey(self.key, record)
+        return fold_in(self.key, record)
 
     def begin_stage(self, history: tuple[Record, ...], params: Any) -> Snapshot:
         stage, step = (history[-1].stage + 1, history[-1].step) if history else (0, 0)

@@ -13,7 +13,7 @@ from jaxinv.inversion.observations import Sample
 from jaxinv.inversion.optimizer import AbstractOptimizer, Fit, has_failed, report
 from jaxinv.inversion.point import Point
 from jaxinv.inversion.problem import Problem
-from jaxinv.inversion.sampling import subkey
+from jaxinv.inversion.sampling import split
 from jaxinv.inversion.stopping import Ledger, StoppingTest
 from jaxinv.trees import flatten, to_device
 
@@ -47,7 +47,7 @@ class AbstractResampling(AbstractMethod):
     def step(
         self, problem: Problem, state: State, target: float, key: PRNGKeyArray
     ) -> tuple[State, Report]:
-        sample_key, test_key = subkey(key, 0), subkey(key, 1)
+        sample_key, test_key = split(key)
         sample = self.sample(problem, state.steps, state.run_key, sample_key)
         state, outcome = self.move(problem, state, sample, target)
         if has_failed(outcome.status):

@@ -12,7 +12,7 @@ from jaxinv.inversion.observations import Observations, Sample
 from jaxinv.inversion.problem import Problem
 from jaxinv.physics.forward import checked_mix
 from jaxinv.sketch.mixes import AbstractSketch
-from jaxinv.sketch.padding import draw_narrower, has_traced_size
+from jaxinv.sketch.padding import draw_narrower, has_traced_size, is_counter_based
 from jaxinv.trees import to_device
 
 # Samples that change in size are filled up to 16, 64, 256, ... columns. Zero columns count as no
@@ -22,9 +22,15 @@ LEAST_WIDTH, PADDED_VALUES = 16, 2**21
 _fold_in = jax.jit(jax.random.fold_in)
 
 
-def subkey(key: PRNGKeyArray, number: int) -> PRNGKeyArray:
-    """Item `number` of `jax.random.split(key, count)`, by one program for every count."""
+def fold_in(key: PRNGKeyArray, number: int) -> PRNGKeyArray:
     return _fold_in(key, np.uint32(number))
+
+
+def split(key: PRNGKeyArray, count: int = 2) -> list[PRNGKeyArray]:
+    """`jax.random.split`, by the one program of `fold_in` where that gives the same."""
+    if is_counter_based(key):
+        return [fold_in(key, number) for number in range(count)]
+    return list(jax.random.split(key, count))
 
 
 def draw_sample(
@@ -41,13 +47,13 @@ def draw_sample(
     width = _padded_width(problem, size) if padded else size
     inside = sketch.compressible and observations.mixable
     sources = problem.rank if inside else problem.forward.source_count
-    if has_traced_size(sketch):
+    if has_traced_size(sketch, key):
         sketch = sketch.resized(width)
     arguments = sketch, key, sources, to_device(size), width
     if observations.mixable:
         sample = _drawn_and_mixed(observations, inside, *arguments)
     else:  # On the host, a mix that the problem does not allow is refused with a plain error.
-        draw = eqx.filter_jit(_drawn) if has_traced_size(sketch) else _drawn
+        draw = eqx.filter_jit(_drawn) if has_traced_size(sketch, key) else _drawn
         sample = mixed_sample(observations, observations.checked_subset(draw(*arguments)))
     return dataclasses.replace(sample, padding=np.array(width - size))
 
@@ -65,7 +71,7 @@ def _padded_width(problem: Problem, size: int) -> int:
 def _drawn(
     sketch: AbstractSketch, key: PRNGKeyArray, sources: int, size: Array, width: int
 ) -> Array:
-    if has_traced_size(sketch):
+    if has_traced_size(sketch, key):
         return draw_narrower(sketch, key, sources, size)
     mix = checked_mix(sketch.draw(key, sources), sources)
     return jnp.pad(mix, ((0, 0), (0, width - sketch.size)))

@@ -23,7 +23,7 @@ class Log(eqx.Module):
     def inverse(self, model: Any) -> Any:
         """The parameters of a model."""
         map_arrays(lambda values: require_positive("model", values), model)
-        return map_arrays(lambda values: to_device(_logarithm(values)), model)
+        return map_arrays(jnp.log, model)
 
 
 class Bounded(Jittable):
@@ -96,7 +96,8 @@ class Fixed(Jittable):
         if np.ndim(values):
             self._require_fit(cells, "values", values)
         self.cells, self.transform = to_device(cells, bool), transform
-        self.values = to_device(array_module(cells, values).where(cells, values, 0), float)
+        cells, values = canonical(cells, bool), canonical(values, float)
+        self.values = to_device(array_module(cells, values).where(cells, values, 0))
         require_finite("values", self.values)
         if not is_traced(cells) and np.all(cells):
             raise ValueError(

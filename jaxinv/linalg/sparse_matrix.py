@@ -115,11 +115,15 @@ class SparseMatrix(AbstractMatrix):
 def from_scipy(matrix: SciPyMatrix, size: int) -> SparseMatrix:
     """A square one, which is marked as symmetric if it is so to rounding."""
     entries = scipy.sparse.coo_array(matrix)
-    values = entries.data.astype(np.result_type(entries.data, np.float32))
-    require_finite("A.data", values)
-    sparsity = Sparsity(entries.row, entries.col, size)
-    symmetric = _asymmetric_entry(sparsity, values, 8 * np.finfo(values.dtype).eps) is None
-    return SparseMatrix(entries.row, entries.col, entries.data, size, symmetric=symmetric)
+    require_finite("A.data", entries.data)
+    # The order of elimination avoids a diagonal entry that is absent, but cannot see a zero.
+    kept = (entries.data != 0) | (entries.row != entries.col)
+    rows, columns, values = entries.row[kept], entries.col[kept], entries.data[kept]
+    if values.dtype.kind not in "fc":  # Whole numbers take on the precision of b, if they can.
+        values = values.astype(np.float32 if (np.abs(values) <= 2**24).all() else np.float64)
+    rounding = 8 * np.finfo(values.dtype).eps
+    symmetric = _asymmetric_entry(Sparsity(rows, columns, size), values, rounding) is None
+    return SparseMatrix(rows, columns, values, size, symmetric=symmetric)
 
 
 def scatter_product(

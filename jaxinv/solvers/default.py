@@ -9,17 +9,12 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxinv.linalg.devices import device_memory
+from jaxinv.linalg import devices
 from jaxinv.linalg.operator import AbstractOperator, Block
 from jaxinv.linalg.stencil import Stencil, require_stencil
 from jaxinv.solvers import kernels
-from jaxinv.solvers.dissection import (
-    Factors,
-    Matrix,
-    NestedDissection,
-    factorization_cost,
-    memory_needed,
-)
+from jaxinv.solvers.analysis import Matrix, factorization_cost, memory_needed
+from jaxinv.solvers.dissection import Factors, NestedDissection
 from jaxinv.solvers.solver import AbstractSolver, Solution
 
 # A line search holds the factors of up to three models, and the fields need room too.
@@ -65,6 +60,6 @@ class DirectIfFaster(NestedDissection):
             jax.default_backend() == "cpu"
             and kernels.have_kernels(dtype)
             and min(stencil.shape) ** 3 <= self.most_work  # a bound that spares the analysis
-            and memory_needed(stencil, dtype, copies) <= MEMORY_SHARE * device_memory()
+            and memory_needed(stencil, dtype, copies) <= MEMORY_SHARE * devices.device_memory()
             and factorization_cost(stencil, dtype).work <= self.most_work * math.prod(stencil.shape)
         )

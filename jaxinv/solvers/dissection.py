@@ -1,7 +1,5 @@
 """The direct solver: a multifrontal factorization in nested-dissection order."""
 
-import functools
-import math
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -11,25 +9,25 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxinv.linalg.devices import device_memory
+from jaxinv.linalg import devices
 from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.operator import AbstractOperator, Block
-from jaxinv.linalg.sparse_matrix import SparseMatrix, Sparsity
+from jaxinv.linalg.sparse_matrix import SparseMatrix
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.solvers import kernels
-from jaxinv.solvers.level_factors import factorize_levels, packed_size, unpacked
-from jaxinv.solvers.ordering import elimination_orders
+from jaxinv.solvers.analysis import (
+    MAX_NODES,
+    Matrix,
+    factorization_cost,
+    is_planar,
+    memory_needed,
+    operands,
+    stored_size,
+    unknowns,
+)
+from jaxinv.solvers.level_factors import factorize_levels, unpacked
 from jaxinv.solvers.solver import AbstractSolver, Correction, Solution
 from jaxinv.trees import replaced
-
-Matrix = Stencil | SparseMatrix
-
-# The values that pure JAX stores for each node: in the factors, for each doubling of the grid's
-# shorter side and by symmetry; and while factorizing or solving.
-FACTOR_VALUES, WORKING_VALUES = {True: 10, False: 16}, 150
-MAX_NODES = 40_000_000  # Entries and places in the fronts are counted in 32 bits.
-ROOM_FOR_DELAYS = 1.3
-ANALYSIS_BYTES = 60  # for each entry of the matrix
 
 
 class NestedDissection(AbstractSolver):
@@ -48,14 +46,15 @@ class NestedDissection(AbstractSolver):
         self, operator: AbstractOperator, dtype: DTypeLike, copies: int
     ) -> AbstractSolver:
         matrix = _require_matrix(operator)
-        needed, size = memory_needed(matrix, dtype, copies), _size(matrix)
-        if needed <= device_memory() and size <= MAX_NODES:
+        needed, size = memory_needed(matrix, dtype, copies), unknowns(matrix)
+        memory = devices.device_memory()
+        if needed <= memory and size <= MAX_NODES:
             return self
         what = f"{matrix.shape} nodes" if isinstance(matrix, Stencil) else f"{size:,} unknowns"
         raise MemoryError(
             f"NestedDissection would take at least {needed / 1e9:.3g} GB for {what}"
             f"{f' at {copies} frequencies or wavenumbers' if copies > 1 else ''}, but it is "
-            f"limited to the device's {device_memory() / 1e9:.3g} GB and to {MAX_NODES:,} nodes. "
+            f"limited to the device's {memory / 1e9:.3g} GB and to {MAX_NODES:,} nodes. "
             f"{_remedy(matrix)}"
         )
 
@@ -73,7 +72,7 @@ class NestedDissection(AbstractSolver):
             return super().solve(operator, inverse, b)
 
         def native(_: AbstractOperator, factors: Factors, b: Array) -> Solution:
-            pattern, values = _operands(factors.matrix)
+            pattern, values = operands(factors.matrix)
             arrays = pattern, factors.delayed, values, factors.packed, factors.swaps
             transposed = np.bool_(factors.transposed != _is_transposed(factors.matrix))
             return self.solve_by_kernel("substitute", arrays, b, transposed=transposed)
@@ -85,9 +84,8 @@ class NestedDissection(AbstractSolver):
         return factorize_levels(opaque(_require_planar(matrix))).packed(size)
 
     def solve_elsewhere(self, operator: AbstractOperator, factors: "Factors", b: Block) -> Solution:
-        levels = unpacked(
-            factors.packed.view(factors.matrix.dtype), _require_planar(factors.matrix)
-        )
+        stencil = _require_planar(factors.matrix)
+        levels = unpacked(factors.packed.view(stencil.dtype), stencil)
         return super().solve(operator, levels.transpose() if factors.transposed else levels, b)
 
     def correct(
@@ -109,8 +107,8 @@ class NestedDissection(AbstractSolver):
 class Factors(AbstractOperator):
     """A⁻¹ in one array, which the kernels and pure JAX each lay out in their own way.
 
-    The array holds bits. What a layout leaves over is never written, so it takes no memory, and in
-    floating point `jax_debug_nans` could take it for NaN.
+    What a layout leaves over is never written, so it takes no memory. The array holds integers,
+    or `jax_debug_nans` could find NaN there.
     """
 
     matrix: Matrix
@@ -122,46 +120,23 @@ class Factors(AbstractOperator):
     def apply(self, block: Block) -> Block:
         once = NestedDissection(max_steps=1, on_failure="accept")
         matrix = self.matrix.transpose() if self.transposed else self.matrix
-        return once.solve(matrix, self, block.reshape(len(self.swaps), -1)).value.reshape(
-            block.shape
-        )
+        solution = once.solve(matrix, self, block.reshape(len(self.swaps), -1))
+        return solution.value.reshape(block.shape)
 
     def transpose(self) -> "Factors":
         return replaced(self, transposed=not self.transposed)
 
 
-def memory_needed(matrix: Matrix, dtype: DTypeLike, copies: int) -> float:
-    """The bytes for so many factorizations. What surely cannot fit is not analyzed."""
-    size, itemsize = _size(matrix), np.dtype(dtype).itemsize
-    if not kernels.have_kernels(dtype) or jax.default_backend() != "cpu":
-        if _is_planar(matrix):
-            factors = FACTOR_VALUES[matrix.symmetric] * math.log2(1 + min(matrix.shape))
-            return size * (copies * factors + WORKING_VALUES) * itemsize
-        if not kernels.have_kernels(dtype):
-            _require_planar(matrix)
-    entries = len(matrix.offsets) * size if isinstance(matrix, Stencil) else len(matrix.values)
-    analysis = ANALYSIS_BYTES * entries
-    least = analysis + copies * _least_factors(matrix) * itemsize
-    if least > device_memory() or size > MAX_NODES:
-        return least
-    cost = factorization_cost(matrix, dtype)
-    return analysis + (copies * _stored_size(matrix, cost) + 2 * cost.workspace) * itemsize
-
-
-def factorization_cost(matrix: Matrix, dtype: DTypeLike) -> kernels.Cost:
-    return kernels.analyze(_pattern(matrix), device_memory() / np.dtype(dtype).itemsize)
-
-
 @eqx.filter_jit
 def _factorize(solver: NestedDissection, matrix: Matrix) -> Factors:
     cost = factorization_cost(matrix, matrix.dtype)
-    stored, delayed = _stored_size(matrix, cost), jax.ShapeDtypeStruct((int(cost.fronts),), bool)
+    stored, delayed = stored_size(matrix, cost), jax.ShapeDtypeStruct((int(cost.fronts),), bool)
     word = np.dtype(f"int{jnp.finfo(matrix.dtype).bits}")
     packed = jax.ShapeDtypeStruct((stored * matrix.dtype.itemsize // word.itemsize,), word)
-    swaps = jax.ShapeDtypeStruct((_size(matrix),), jnp.int32)
+    swaps = jax.ShapeDtypeStruct((unknowns(matrix),), jnp.int32)
 
     def native(matrix: Matrix) -> Sequence[Array]:
-        return kernels.call("factorize", [delayed, packed, swaps], *_operands(matrix))
+        return kernels.call("factorize", [delayed, packed, swaps], *operands(matrix))
 
     def portable(matrix: Matrix) -> Sequence[Array]:
         words = solver.factorize_elsewhere(matrix, stored).view(word)
@@ -170,50 +145,8 @@ def _factorize(solver: NestedDissection, matrix: Matrix) -> Factors:
     return Factors(matrix, False, *kernels.by_device(native, portable, matrix))
 
 
-def _stored_size(matrix: Matrix, cost: kernels.Cost) -> int:
-    """Shapes are settled first, so there is room for delayed pivots, and for either layout."""
-    size = int(ROOM_FOR_DELAYS * cost.factors) + min(_size(matrix), 256) ** 2
-    if isinstance(matrix, Stencil) and _is_planar(matrix):
-        return max(size, packed_size(matrix))
-    return size
-
-
-def _least_factors(matrix: Matrix) -> float:
-    """A low estimate for a grid whose neighbours are coupled along every axis."""
-    if not isinstance(matrix, Stencil):
-        return 0
-    thin, middle, _ = sorted((1, 1, *matrix.shape)[-3:])
-    return 2 * _size(matrix) * thin * (1 + math.log2(middle / thin))
-
-
-def _operands(matrix: Matrix) -> tuple[Array, Array]:
-    values = jnp.concatenate([array.ravel() for array in jax.tree.leaves(matrix)])
-    return jnp.asarray(_pattern(matrix)), values
-
-
-def _pattern(matrix: Matrix) -> np.ndarray:
-    """In the form that native/pattern.h describes."""
-    if isinstance(matrix, Stencil):
-        return np.insert(matrix.layout(), 0, 0)
-    return _listed_pattern(matrix.sparsity, matrix.symmetric)
-
-
-@functools.lru_cache(maxsize=16)
-def _listed_pattern(sparsity: Sparsity, symmetric: bool) -> np.ndarray:
-    parts = sparsity.rows, sparsity.columns, *elimination_orders(sparsity, symmetric)
-    return np.concatenate([[1, symmetric, sparsity.size], *parts], dtype=np.int32)
-
-
-def _size(matrix: Matrix) -> int:
-    return math.prod(matrix.shape) if isinstance(matrix, Stencil) else matrix.sparsity.size
-
-
 def _is_transposed(matrix: Matrix) -> bool:
     return isinstance(matrix, SparseMatrix) and matrix.transposed
-
-
-def _is_planar(matrix: Matrix) -> bool:
-    return isinstance(matrix, Stencil) and len(matrix.shape) == 2
 
 
 def _require_matrix(operator: AbstractOperator) -> Matrix:
@@ -232,7 +165,7 @@ def _require_matrix(operator: AbstractOperator) -> Matrix:
 
 
 def _require_planar(matrix: Matrix) -> Stencil:
-    if isinstance(matrix, Stencil) and _is_planar(matrix):
+    if isinstance(matrix, Stencil) and is_planar(matrix):
         return matrix
     what = f"a {len(matrix.shape)}-D stencil" if isinstance(matrix, Stencil) else "a sparse matrix"
     raise ValueError(

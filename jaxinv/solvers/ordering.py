@@ -6,12 +6,14 @@ import scipy.sparse
 from jaxinv.linalg.sparse_matrix import Sparsity
 
 
-def elimination_orders(sparsity: Sparsity, symmetric: bool) -> tuple[np.ndarray, np.ndarray]:
+def elimination_orders(sparsity: Sparsity) -> tuple[np.ndarray, np.ndarray]:
     """The rows and the columns, in an order that makes little fill and meets no empty diagonal."""
     size, places = sparsity.size, (sparsity.rows, sparsity.columns)
     graph = scipy.sparse.csr_array((np.ones(len(sparsity.rows), bool), places), (size, size))
     rows = np.arange(size)
-    if not graph.diagonal().all() and not symmetric and (graph != graph.T).nnz:
+    # In a saddle-point matrix, eliminating its neighbours fills each empty diagonal entry.
+    is_saddle_point = not (graph != graph.T).nnz and (graph @ graph.diagonal()).all()
+    if not graph.diagonal().all() and not is_saddle_point:
         rows = _matched_rows(graph)
         graph = graph[rows]
     has_diagonal = graph.diagonal()

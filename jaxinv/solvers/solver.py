@@ -177,7 +177,8 @@ class AbstractSolver(eqx.Module):
             f"rtol={self.tolerances(dtype)[0]:g} (max_steps={self.max_steps}) in a forward, "
             "tangent or adjoint solve. Check that the matrix is finite (a conductivity that is not "
             "positive makes it NaN), nonsingular, symmetric if it says so, and suited to the "
-            "solver. An iteration may need more steps or a preconditioner. Pass "
+            "solver. An iteration may need more steps or a preconditioner, and a factorization "
+            "may need the rows ordered so that large entries lie on the diagonal. Pass "
             'on_failure="accept" to inspect the solution.'
         )
         if jnp.finfo(dtype).bits < 64:

@@ -64,3 +64,8 @@ def test_the_laplacian_preconditioner_inverts_the_shifted_laplacian():
         ji.Laplacian(grid)(gradient).ravel(), np.linalg.solve(shifted, gradient.ravel()), 1e-12
     )
     assert ji.check.symmetry(ji.Laplacian(STRETCHED), gradient, key=jax.random.key(0))
+
+
+def test_fixed_takes_lists_beside_traced_arguments():
+    assert jax.grad(lambda value: ji.Fixed([True, False], value)(np.ones(2)).sum())(9.0) == 1
+    assert jax.jit(lambda cells: ji.Fixed(cells, [5.0, 2])(np.ones(2)).sum())(np.eye(2)[0]) == 6

@@ -115,7 +115,7 @@ def test_a_grid_that_is_too_large_is_refused_before_anything_is_allocated(dtype,
 
 
 def test_every_frequency_counts_toward_the_memory(monkeypatch):
-    monkeypatch.setattr("jaxinv.solvers.dissection.device_memory", lambda: 2e7)
+    monkeypatch.setattr("jaxinv.linalg.devices.device_memory", lambda: 2e7)
     grid, point = ji.Grid((30, 30)), np.ones((1, 2))
     forward = ji.Helmholtz(grid, np.linspace(0.01, 0.1, 20), point, point)
     with pytest.raises(MemoryError, match="at 20 frequencies"):

@@ -133,13 +133,16 @@ def shuffled_rows(rng):
 
 
 def stored_zeros(rng):
-    """A chain with a diagonal of zeros, whose fronts of odd size have no pivot left."""
-    chain = scipy.sparse.diags_array([1.0, 1.0, 1.0], offsets=(-1, 0, 1), shape=(400, 400)).tocsr()
+    chain = scipy.sparse.diags_array([1.0, 1, 1], offsets=(-1, 0, 1), shape=(1500, 1500)).tocsr()
     chain.setdiag(0)
     return chain
 
 
-@pytest.mark.parametrize("make", [saddle_point, shuffled_rows, stored_zeros])
+def skew(rng):
+    return scipy.sparse.diags_array([1, -1], offsets=(-1, 1), shape=(1500, 1500), dtype=int)
+
+
+@pytest.mark.parametrize("make", [saddle_point, shuffled_rows, stored_zeros, skew])
 def test_scipy_matrices_with_zeros_on_the_diagonal(make):
     rng = np.random.default_rng(0)
     matrix = make(rng)

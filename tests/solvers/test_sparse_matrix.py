@@ -97,7 +97,7 @@ def test_a_pattern_is_ordered_once(monkeypatch):
 
 
 def test_fill_that_cannot_fit_is_refused(monkeypatch):
-    monkeypatch.setattr("jaxinv.solvers.dissection.device_memory", lambda: 1e7)
+    monkeypatch.setattr("jaxinv.linalg.devices.device_memory", lambda: 1e7)
     matrix = scipy.sparse.random_array((5000, 5000), density=1e-3, rng=0)
     with pytest.raises(MemoryError, match=r"GB for 5,000 unknowns.*ji\.GMRES"):
         ji.solve(matrix + scipy.sparse.eye_array(5000), np.ones(5000), solver=ji.NestedDissection())

@@ -20,7 +20,7 @@ from jaxinv.inversion.optimizer import (
 from jaxinv.inversion.point import chi2_floor, cost, is_exact, measure
 from jaxinv.inversion.preconditioner import Preconditioner
 from jaxinv.inversion.problem import Problem
-from jaxinv.inversion.sampling import draw_sample, subkey
+from jaxinv.inversion.sampling import draw_sample, split
 from jaxinv.inversion.stopping import Ledger, StoppingTest
 from jaxinv.sketch.mixes import AbstractSketch, Gaussian, require_sketch
 from jaxinv.trace.bounds import sample_size
@@ -85,7 +85,7 @@ class Adaptive(AbstractMethod):
     def init(
         self, problem: Problem, params: Any, target: float, key: PRNGKeyArray
     ) -> tuple[_State, Report]:
-        check_key, test_key = subkey(key, 0), subkey(key, 1)
+        check_key, test_key = split(key)
         state = _State(self.optimizer.begin(problem, params), self.sketch.size, Ledger())
         outcome = Report(params, None, 0, sample_size=min(state.size, problem.rank))
         return self._try_to_stop(problem, state, outcome, target, check_key, test_key)
@@ -93,7 +93,7 @@ class Adaptive(AbstractMethod):
     def step(
         self, problem: Problem, state: _State, target: float, key: PRNGKeyArray
     ) -> tuple[_State, Report]:
-        fit_key, validation_key, check_key, test_key = (subkey(key, i) for i in range(4))
+        fit_key, validation_key, check_key, test_key = split(key, 4)
         sample = draw_sample(problem, self.sketch.resized(state.size), fit_key, padded=True)
         old, new = self.optimizer.step_on(problem, state.fit, sample, target)
         outcome = report(problem, new)

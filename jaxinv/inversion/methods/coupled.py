@@ -28,7 +28,7 @@ from jaxinv.inversion.optimizer import Fit, failure_unless_finite, has_failed
 from jaxinv.inversion.point import cost
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.resampling import State
-from jaxinv.inversion.sampling import draw_sample, subkey
+from jaxinv.inversion.sampling import draw_sample, split
 from jaxinv.inversion.weights import factored_where_given
 from jaxinv.linalg.operator import matmul
 from jaxinv.sketch.mixes import AbstractSketch
@@ -124,7 +124,7 @@ class Coupled(AbstractMethod):
     def step(
         self, problem: Problem, state: _State, target: float, key: PRNGKeyArray
     ) -> tuple[_State, Report]:
-        sample_key, test_key = subkey(key, 0), subkey(key, 1)
+        sample_key, test_key = split(key)
         sample = draw_sample(state.filled, self.steps.sketch, sample_key)
         run, outcome = self.steps.move(state.filled, state.run, sample, state.aim)
         if has_failed(outcome.status):

@@ -10,7 +10,7 @@ from jaxinv.inversion.methods.optax_steps import as_optimizer
 from jaxinv.inversion.optimizer import AbstractOptimizer, Fit, has_failed, report
 from jaxinv.inversion.point import chi2_floor
 from jaxinv.inversion.problem import Problem
-from jaxinv.inversion.sampling import draw_sample, subkey
+from jaxinv.inversion.sampling import draw_sample, split
 from jaxinv.inversion.stopping import Ledger, StoppingTest
 from jaxinv.sketch.mixes import AbstractSketch, require_sketch
 from jaxinv.status import Status
@@ -50,7 +50,7 @@ class SAA(AbstractMethod):
     def init(
         self, problem: Problem, params: Any, target: float, key: PRNGKeyArray
     ) -> tuple[_State, Report]:
-        sample_key, test_key = subkey(key, 0), subkey(key, 1)
+        sample_key, test_key = split(key)
         sample = draw_sample(problem, self.sketch, sample_key)
         fit = self.optimizer.load(problem, self.optimizer.begin(problem, params), sample)
         return self._conclude(problem, fit, Ledger(), target, test_key)

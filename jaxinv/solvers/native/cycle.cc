@@ -33,8 +33,9 @@ void for_coarse_rows(const Team& team, const Grid& fine, const Grid& coarse,
       const Index slab = row / coarse.shape[1], place = row % coarse.shape[1];
       Index starts[4], count = 0;
       for (Index i = firsts[0][slab]; i < firsts[0][slab + 1]; ++i) {
-        for (Index j = firsts[1][place]; j < firsts[1][place + 1]; ++j)
+        for (Index j = firsts[1][place]; j < firsts[1][place + 1]; ++j) {
           starts[count++] = fine.flat({i, j, 0});
+        }
       }
       transfer(row * coarse.shape[2], Span<const Index>{starts, count}, line.data());
     }
@@ -49,8 +50,9 @@ void restrict_sum(const Team& team, const Grid& fine, const Grid& coarse,
                   [=](Index start, Span<const Index> rows, float* line) {
                     for (Index k = 0; k < length; k += kLanes<float>) {
                       Floats sum{};
-                      for (const Index row : rows)
+                      for (const Index row : rows) {
                         sum.parts += Floats::load(source + row + k).parts;
+                      }
                       sum.store(line + k);
                     }
                     for (Index k = 0; k < count; ++k) {
@@ -68,8 +70,9 @@ void prolong_add(const Team& team, const Grid& fine, const Grid& coarse,
   const Index length = fine.shape[2], count = coarse.shape[2];
   for_coarse_rows(
       team, fine, coarse, aggregates, [=](Index start, Span<const Index> rows, float* line) {
-        for (Index k = 0; k < count; ++k)
+        for (Index k = 0; k < count; ++k) {
           line[firsts[k]] = line[firsts[k + 1] - 1] = source[start + k];
+        }
         for (const Index row : rows) {
           for (Index k = 0; k < length; k += kLanes<float>) {
             Floats{Floats::load(base + row + k).parts + Floats::load(line + k).parts}.store(
@@ -132,8 +135,9 @@ double Cycle::solve_coarsest() const {
   float* x = vectors_.back().x.data();
   for (Index j = 0; j < size; j += kLanes<float>) {
     Floats sum{};
-    for (Index i = 0; i < size; ++i)
+    for (Index i = 0; i < size; ++i) {
       sum.parts += b[i] * Floats::load(inverse + i * size + j, size - j).parts;
+    }
     sum.store(x + j);
   }
   return dot(b, x, 0, padded_size(grid));

@@ -94,8 +94,9 @@ void find_links(const Stencil<const T>& matrix, T scale, int axis, float* links)
     const T* values = matrix.coefficients[k];
     for (const Index edge : edges) {
       layout.grid.for_coupled(offset, [&](Index begin, Index end) {
-        for (Index i = begin; i < end; ++i)
+        for (Index i = begin; i < end; ++i) {
           links[i + edge] += static_cast<float>(share * values[i]);
+        }
       });
     }
   }
@@ -136,8 +137,9 @@ void invert(const Stencil<float>& level, float* inverse) {
   for (std::size_t k = 0; k < level.coefficients.size(); ++k) {
     const Index shift = grid.flat(level.layout.offsets[k]);
     grid.for_coupled(level.layout.offsets[k], [&](Index begin, Index end) {
-      for (Index i = begin; i < end; ++i)
+      for (Index i = begin; i < end; ++i) {
         a[i][i + shift] = a[i + shift][i] = level.coefficients[k][i];
+      }
     });
   }
   // A nearly singular network must stay positive definite after rounding.
@@ -211,8 +213,9 @@ T build_hierarchy(const Team& team, const Stencil<const T>& matrix, Span<const f
     if (part == 0 && hierarchy.levels.size() > 1) finest.finish();
     if (part == 0) return;
     const std::size_t count = hierarchy.levels.size();
-    for (std::size_t depth = count > 1; depth < count; ++depth)
+    for (std::size_t depth = count > 1; depth < count; ++depth) {
       Network{hierarchy.levels[depth]}.finish();
+    }
     invert(hierarchy.levels.back(), hierarchy.coarsest_inverse);
   });
   return scale;

@@ -17,8 +17,9 @@ std::vector<Index> unstable_fronts(const Analysis& analysis, const std::vector<R
   // Rounding errors can grow with the square of W, so this leaves half of the digits.
   const double epsilon = std::numeric_limits<R>::epsilon(), harmless = 1 / std::sqrt(epsilon);
   double worst = harmless;
-  for (const R sum : squares)
+  for (const R sum : squares) {
     worst = std::max<double>(worst, std::fmin(sum, 1 / epsilon / epsilon));
+  }
   const double most = std::sqrt(harmless * worst);
   std::vector<Index> unstable;
   for (Index f = 0; f < static_cast<Index>(squares.size()); ++f) {

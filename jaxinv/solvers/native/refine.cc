@@ -147,8 +147,9 @@ class Chunk {
     return over_rows<T>(team_, size_, [&](Index i, Norms<T>& norms) {
       nonzero_[i] = has_nonzero(b_[i], width_);
       if (!nonzero_[i]) return;
-      for (Index j = 0; j < width_; j += kLanes<T>)
+      for (Index j = 0; j < width_; j += kLanes<T>) {
         norms.add(j, Pack<T>::load(b_[i] + j, width_ - j));
+      }
     });
   }
 
@@ -156,8 +157,9 @@ class Chunk {
   Norms<T> residual(Rows<T> target) const {
     return over_rows<T>(team_, size_, [&](Index i, Norms<T>& norms) {
       Index j = 0;
-      for (; j + 4 * kLanes<T> <= width_; j += 4 * kLanes<T>)
+      for (; j + 4 * kLanes<T> <= width_; j += 4 * kLanes<T>) {
         residual_part<4>(i, j, kLanes<T>, norms, target);
+      }
       for (; j < width_; j += kLanes<T>) residual_part<1>(i, j, width_ - j, norms, target);
     });
   }
@@ -166,8 +168,9 @@ class Chunk {
   template <int N>
   void residual_part(Index i, Index j, Index lanes, Norms<T>& norms, Rows<T> target) const {
     Pack<T> sums[N] = {};
-    for (int n = 0; n < N && nonzero_[i]; ++n)
+    for (int n = 0; n < N && nonzero_[i]; ++n) {
       sums[n] = Pack<T>::load(b_[i] + j + n * kLanes<T>, lanes);
+    }
     for (const Coupling& entry : rows_[i]) {
       for (int n = 0; n < N; ++n) {
         const Pack<T> x =

@@ -57,8 +57,9 @@ struct Pack {
     return {Vector(_mm256_maskload_ps(reinterpret_cast<const float*>(source), first_lanes(count)))};
 #else
     T lanes[kLanes<T>] = {};
-    for (Index lane = 0; lane < kLanes<T> - 1; ++lane)
+    for (Index lane = 0; lane < kLanes<T> - 1; ++lane) {
       lanes[lane] = lane < count ? source[lane] : 0;
+    }
     return load(lanes);
 #endif
   }
@@ -174,8 +175,9 @@ class Expansion {
 template <class T>
 void prefetch(const T* array, Index count) {
   const Index bytes = std::min<Index>(count * sizeof(T), 8192);
-  for (Index i = 0; i < bytes; i += 64)
+  for (Index i = 0; i < bytes; i += 64) {
     __builtin_prefetch(reinterpret_cast<const char*>(array) + i);
+  }
 }
 
 // Rows in workspace are padded to whole vectors. Those in XLA's arrays are not.
@@ -203,8 +205,9 @@ void store_row(T* target, const T* padded_row, Index count) {
 template <class T>
 bool has_nonzero(const T* row, Index count) {
   decltype(Pack<T>{}.parts != 0) found{};
-  for (Index j = 0; j < count; j += kLanes<T>)
+  for (Index j = 0; j < count; j += kLanes<T>) {
     found |= Pack<T>::load(row + j, count - j).parts != 0;
+  }
 #if defined(__AVX512F__)
   return _mm512_test_epi32_mask(__m512i(found), __m512i(found));
 #else

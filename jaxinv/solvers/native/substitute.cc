@@ -96,8 +96,9 @@ class Sweeps {
 
   void prepare(const Front& front) const {
     prefetch(W(front).data, front.pivots * front.boundary);
-    for (Index i = 0; i < std::min<Index>(front.pivots, 16); ++i)
+    for (Index i = 0; i < std::min<Index>(front.pivots, 16); ++i) {
       prefetch(x_[x_order_[front.first + i]], columns_);
+    }
   }
 
   void take_update(Index child, Rows<T> y) {
@@ -110,8 +111,9 @@ class Sweeps {
   }
 
   void store_pivots(const Front& front, Rows<T> y) const {
-    for (Index i = 0; i < front.pivots; ++i)
+    for (Index i = 0; i < front.pivots; ++i) {
       store_row(x_[x_order_[front.first + i]], y[i], columns_);
+    }
   }
 
   const Team& team_;

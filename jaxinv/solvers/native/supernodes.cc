@@ -100,8 +100,9 @@ Supernodes find_supernodes(const Graph& graph, const Nodes& delayed) {
   for (const std::int32_t node : order) {
     if (lasts[node] != node) continue;
     numbers[node] = number++;
-    if (parents[node] < size && std::binary_search(delayed.begin(), delayed.end(), numbers[node]))
+    if (parents[node] < size && std::binary_search(delayed.begin(), delayed.end(), numbers[node])) {
       lasts[node] = parents[node];
+    }
   }
   for (Index node = size - 1; node >= 0; --node) lasts[node] = lasts[lasts[node]];
   const Lists<std::int32_t> members(size, [&](auto add) {
