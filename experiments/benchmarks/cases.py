@@ -115,7 +115,7 @@ def demo() -> None:
 
     simpeg = functools.partial(Contender, "simpeg_dc.inversion", survey, start, rounds=0)
     contenders = {"jaxinv": Contender("ours.inversion", survey, start, rounds=3)}
-    for library, bounded in itertools.product(("SuperLU", "Pardiso"), (True, False)):
+    for library, bounded in ("SuperLU", True), ("Pardiso", True), ("SuperLU", False):
         name = f"SimPEG, {library}, {'same' if bounded else 'no'} bounds"
         contenders[name] = simpeg(library, bounded)
     timings = race("The demo's survey, to a chi² of 1.2", contenders, check, starts=3)
