@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxinv.linalg.columns import map_chunks
 from jaxinv.linalg.devices import checked_mesh, replicated, split_map
@@ -158,19 +158,33 @@ class SetUp(eqx.Module):
 
 
 @eqx.filter_jit
-def _systems(equations: Equations, model: Any) -> System:
+def simulate_once(equations: Equations, model: PyTree) -> tuple[Array, Array]:
+    """Every source's fields and data, with one channel's set-up at a time. A failure gives NaN."""
+    set_up, terms = _system_maker(equations, model), equations.source_terms(None)
+    fields = equations.over_channels(
+        lambda channel: set_up(channel).without_raising().solve(terms).value, equations.channels
+    )
+    return fields, equations.measure(fields)
+
+
+@eqx.filter_jit
+def _systems(equations: Equations, model: PyTree) -> System:
+    return equations.over_channels(_system_maker(equations, model), equations.channels)
+
+
+def _system_maker(equations: Equations, model: PyTree) -> Callable[[Array | None], System]:
     solver = equations.solver
     solver = solver(model) if callable(solver) else solver
     mesh, copies = equations.mesh, equations.channel_count
     if mesh is not None and equations.splits_channels:
         mesh, copies = None, -(-copies // mesh.size)
 
-    def set_up(channel: Any) -> System:
+    def set_up(channel: Array | None) -> System:
         matvec, size = equations.matrix(model, channel), equations.sources.shape[1]
         dtype = product_dtype("operator", matvec, size, equations.sources.weights.dtype)
         return System(matvec, solver, size, dtype, mesh, copies)
 
-    return equations.over_channels(set_up, equations.channels)
+    return set_up
 
 
 class Simulation(eqx.Module):

@@ -79,7 +79,7 @@ def invert_ert(
         start = np.full(cells.grid.shape, np.median(np.log(observed)))
         plan = checked_plan(problem, start, method, None, target)
         result, state = run(plan, max_steps, max_solves, progress, callback, checkpoint)
-        sensitivity = method.sensitivity(problem, state)
+        sensitivity = method.sensitivity(state)
 
     left, right, rows = cells.shown
     spacing = np.median(np.diff(np.sort(survey.electrodes[:, 0])))

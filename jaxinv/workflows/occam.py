@@ -10,10 +10,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxinv.inversion.method import AbstractMethod, Report
 from jaxinv.inversion.problem import Problem
-from jaxinv.physics.ert import ERT
 from jaxinv.physics.ert_sensitivity import resistance_jacobian
 from jaxinv.physics.geometric_factor import four_point
-from jaxinv.physics.simulation import SetUp
+from jaxinv.physics.simulation import simulate_once
 from jaxinv.status import Status
 from jaxinv.trees import to_device
 from jaxinv.workflows.ert_model import Cells, Roughness
@@ -36,13 +35,13 @@ LEAST_RATIO = 1e-3  # of predicted to observed, below which the logarithm goes o
 
 class Evaluation(NamedTuple):
     params: np.ndarray
-    fields: Array  # without the factors, which the Jacobian does not need
     predicted: np.ndarray
     residual: np.ndarray  # ln(predicted / observed) / error
 
 
 class State(NamedTuple):
     here: Evaluation
+    jacobian: Array  # transposed, of the resistances there
     reference: float
     factors: np.ndarray  # geometric factors on this mesh, which cancel most of its error
     steps: int = 0
@@ -69,14 +68,15 @@ class Occam(AbstractMethod):
         params = np.asarray(params)
         fields, resistance = self._simulate(problem, params)
         factors = np.exp(params[0, 0]) / resistance
-        here = self._evaluation(params, fields, factors * resistance)
-        return self._report(problem, State(here, float(params[0, 0]), factors), 1, None)
+        here = self._evaluation(params, factors * resistance)
+        state = State(here, self._jacobian(problem, params, fields), float(params[0, 0]), factors)
+        return self._report(problem, state, 1, None)
 
     def step(
         self, problem: Problem, state: State, target: float, key: PRNGKeyArray
     ) -> tuple[State, Report]:
         here, offset = state.here, state.here.params - state.reference
-        transposed, scale = self.jacobian(problem, state)
+        transposed, scale = state.jacobian, self._row_scale(state)
         weights = self._robust_weights(here.residual)
         roughness = Roughness(self.cells.grid, offset if self.blocky else None)
         linear = scale * np.tensordot(offset.astype(np.float32), transposed, 2) - here.residual
@@ -94,10 +94,11 @@ class Occam(AbstractMethod):
             return float(np.sum((weights * evaluation.residual) ** 2)) + weight * penalty
 
         step = tradeoff.solution(weight).reshape(offset.shape) - offset
-        there, trials = self._search(problem, state, step, objective)
+        there, jacobian, trials = self._search(problem, state, step, objective)
         slow = not is_held and self._chi2(there) > 0.97 * self._chi2(here)
         state = state._replace(
             here=there,
+            jacobian=jacobian,
             steps=state.steps + 1,
             weight=weight,
             slow_steps=state.slow_steps + 1 if slow else 0,
@@ -106,31 +107,32 @@ class Occam(AbstractMethod):
         return self._report(problem, state, trials, Status.STALLED if stalled else None)
 
     def save(self, problem: Problem, state: State) -> dict[str, Any]:
-        return state._asdict() | {"here": state.here.params}
+        saved = state._asdict() | {"here": state.here.params}
+        return {name: value for name, value in saved.items() if name != "jacobian"}
 
     def restore(
         self, problem: Problem, params: Any, target: float, key: PRNGKeyArray, saved: Any
     ) -> State:
         fields, resistance = self._simulate(problem, saved["here"])
-        here = self._evaluation(saved["here"], fields, saved["factors"] * resistance)
-        return State(**saved | {"here": here})
+        here = self._evaluation(saved["here"], saved["factors"] * resistance)
+        jacobian = self._jacobian(problem, here.params, fields)
+        return State(**saved | {"here": here, "jacobian": jacobian})
 
-    def jacobian(self, problem: Problem, state: State) -> tuple[Array, np.ndarray]:
-        """Jᵀ for the resistances, and the factors that make it the residuals'."""
-        here, equations, cells = state.here, problem.forward.equations, self.cells
-        readings, *groups = map(to_device, (self.readings, *cells.groups))
-        transposed = _jacobian(
-            equations, cells(here.params), here.fields, readings, groups, cells.grid.shape
-        )
-        slope = state.factors / np.maximum(here.predicted, LEAST_RATIO * self.observed)
-        return transposed, -slope / self.errors
-
-    def sensitivity(self, problem: Problem, state: State) -> np.ndarray:
+    def sensitivity(self, state: State) -> np.ndarray:
         """How many standard deviations the data move with each cell's log resistivity."""
-        transposed, scale = self.jacobian(problem, state)
-        scale = self._robust_weights(state.here.residual) * scale
-        matrix = np.asarray(transposed)
+        scale = self._robust_weights(state.here.residual) * self._row_scale(state)
+        matrix = np.asarray(state.jacobian)
         return np.sqrt(np.einsum("xzr,xzr,r->xz", matrix, matrix, np.float32(scale**2)))
+
+    def _jacobian(self, problem: Problem, params: np.ndarray, fields: Array) -> Array:
+        equations, cells = problem.forward.equations, self.cells
+        readings, *groups = map(to_device, (self.readings, *cells.groups))
+        return _jacobian(equations, cells(params), fields, readings, groups, cells.grid.shape)
+
+    def _row_scale(self, state: State) -> np.ndarray:
+        """The factors that make the Jacobian of the resistances that of the residuals."""
+        slope = state.factors / np.maximum(state.here.predicted, LEAST_RATIO * self.observed)
+        return -slope / self.errors
 
     def _search(
         self,
@@ -138,26 +140,25 @@ class Occam(AbstractMethod):
         state: State,
         step: np.ndarray,
         objective: Callable[[Evaluation], float],
-    ) -> tuple[Evaluation, int]:
-        """The longest step that lowers the objective, if any, and the simulations that it took."""
+    ) -> tuple[Evaluation, Array, int]:
+        """The longest step that lowers the objective, if any, its Jacobian, and the trials."""
         for trials, length in enumerate(STEP_LENGTHS, start=1):
             params = state.here.params + length * step
             fields, resistance = self._simulate(problem, params)
-            trial = self._evaluation(params, fields, state.factors * resistance)
+            trial = self._evaluation(params, state.factors * resistance)
             if objective(trial) < objective(state.here):
-                return trial, trials
-        return state.here, len(STEP_LENGTHS)
+                return trial, self._jacobian(problem, params, fields), trials
+            del fields  # They are the largest array of a run.
+        return state.here, state.jacobian, len(STEP_LENGTHS)
 
     def _simulate(self, problem: Problem, params: np.ndarray) -> tuple[Array, np.ndarray]:
-        assert isinstance(problem.forward, ERT)
-        conductivity = self.cells(params)
-        simulation = SetUp(problem.forward.equations, conductivity, raises=False).simulate(None)
-        return simulation.fields, four_point(np.pad(simulation.data, (0, 1)), self.readings)
+        fields, potentials = simulate_once(problem.forward.equations, self.cells(params))
+        return fields, four_point(np.pad(potentials, (0, 1)), self.readings)
 
-    def _evaluation(self, params: np.ndarray, fields: Array, predicted: np.ndarray) -> Evaluation:
+    def _evaluation(self, params: np.ndarray, predicted: np.ndarray) -> Evaluation:
         ratio = predicted / self.observed
         logs = np.log(np.maximum(ratio, LEAST_RATIO)) + np.minimum(ratio / LEAST_RATIO - 1, 0)
-        return Evaluation(params, fields, predicted, logs / self.errors)
+        return Evaluation(params, predicted, logs / self.errors)
 
     def _robust_weights(self, residual: np.ndarray) -> np.ndarray:
         """Geman and McClure's, under which gross outliers add nothing to the misfit.

@@ -22,7 +22,7 @@ constexpr std::size_t kHugePage = 2 << 20;
 // Each thread keeps its own small blocks, so that small fronts take no lock.
 constexpr std::size_t kSmallBlock = 128 << 10;
 constexpr std::size_t kKeptByThread = 8 << 20;
-constexpr std::size_t kKeptByAll = 128 << 20;
+constexpr std::size_t kKeptByAll = 48 << 20;
 
 // Four classes to each doubling.
 constexpr int kClasses = 4 * 48;
@@ -60,7 +60,7 @@ class FreeLists {
     *static_cast<void**>(block) = heads_[size_class];
     heads_[size_class] = block;
     bytes_ += class_bytes(size_class);
-    if (bytes_ > capacity_) shrink_to(capacity_ / 2);
+    if (bytes_ > capacity_) shrink_to(capacity_ - capacity_ / 8);
   }
 
  private:
