@@ -8,7 +8,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxinv.trees import Jittable, array_module, canonical, is_traced, map_arrays, to_device
-from jaxinv.validation import require, require_broadcast, require_finite, require_positive
+from jaxinv.validation import (
+    HostArray,
+    require,
+    require_broadcast,
+    require_finite,
+    require_positive,
+)
 
 
 class Log(eqx.Module):
@@ -91,7 +97,9 @@ class Fixed(Jittable):
     values: Array
     transform: Any
 
-    def __init__(self, cells: ArrayLike, values: ArrayLike, transform: Any = None) -> None:
+    def __init__(
+        self, cells: ArrayLike | HostArray, values: ArrayLike | HostArray, transform: Any = None
+    ) -> None:
         require("cells", cells, lambda cells: (cells == 0) | (cells == 1), "be true or false")
         if np.ndim(values):
             self._require_fit(cells, "values", values)
@@ -123,5 +131,5 @@ class Fixed(Jittable):
         return free if self.transform is None else self.transform.inverse(free)
 
     @staticmethod
-    def _require_fit(cells: ArrayLike, name: str, model: Any) -> None:
+    def _require_fit(cells: ArrayLike | HostArray, name: str, model: Any) -> None:
         require_broadcast("cells", cells, np.shape(model), f"the shape of the {name},")
