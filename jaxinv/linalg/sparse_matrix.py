@@ -121,7 +121,7 @@ def from_scipy(matrix: SciPyMatrix, size: int) -> SparseMatrix:
     rows, columns, values = entries.row[kept], entries.col[kept], entries.data[kept]
     if values.dtype.kind not in "fc":  # Whole numbers take on the precision of b, if they can.
         values = values.astype(np.float32 if (np.abs(values) <= 2**24).all() else np.float64)
-    rounding = 8 * np.finfo(values.dtype).eps
+    rounding = 8 * float(jnp.finfo(values.dtype).eps)
     symmetric = _asymmetric_entry(Sparsity(rows, columns, size), values, rounding) is None
     return SparseMatrix(rows, columns, values, size, symmetric=symmetric)
 
