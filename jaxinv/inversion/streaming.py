@@ -36,7 +36,8 @@ def gradient_solves(equations: Equations, sample: Sample, route: Route) -> int:
 
 def model_gradient(set_up: SetUp, sample: Sample, route: Route) -> tuple[Array, Array]:
     """½‖r‖², and its gradient with respect to the flattened model."""
-    (model, _), count, chunk_size = flatten(set_up.model), sample.width(set_up.equations), route[0]
+    model, _ = flatten(set_up.model)
+    count, chunk_size = sample.width(set_up.equations), route.chunk_size
     if chunk_size is None:
         simulation = set_up.simulate(sample.mix)
         misfit, cotangent = _value_and_cotangent(sample, simulation.data)

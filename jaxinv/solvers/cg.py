@@ -30,9 +30,9 @@ class CG(AbstractKrylovSolver):
         return isinstance(self.preconditioner, Multigrid)
 
     def solve(self, operator: AbstractOperator, inverse: AbstractOperator, b: Block) -> Solution:
-        if not (isinstance(inverse, VCycle) and isinstance(operator, Stencil)):
-            return super().solve(operator, inverse, b)
-        if not has_kernel(operator):
+        if not (
+            isinstance(inverse, VCycle) and isinstance(operator, Stencil) and has_kernel(operator)
+        ):
             return super().solve(operator, inverse, b)
 
         def native(stencil: Stencil, cycle: VCycle, b: Array) -> Solution:

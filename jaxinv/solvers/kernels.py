@@ -165,8 +165,8 @@ def _batch(
 ) -> tuple[list[Array], list[int | None]]:
     if all(axis is None for axis in axes):
         return by_device(native, portable, *arrays), [None] * len(outputs)
-    mapped = (jax.vmap(function, tuple(axes)) for function in (native, portable))
-    return by_device(next(mapped), next(mapped), *arrays), [0] * len(outputs)
+    native, portable = (jax.vmap(function, tuple(axes)) for function in (native, portable))
+    return by_device(native, portable, *arrays), [0] * len(outputs)
 
 
 _by_device = Primitive("jaxinv_by_device")
