@@ -38,7 +38,13 @@ def serial(case):
 
 @pytest.mark.parametrize(
     ("case", "devices"),
-    [("columns", 2), ("columns", 4), ("methods", 2), ("kernels", 4), ("frequencies", 2)],
+    [
+        ("kernels", 4),
+        *(
+            pytest.param(*case, marks=pytest.mark.long)
+            for case in [("columns", 2), ("columns", 4), ("methods", 2), ("frequencies", 2)]
+        ),
+    ],
 )
 def test_devices_give_the_serial_result(case, devices):
     assert_close(finish(start(case, devices))[0], serial(case), 1e-8)

@@ -17,7 +17,14 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[] if page.parent == ROOT else pytest.mark.long, id=page.name)
+        for page in PAGES
+        if blocks(page, "python")
+    ],
+)
 def test_examples_run(page, tmp_path):
     command = [sys.executable, "-c", "\n".join(blocks(page, "python"))]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)

@@ -135,6 +135,7 @@ ji.invert(
 """
 
 
+@pytest.mark.long
 def test_a_process_that_is_killed_at_random_moments_ends_like_an_unbroken_one(tmp_path):
     unbroken = ji.invert(PLAIN, CHAIN.start, ji.SA(FOUR), target=0, max_steps=150)
     path, rng, reached = tmp_path / "run.zip", np.random.default_rng(0), []

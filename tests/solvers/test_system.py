@@ -16,7 +16,8 @@ STRUCTURES = {
     "complex": (True, lambda a: 2 * a),
 }
 CASES = [
-    (structure, solver)
+    # The Hermitian case tells the plain transpose from the conjugate one.
+    pytest.param(structure, solver, marks=[] if structure == "hermitian" else pytest.mark.long)
     for structure in STRUCTURES
     for solver in KRYLOV
     if solver is not ji.CG or structure in ("symmetric", "hermitian")
