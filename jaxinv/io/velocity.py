@@ -1,16 +1,19 @@
 """Velocity models: NumPy files, raw float32 and SEG-Y."""
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from jaxinv.io import segy
 from jaxinv.validation import FormatError, require_choice, require_count, require_positive
 
-SEGY_HEADERS = 3600
 # Wide enough for any unit. Bytes that are read in the wrong order fall outside.
-PLAUSIBLE = 1e-4, 1e7
+READABLE = 1e-4, 1e7
+PLAUSIBLE = 50.0, 9000.0  # m/s, from shear waves in soil to the upper mantle
+UNITS = 1.0, 1000.0, 0.3048  # m/s, km/s and ft/s
 
 
 def read_velocity(
@@ -18,7 +21,8 @@ def read_velocity(
 ) -> np.ndarray:
     """A velocity model in the file's units, with x first and depth last.
 
-    The format is told from the content. SEG-Y needs the extra `segy`, and has a trace for each x.
+    The format is told from the content. SEG-Y has a trace for each x, placed by its header, and
+    needs the extra `segy` for IBM floats. Velocities that suit no usual unit give a warning.
 
     Args:
         shape: that of the array as it is stored, in C order. A raw float32 file needs it, and may
@@ -33,21 +37,17 @@ def read_velocity(
     for axis, count in enumerate(shape or ()):
         require_count(f"shape[{axis}]", count)
     with path.open("rb") as file:
-        head = file.read(SEGY_HEADERS)
-    size = path.stat().st_size
+        head = file.read(segy.FILE_HEADERS)
+    size, notes = path.stat().st_size, []
     try:
         if head.startswith(b"\x93NUMPY"):
             values = _read_npy(path, shape)
         elif shape is not None and size == 4 * math.prod(shape):
             values = _read_raw(path).reshape(shape)
-        elif (endian := _segy_byte_order(head)) is not None:
+        elif (order := segy.byte_order(head)) is not None:
             if depth_axis == "first":
                 raise ValueError('SEG-Y traces run in depth, so depth_axis must be "last"')
-            values = _read_segy(path, endian)
-            if shape is not None and (math.prod(shape[:-1]), shape[-1]) != values.shape:
-                traces, samples = values.shape
-                raise ValueError(f"its {traces} traces of {samples} samples are no {tuple(shape)}")
-            values = values.reshape(shape or values.shape)
+            values = _read_segy(path, order, shape, notes.append)
         elif shape is None:
             raise ValueError(
                 "it is neither .npy nor SEG-Y. If it is raw float32, pass the shape of its "
@@ -65,6 +65,13 @@ def read_velocity(
         require_positive("velocity", values)
     except ValueError as error:
         raise FormatError(f"{path}: {str(error).rstrip('.')}.") from None
+    if _plausible_share(values) < 1:
+        notes.append(
+            f"its velocities, from {values.min():.4g} to {values.max():.4g}, are implausible in "
+            "m/s, km/s and ft/s alike. Check their unit and their number format"
+        )
+    for note in notes:
+        warnings.warn(f"{path}: {note}.", stacklevel=2)
     values = values.T if depth_axis == "first" else values
     return np.array(values, float, order="C")
 
@@ -84,28 +91,47 @@ def _read_raw(path: Path) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         return max(
             (little, little.view(">f4")),
-            key=lambda values: np.count_nonzero((values > PLAUSIBLE[0]) & (values < PLAUSIBLE[1])),
+            key=lambda values: np.count_nonzero((values > READABLE[0]) & (values < READABLE[1])),
         )
 
 
-def _segy_byte_order(head: bytes) -> str | None:
-    """The order in which the binary header's sample format is one that the standard lists."""
-    if len(head) == SEGY_HEADERS:
-        for order in ("big", "little"):
-            if 1 <= int.from_bytes(head[3224:3226], order) <= 16:
-                return order
-    return None
+def _read_segy(
+    path: Path, order: str, shape: Sequence[int] | None, warn: Callable[[str], None]
+) -> np.ndarray:
+    file = segy.SegyFile(path, order, warn)
+    values = _segy_velocities(file, warn)[file.places(shape).ravel()]
+    if shape is not None and (math.prod(shape[:-1]), shape[-1]) != values.shape:
+        traces, samples = values.shape
+        raise ValueError(f"its {traces} traces of {samples} samples are no {tuple(shape)}")
+    return values.reshape(shape or values.shape)
 
 
-def _read_segy(path: Path, endian: str) -> np.ndarray:
-    try:
-        import segyio  # pyright: ignore[reportMissingImports]
-    except ImportError:
-        raise ImportError(
-            'Reading SEG-Y needs segyio. In the clone, run: pip install ".[segy]"'
-        ) from None
-    try:
-        with segyio.open(path, ignore_geometry=True, endian=endian) as file:
-            return file.trace.raw[:]
-    except (RuntimeError, OSError, IndexError) as error:
-        raise ValueError(f"it is cut short, or is no SEG-Y file ({error})") from None
+def _segy_velocities(file: segy.SegyFile, warn: Callable[[str], None]) -> np.ndarray:
+    """Writers often mistake the two kinds of float for each other."""
+    values = file.samples(file.format)
+    if file.format not in (segy.IBM, segy.IEEE):
+        return values
+    is_ibm = file.format == segy.IBM
+    label, kind = ("IBM", "IEEE") if is_ibm else ("IEEE", "IBM")
+    if _plausible_share(values) < 0.9:  # A few spikes prove nothing.
+        other = file.samples(segy.IEEE if is_ibm else segy.IBM)
+        if _plausible_share(other) == 1:
+            warn(
+                f"its header labels the samples as {label} floats, which gives implausible "
+                f"velocities. They are read as {kind} floats"
+            )
+            return other
+    # In the wrong format, rock looks like soil: below 1 km/s as IBM, or 140 to 650 m/s as IEEE.
+    elif values.max() < 1 if is_ibm else 140 < values.min() <= values.max() < 650:
+        warn(
+            f"its velocities reach only {values.max():.4g}. If that is too slow, its samples are "
+            f"{kind} floats that the header labels as {label}"
+        )
+    return values
+
+
+def _plausible_share(values: np.ndarray) -> float:
+    """In the unit that suits them best."""
+    low, high = PLAUSIBLE
+    with np.errstate(invalid="ignore"):
+        return max(float(np.mean((values >= low / u) & (values <= high / u))) for u in UNITS)

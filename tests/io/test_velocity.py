@@ -29,7 +29,8 @@ def test_every_format_gives_the_same_model(tmp_path):
         np.testing.assert_array_equal(read_velocity(path, **options), MODEL)
     for code, endian in [(1, "big"), (5, "little"), (3, "big")]:
         np.testing.assert_array_equal(read_velocity(write_segy(path, code, endian)), MODEL)
-    assert read_velocity(path, shape=(8, 5, 25)).shape == (8, 5, 25)
+    with pytest.warns(UserWarning, match="inline by inline"):
+        assert read_velocity(path, shape=(8, 5, 25)).shape == (8, 5, 25)
     with pytest.raises(FormatError, match="40 traces of 25 samples"):
         read_velocity(path, shape=(25, 40))
 
