@@ -68,12 +68,18 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--seed", type=_seed, default=0, help="for the noise and the samples")
     ert = add_command("ert", "Invert a resistivity profile for a section.")
     source = ert.add_mutually_exclusive_group(required=True)
-    formats = "unified, Res2DInv, UBC DCIP2D, Syscal, AGI .stg, or a table with named columns"
+    formats = "unified, Res2DInv, UBC DCIP2D, R2, Syscal, AGI, ABEM, or a table with named columns"
     source.add_argument("file", type=Path, nargs="?", metavar="FILE", help=formats)
     source.add_argument("--example", action="store_true", help="generate a small profile")
     ert.add_argument("--electrodes", type=Path, metavar="FILE", help="positions and elevations")
     ert.add_argument(
-        "--spacing", type=float, metavar="METRES", help="for a table that numbers its electrodes"
+        "--spacing", type=float, metavar="METRES", help="for a file that numbers its electrodes"
+    )
+    ert.add_argument(
+        "--sign",
+        choices=("auto", "written", "reversed", "magnitude"),
+        default="auto",
+        help="the file's convention for signs (default: inferred from all its readings)",
     )
     ert.add_argument(
         "--error",

@@ -1,6 +1,7 @@
 """`jaxinv ert`: from a field file to a section."""
 
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ def run(
     quiet: bool,
     electrodes: Path | None,
     spacing: float | None,
+    sign: str,
     **options: Any,
 ) -> int:
     names = ["summary.json", "section.png", "fit.png", *FILES]
@@ -34,7 +36,11 @@ def run(
         file = out / "example.dat"
         claim_folder(out, [*names, file.name], overwrite)
         write_ert(file, hill_profile(jax.random.key(0)), overwrite=True)
-    survey = read_ert(file, electrodes=electrodes, spacing=spacing)
+    with warnings.catch_warnings(record=True) as assumed:
+        warnings.simplefilter("always", UserWarning)
+        survey = read_ert(file, electrodes=electrodes, spacing=spacing, sign=sign)
+    for each in assumed:
+        warnings.showwarning(each.message, each.category, each.filename, each.lineno)
     claim_folder(out, names, overwrite, inputs=[file, electrodes])
     rejected = _report_rejected(survey)
     section = invert_ert(survey, progress=not quiet, **options)
@@ -57,6 +63,8 @@ def run(
         "outliers": int(np.sum(np.abs(section.residuals[survey.valid]) > 4)),
         "median_error": float(np.median(section.error[survey.valid])),
         "regularization_weight": section.history[-1].regularization_weight,
+        "sign": sign,
+        "assumptions": [str(each.message) for each in assumed],
         "rejected": rejected,
     }
     return finish(out, section.result, figures, section.message)

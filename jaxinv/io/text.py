@@ -25,34 +25,51 @@ class Line(NamedTuple):
     comment: str  # what follows a '#' or a '!'
 
 
+class NotTextError(FormatError):
+    """The content is not lines of text."""
+
+
 class TextFile:
-    """The lines of a file that hold anything, split into fields."""
+    """The lines of a file that hold anything, split into fields.
+
+    Attributes:
+        notes: what its readers had to assume, as sentences for warnings.
+    """
 
     def __init__(self, path: str | Path) -> None:
-        self.path = Path(path)
+        self.path, self.notes = Path(path), []
         with self.path.open("rb") as file:
             content = file.read(MAX_BYTES + 1)
         if len(content) > MAX_BYTES:
             raise self.error(f"it is larger than the limit of {MAX_BYTES // 2**20} MiB")
         self.text = dialect.decode(content)
         if "\0" in self.text:
-            raise self.error(
-                "it is not a text file. Export it as text from the program that made it"
+            raise NotTextError(
+                f"{self.path}: it is not a text file. Export it as text from the program that "
+                "made it."
             )
-        rows = re.split(r"\r\n|\r|\n", self.text, maxsplit=MAX_LINES)
-        if len(rows) > MAX_LINES or max(map(len, rows)) > MAX_LINE_LENGTH:
-            raise self.error(
-                f"it has over {MAX_LINES:,} lines, or one over {MAX_LINE_LENGTH:,} long"
+        self._rows = re.split(r"\r\n|\r|\n", self.text, maxsplit=MAX_LINES)
+        if len(self._rows) > MAX_LINES or max(map(len, self._rows)) > MAX_LINE_LENGTH:
+            raise NotTextError(
+                f"{self.path}: it has over {MAX_LINES:,} lines, or one over {MAX_LINE_LENGTH:,} "
+                "long."
             )
-        parts = [dialect.split_comment(row) for row in rows]
+        self.narrow(1, len(self._rows))
+
+    def narrow(self, first: int, last: int) -> None:
+        """Keep the lines of these numbers, and tell the separator and decimal mark from them."""
+        parts = [dialect.split_comment(row) for row in self._rows[first - 1 : last]]
         sample = [body for body, _ in parts if re.search(r"\d", body)][:SAMPLED_LINES]
         self.separator = dialect.find_separator(sample)
         self._has_points = dialect.has_mostly_points(sample)
-        lines = (self.split(number, *part) for number, part in enumerate(parts, start=1))
+        lines = (self.split(number, *part) for number, part in enumerate(parts, start=first))
         self.lines = [line for line in lines if line.fields or line.comment]
         fields = [field for line in self.lines[:SAMPLED_LINES] for field in line.fields]
         self._foreign_mark = "." if dialect.has_decimal_commas(fields, self.separator) else ","
-        if rows[-1].strip() and dialect.is_cut_short([line.fields for line in self.lines[-12:]]):
+
+    def require_whole(self) -> None:
+        is_open = bool(self.lines) and self.lines[-1].number == len(self._rows)
+        if is_open and dialect.is_cut_short([line.fields for line in self.lines[-12:]]):
             raise self.error("the file ends in the middle of a number", self.lines[-1])
 
     def split(self, number: int, body: str, comment: str = "") -> Line:
@@ -63,13 +80,21 @@ class TextFile:
         else:
             cells = body.split(self.separator)
         cells = [cell.strip() for cell in cells]
-        if self.separator in (None, "\t") and self._has_points and len(body.split()) == 1:
-            cells = body.strip().split(",")  # A block of rows such as 0,100 can follow others.
+        # A block of rows such as 0,100 or 0.0, 100.0 can follow others.
+        if self.separator in (None, "\t") and "," in body:
+            if self._has_points and len(body.split()) == 1:
+                cells = body.strip().split(",")
+            elif re.fullmatch(r"\s*[-+.\deE]+(\s*,\s+|\s+,)[-+.\deE\s,]+", body):
+                cells = body.replace(",", " ").split()
         return Line(number, cells, " ".join(cells).split(), comment)
 
     def error(self, cause: str, line: Line | int | None = None) -> FormatError:
         number = line.number if isinstance(line, Line) else line
         return FormatError(f"{self.path}{'' if number is None else f', line {number}'}: {cause}.")
+
+    def note(self, assumption: str) -> None:
+        if (sentence := f"{self.path}: {assumption}.") not in self.notes:
+            self.notes.append(sentence)
 
     def number(self, field: str) -> float | None:
         """The field's value, or None if it is no number."""

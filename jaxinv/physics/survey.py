@@ -106,8 +106,7 @@ class ERTSurvey(Jittable):
     @property
     def has_terrain(self) -> bool:
         """Whether the electrodes differ in elevation."""
-        run, rise = np.diff(self.electrodes[np.argsort(self.electrodes[:, 0])], axis=0).T
-        return bool((np.abs(rise) > LEVEL * run).any())
+        return is_sloping(self.electrodes)
 
     @property
     def observed(self) -> np.ndarray | None:
@@ -142,6 +141,11 @@ class ERTSurvey(Jittable):
         return jnp.where(
             defined, jnp.where(defined, self.geometric_factor, 0) * resistance, jnp.nan
         )
+
+
+def is_sloping(electrodes: np.ndarray) -> bool:
+    run, rise = np.diff(electrodes[np.argsort(electrodes[:, 0])], axis=0).T
+    return bool((np.abs(rise) > LEVEL * run).any())
 
 
 def _not_positive(values: np.ndarray | None) -> Any:

@@ -47,7 +47,7 @@ def test_ert_recovers_two_layers_from_analytic_data(tmp_path, capsys):
         )
 
     rows = [
-        f"{i} {i + 3 * a} {i + a} {i + 2 * a} {2 * (potential(2 * a) - potential(4 * a))}"
+        f"{i} {i + 3 * a} {i + a} {i + 2 * a} {2 * (potential(4 * a) - potential(2 * a))}"
         for a in range(1, 6)
         for i in range(1, 17 - 3 * a)
     ]
@@ -64,13 +64,19 @@ def test_ert_recovers_two_layers_from_analytic_data(tmp_path, capsys):
         36,
     )
     assert [entry["line"] for entry in summary["rejected"]] == [55]
-    assert "line 55 is left out" in capsys.readouterr().err
+    (assumption,) = summary["assumptions"]
+    assert "signs are reversed" in assumption
+    printed = capsys.readouterr().err
+    assert "line 55 is left out" in printed
+    assert f"jaxinv: warning: {assumption}" in printed
     assert np.median(model["resistivity"][model["z"] > 49]) == pytest.approx(20, rel=0.25)
     assert np.median(model["resistivity"][model["z"] < 43]) > 100
     assert 100 < model["x"].min() < model["x"].max() < 130
 
     assert main(arguments) == 1
     assert "--overwrite" in capsys.readouterr().err
+    assert main([*arguments, "--overwrite", "--sign", "written"]) == 1
+    assert "is not a positive number" in capsys.readouterr().err
 
 
 def test_the_example_needs_no_data_and_writes_every_result(tmp_path):
@@ -101,6 +107,7 @@ def test_the_example_needs_no_data_and_writes_every_result(tmp_path):
         (["ert", "."], "Is a directory"),
         (["ert", "note.txt"], "none of the formats"),
         (["ert", "note.txt", "--error", "3"], "0.03 or 3%"),
+        (["ert", "note.txt", "--sign", "minus"], "invalid choice"),
         (["demo", "--out", "note.txt"], "is a file"),
         (["demo", "--seed", "x"], "whole number"),
         (["ert"], "FILE --example is required"),

@@ -59,6 +59,9 @@ SAMPLES = {
         "{i},USER ,20240101,09:08:26,{r},0,300,{rho},L1,{a},0,0,{b},0,0,{m},0,0,{n},0,0,Cmd=1",
         "1.0E+10",
     ),
+    "ABEM": "Task: 1\nN\tTime\tMeasID\tA(x)\tB(x)\tM(x)\tN(x)\tNote\tR(Ohm)\tVar(%)\tRho-a(Om)\n"
+    + rows("{i}\t2024-01-01 09:08:26\t7\t{a}\t{b}\t{m}\t{n}\t\t{r}\t0.1\t{rho}", "1e38")
+    + "----------\n",
     "table": "note,C1x,C2x,P1x,P2x,Apparent resistivity\n"
     + rows("wet soil,{a},{b},{m},{n},{rho}", ""),
     "table of voltages": "A [m]  B [m]  M [m]  N [m]  U/mV  I/A\n"
@@ -78,18 +81,6 @@ SAVED = {
         .encode()
     ),
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, electrodes=None, **options):
-        path, listing = tmp_path / "profile.any", tmp_path / "electrodes.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        if electrodes is not None:
-            listing.write_text(electrodes)
-        return ji.io.read_ert(path, electrodes=electrodes and listing, **options)
-
-    return read
 
 
 def positions(survey):

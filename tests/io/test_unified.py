@@ -19,16 +19,6 @@ PROFILE = """5# Number of electrodes
 FACTORS = np.pi * 2.5 * np.array([2, 24, 4])
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content):
-        path = tmp_path / "profile.dat"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return ji.io.read_ert(path)
-
-    return read
-
-
 SAVED = {
     "clean": PROFILE,
     "byte-order mark": PROFILE.encode("utf-8-sig"),

@@ -12,7 +12,7 @@ _ALIASES = {
     **dict.fromkeys(("elevation", "elev", "height", "altitude", "topo"), "z"),
     **dict.fromkeys(("distance", "position", "easting"), "x"),
     "northing": "y",
-    **dict.fromkeys(("ra", "rhos", "rs", "app", "appres", "apprho", "rhoapp"), "rhoa"),
+    **dict.fromkeys(("ra", "rhos", "rs", "app", "appres", "apprho", "rhoapp", "appr"), "rhoa"),
     **dict.fromkeys(("apparentresistivity", "appresistivity", "resistivity"), "rhoa"),
     **dict.fromkeys(("res", "resist", "resistance", "transferresistance", "vi"), "r"),
     **dict.fromkeys(("error", "std", "relerr"), "err"),
@@ -35,12 +35,17 @@ _UNITS: dict[str, dict[str, float]] = {
     **dict.fromkeys([*"xyzh", "k", *ROLES], _LENGTH),
     **{role + axis: _LENGTH for role in ROLES for axis in "xyz"},
     "valid": {},
-    "rhoa": {"ohmm": 1.0, "ohmmeter": 1.0, "ohmmetre": 1.0},
-    "r": {"ohm": 1.0, "ohms": 1.0, "kohm": 1e3},
+    "rhoa": {"ohmm": 1.0, "ohmmeter": 1.0, "ohmmetre": 1.0, "om": 1.0},
+    "r": {"ohm": 1.0, "ohms": 1.0, "kohm": 1e3, "o": 1.0},
     "rho": {"ohm": 1.0, "ohmm": 1.0},  # a resistance or a resistivity, as the format has it
     "u": {"v": 1.0, "mv": 1e-3, "uv": 1e-6},
     "i": {"a": 1.0, "ma": 1e-3, "ua": 1e-6},
     "err": {"%": 0.01, "1": 1.0, "ohm": 1.0},
+}
+# Tables that have x, y and z of their own often carry these beside them.
+_MAP_NAMES = {
+    "x": ("lon", "long", "longitude", "lng", "east", "e", "utme", "utmx"),
+    "y": ("lat", "latitude", "north", "n", "utmn", "utmy"),
 }
 
 
@@ -68,6 +73,26 @@ def parse_words(text: str) -> list[Column]:
     return [_column(word) for word in words]
 
 
+def with_map_names(header: list[Column]) -> list[Column]:
+    """A header of positions, where longitude and latitude or the like stand for x and y."""
+    names = {column.name for column in header}
+    if names & {"x", "y"} or not all(names & set(each) for each in _MAP_NAMES.values()):
+        # The numbers themselves show that they are degrees.
+        in_degrees = ("deg", "degree", "degrees", "°")
+        return [c._replace(unit="") if c.unit in in_degrees else c for c in header]
+    header = list(header)
+    for axis, spellings in _MAP_NAMES.items():
+        place = next(i for name in spellings for i, c in enumerate(header) if c.name == name)
+        unit = header[place].unit
+        header[place] = header[place]._replace(name=axis, unit=unit if unit in _LENGTH else "")
+    return header
+
+
+def is_named_on_map(header: list[Column]) -> bool:
+    """Whether y has a name such as northing, which cannot stand for an elevation."""
+    return any(column.name == "y" != column.spelling for column in header)
+
+
 def unit_factors(file: TextFile, header: list[Column], line: Line) -> dict[str, tuple[int, float]]:
     """For each known column, its place and the factor to SI units."""
     found = {}
@@ -88,4 +113,6 @@ def _column(cell: str) -> Column:
     )
     name, unit = [*re.split(r"[/(\[]|(?=%)", text, maxsplit=1), ""][:2]
     name, unit = (re.sub(r"[\s\])*.·_-]", "", part) for part in (name, unit))
+    if re.fullmatch("[xyz]m?", unit) and name + unit[0] in _ALIASES:  # A(x), or C1(xm) in metres
+        name, unit = name + unit[0], unit[1:]
     return Column(_ALIASES.get(name, name), unit, name)

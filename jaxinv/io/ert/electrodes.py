@@ -1,61 +1,99 @@
 """A file of electrode positions and elevations, beside a profile's own."""
 
-import warnings
+import re
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxinv.io.ert.columns import parse_header
-from jaxinv.io.ert.profile import Profile, along_x, elevations_at, on_line
-from jaxinv.io.ert.table import read_columns
+from jaxinv.io.ert.columns import Column, is_named_on_map, parse_header, with_map_names
+from jaxinv.io.ert.layout import along_x, in_metres, is_on_map, is_remote, on_line
+from jaxinv.io.ert.profile import Profile
+from jaxinv.io.ert.rows import read_columns
+from jaxinv.io.ert.terrain import elevations_at, elevations_on_map
 from jaxinv.io.text import TextFile
+from jaxinv.physics.survey import is_sloping
+
+_BESIDE = ("label", "name", "id", "electrode", "buried", "remote")  # columns that are no elevation
 
 
-def read_electrodes(file: TextFile) -> np.ndarray:
-    """(distance, elevation), where the distances are NaN in a list of elevations alone."""
-    columns, lines = _named(file) or _bare(file)
+class Listing(NamedTuple):
+    file: TextFile
+    points: np.ndarray  # (x, y, z) in metres, of those that are not remote
+    # (distance, elevation) of every row. A distance is NaN among elevations alone, inf if remote.
+    places: np.ndarray
+    labels: list[tuple[float, ...]]  # the numbers in each row's label, if there are labels
+
+    @property
+    def has_distances(self) -> bool:
+        return not np.isnan(self.places[:, 0]).any()
+
+
+def read_electrodes(file: TextFile) -> Listing:
+    file.require_whole()
+    columns, lines, labels = _named(file) or _bare(file)
     z = columns["z"]
     for row in np.flatnonzero(~np.isfinite(z))[:1]:
         raise file.error("an elevation is missing", lines[row])
     if "x" not in columns:
-        return np.column_stack([np.full_like(z, np.nan), z])
-    positions = np.column_stack([columns["x"], columns.get("y", 0 * z), z])
-    return on_line(file, positions, np.array(lines))
+        return Listing(file, along_x(0 * z, z), np.column_stack([np.nan * z, z]), labels)
+    near = ~is_remote(columns["x"])
+    points = in_metres(file, np.column_stack([columns["x"], columns.get("y", 0 * z), z])[near])
+    places = np.full((len(z), 2), np.inf)
+    places[near] = on_line(file, points, np.array(lines)[near])
+    return Listing(file, points, places, labels)
 
 
-def place_electrodes(
-    file: TextFile, profile: Profile, listing: TextFile, listed: np.ndarray
-) -> None:
+def place_electrodes(file: TextFile, profile: Profile, listing: Listing) -> None:
     x = on_line(file, profile.positions, profile.position_lines)[:, 0]
     # The file's apparent resistivities rest on the positions that it gave.
     profile.resistance = profile.flat_resistance()
-    known = listed[:, 0]
-    if np.isnan(known).all():
+    source, listed = listing.file, listing.places[~np.isinf(listing.places[:, 0])]
+    known, line = listed[:, 0], source.lines[-1].number
+    if not listing.has_distances:
         if len(listed) != len(x):
-            raise listing.error(f"it lists {len(listed)} elevations for {len(x)} electrodes")
+            raise source.error(f"it lists {len(listed)} elevations for {len(x)} electrodes")
         listed = np.column_stack([np.sort(x), listed[:, 1]])
     elif len(listed) == len(x) and not np.allclose(np.sort(known), np.sort(x)):
         if not 0.5 < np.ptp(known) / np.ptp(x) < 2:
-            warnings.warn(
-                f"{listing.path} makes the line {np.ptp(known):g} m long, where {file.path} has "
-                f"{np.ptp(x):g} m. If its first column numbers the electrodes, leave that out.",
-                stacklevel=3,
+            source.note(
+                f"it makes the line {np.ptp(known):g} m long, where {file.path} has "
+                f"{np.ptp(x):g} m. If its first column numbers the electrodes, leave that out"
             )
         profile.positions = along_x(*listed[np.argsort(np.argsort(x))].T)
+        if not is_sloping(listed):  # On flat ground they would be fitted as they are.
+            profile.apparent_resistivity = None
         return
-    profile.positions = along_x(x, elevations_at(listing, x, listed, listing.lines[-1].number))
+    elif len(listed) != len(x) and listing.points[:, 1].any():
+        z = elevations_on_map(source, profile.positions, listing.points, line)
+        if z is not None and is_on_map(*listing.points.T[:2]):
+            profile.positions = along_x(x, z)
+            return
+        if not np.array_equal(known, listing.points[:, 0]) or known.min() > x.max():
+            source.note("its first point on the map is taken to be at the first electrode")
+            listed = np.column_stack([np.abs(known - known[0]) + x.min(), listed[:, 1]])
+    profile.positions = along_x(x, elevations_at(source, x, listed, line))
 
 
-def _named(file: TextFile) -> tuple[dict[str, np.ndarray], list[int]] | None:
+def names_positions(header: list[Column]) -> bool:
+    names = {column.name for column in with_map_names(header)}
+    return "x" in names and bool({"y", "z", "h"} & names)
+
+
+def _named(file: TextFile) -> tuple[dict[str, np.ndarray], list[int], list] | None:
     for place, line in enumerate(file.lines[:200]):
-        header = [c._replace(name="z") if c.name == "h" else c for c in parse_header(file, line)]
+        header = with_map_names(parse_header(file, line))
         names = {column.name for column in header}
+        others = ("h",) if "z" in names else ("h", "alt", "ele")
+        header = [c._replace(name="z") if c.name in others else c for c in header]
+        has_z = any(column.name == "z" for column in header)
         below = next((row for row in file.lines[place + 1 :] if row.fields), line)
         # A title may mention an elevation too.
         widths = {len(below.cells), len(below.fields)}
-        is_z_alone = "z" in names and len(header) in widths and not file.leading_numbers(line)
-        if not ({"x", "y"} <= names or {"x", "z"} <= names or is_z_alone):
+        is_z_alone = has_z and len(header) in widths and not file.leading_numbers(line)
+        if not (names_positions(header) or is_z_alone):
             continue
-        if "z" not in names and sum(bool(column.spelling) for column in header) > 2:
+        unnamed = [c for c in header if c.spelling and c.name not in ("x", "y", *_BESIDE)]
+        if not has_z and unnamed:
             raise file.error("no column is named z or elevation", line)
         kept = [
             c._replace(
@@ -65,14 +103,24 @@ def _named(file: TextFile) -> tuple[dict[str, np.ndarray], list[int]] | None:
         ]
         columns, lines = read_columns(file, kept, place)
         for row in np.flatnonzero(columns.pop("valid", 0))[:1]:
-            raise file.error("buried electrodes cannot be read", lines[row])
-        if "z" not in columns:
-            columns["z"] = columns.pop("y")
-        return columns, lines
+            cause = "buried electrodes, in the ground or under water, cannot be read"
+            raise file.error(cause, lines[row])
+        if not has_z:
+            is_plan = is_named_on_map(header) or is_on_map(columns["x"], columns["y"])
+            columns["z"] = np.zeros(len(lines)) if is_plan else columns.pop("y")
+        return columns, lines, _labels(file, header, place)
     return None
 
 
-def _bare(file: TextFile) -> tuple[dict[str, np.ndarray], list[int]]:
+def _labels(file: TextFile, header: list[Column], place: int) -> list[tuple[float, ...]]:
+    column = next((i for i, c in enumerate(header) if c.spelling == "label"), None)
+    rows = [line.cells for line in file.lines[place + 1 :] if line.fields]
+    if column is None or min(map(len, rows)) <= column:
+        return []
+    return [tuple(map(float, re.findall(r"\d+", row[column]))) for row in rows]
+
+
+def _bare(file: TextFile) -> tuple[dict[str, np.ndarray], list[int], list]:
     rows = file.from_first_row([line for line in file.lines if line.fields])
     if len(rows) > 2 and len(rows[0].fields) <= 2 <= len(rows[1].fields):
         # UBC's topography files start with the number of points, and a default elevation.
@@ -91,4 +139,4 @@ def _bare(file: TextFile) -> tuple[dict[str, np.ndarray], list[int]]:
     ):
         table = table[:, 1:]  # The first column counts the electrodes.
     columns = dict(zip(("z", "xz", "xyz")[table.shape[1] - 1], table.T, strict=True))
-    return columns, [row.number for row in rows]
+    return columns, [row.number for row in rows], []

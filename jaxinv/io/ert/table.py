@@ -1,14 +1,14 @@
-"""Tables with named columns: Syscal's exports and plain ones."""
-
-import itertools
-import warnings
+"""Tables with named columns: the exports of Syscal and ABEM, and plain ones."""
 
 import numpy as np
 
-from jaxinv.io.ert.columns import ROLES, Column, parse_header, unit_factors
-from jaxinv.io.ert.profile import Profile, along_x, from_coordinates
-from jaxinv.io.ert.unified import checked_numbers
-from jaxinv.io.text import Line, TextFile
+from jaxinv.io.ert import abem
+from jaxinv.io.ert.columns import ROLES, Column, parse_header
+from jaxinv.io.ert.layout import along_x
+from jaxinv.io.ert.numbering import at_places, at_spacing
+from jaxinv.io.ert.profile import Profile, from_coordinates
+from jaxinv.io.ert.rows import read_columns
+from jaxinv.io.text import TextFile
 from jaxinv.physics.geometric_factor import flat_factor
 
 _POSITION_NAMES = {role + axis for role in ROLES for axis in "xyz"}
@@ -24,7 +24,7 @@ def header_place(file: TextFile) -> int | None:
         named = ({"a", "m"} <= names and {"b", "n"} & names) or {"ax", "mx"} <= names
         # A title or a remark can mention those letters too.
         if named and 0 < len(header) <= 2 * _first_width(file, index) and not _is_prose(header):
-            return index
+            return index if _rows_follow(file, index) else None
         if (numeric := numeric + file.is_numeric(line)) > 2:
             break
     return None
@@ -33,6 +33,12 @@ def header_place(file: TextFile) -> int | None:
 def _first_width(file: TextFile, place: int) -> int:
     rows = (line for line in file.lines[place + 1 :] if line.fields)
     return next((max(len(line.cells), len(line.fields)) for line in rows), 2**16)
+
+
+def _rows_follow(file: TextFile, place: int) -> bool:
+    lines = [line for line in file.lines[place + 1 : place + 20] if line.fields]
+    counts = [sum(file.number(field) is not None for field in line.fields) for line in lines]
+    return 2 * sum(count > 2 for count in counts) >= len(lines)
 
 
 def _is_prose(header: list[Column]) -> bool:
@@ -44,9 +50,12 @@ def _is_prose(header: list[Column]) -> bool:
 def read(
     file: TextFile, electrodes: np.ndarray | None, spacing: float | None
 ) -> tuple[Profile, bool]:
-    """The profile, and whether its positions are those of `electrodes`."""
-    place = header_place(file) or 0
-    header = parse_header(file, file.lines[place])
+    """The profile, and whether it stands on `electrodes`, which are (distance, elevation)."""
+    if is_abem := abem.matches(file):
+        place, header = 0, abem.isolate_table(file)
+    else:
+        place = header_place(file) or 0
+        header = parse_header(file, file.lines[place])
     spellings = {column.spelling for column in header}
     is_syscal = bool({"elarray", "spa1"} & spellings) or {"xa", "vmn", "iab"} <= spellings
     if is_syscal:
@@ -58,20 +67,40 @@ def read(
     if "rho" in columns:
         columns.setdefault("r" if units["rho"] == "ohm" else "rhoa", columns["rho"])
 
+    empty = np.zeros(len(lines), bool)
     for role in "bn":
-        if role not in columns and f"{role}x" not in columns:
-            warnings.warn(
-                f"{file.path}: no column gives {role.upper()}, so it is remote.", stacklevel=3
-            )
+        if (name := role + "x" * ("ax" in columns)) in columns:
+            empty |= np.isnan(columns[name])
+            columns[name] = np.where(np.isnan(columns[name]), np.inf, columns[name])
+        else:
+            file.note(f"no column gives {role.upper()}, so it is remote")
     if "ax" in columns:
         profile, numbered = _by_position(file, columns, lines), False
     else:
         profile, numbered = _by_role(file, columns, lines, bool(units["a"]), electrodes, spacing)
     profile.take_columns(file, columns, header, file.lines[place])
+    if (is_syscal or is_abem) and empty.any():
+        _doubt_poles(file, profile, empty)
     if numbered and profile.resistance is None and profile.apparent_resistivity is not None:
         level = profile.positions * (1, 1, 0)
         profile.resistance = profile.apparent_resistivity / flat_factor(level, profile.readings)
     return profile, numbered
+
+
+def _doubt_poles(file: TextFile, profile: Profile, empty: np.ndarray) -> None:
+    """An instrument writes a number for a remote electrode, so an empty cell may be damage."""
+    is_pole = np.full(len(empty), empty.all())
+    if profile.apparent_resistivity is not None and profile.resistance is not None:
+        expected = flat_factor(profile.positions, profile.readings) * profile.resistance
+        is_pole |= np.isclose(np.abs(expected), np.abs(profile.apparent_resistivity), 0.02)
+    profile.valid = ~empty | is_pole
+    for which, outcome in [
+        (empty & is_pole, "It is taken as remote"),
+        (~profile.valid, "Their values are not those of a remote one, so they are left out"),
+    ]:
+        if which.any():
+            where = f"{which.sum():,} readings, from line {profile.lines[which][0]} on"
+            file.note(f"the cell of electrode B or N is empty in {where}. {outcome}")
 
 
 def _in_syscal(column: Column) -> Column:
@@ -106,15 +135,14 @@ def _by_role(
     numbers, given = np.where(np.isinf(values), 0, values), values[np.isfinite(values)]
     could_count = not has_unit and ((given % 1 == 0) & (given >= 0)).all() and numbers[:, ::2].all()
     if spacing is not None and not has_unit:
-        steps = np.where(numbers == 0, np.inf, numbers - 1) if could_count else values
-        return from_coordinates(file, along_x(spacing * steps), lines), False
+        if could_count:
+            return at_spacing(file, numbers, spacing, lines), False
+        return from_coordinates(file, along_x(spacing * values), lines), False
     has_neighbours = 1 in np.diff(np.unique(numbers[numbers > 0]))
-    if could_count and electrodes is not None and np.isfinite(electrodes).all():
+    if could_count and electrodes is not None and not np.isnan(electrodes).any():
         are_listed_places = np.isin(given, electrodes[:, 0]).all()
         if has_neighbours or (given.max() <= len(electrodes) and not are_listed_places):
-            readings = checked_numbers(file, numbers, len(electrodes), np.array(lines))
-            origins = np.full(len(electrodes), lines[0])
-            return Profile(electrodes, origins, readings, np.array(lines)), True
+            return at_places(file, numbers, electrodes, lines), True
     if could_count and has_neighbours:
         raise file.error(
             "a, b, m and n may be electrode numbers or positions. For numbers, give the spacing "
@@ -122,59 +150,3 @@ def _by_role(
             lines[0],
         )
     return from_coordinates(file, along_x(values), lines), False
-
-
-def read_columns(
-    file: TextFile, header: list[Column], place: int, exact: bool = True
-) -> tuple[dict[str, np.ndarray], list[int]]:
-    """The rows under a header. Unless `exact`, late columns may be words with blanks in them."""
-    lines = [line for line in file.lines[place + 1 :] if line.fields]
-    if not lines:
-        raise file.error("no rows follow the header", file.lines[place])
-    by_blanks = file.separator is None or len(lines[0].cells) < 2
-    if by_blanks and header[0].spelling == "elarray":
-        header = header[1:]  # The array's name has any number of words.
-        rows = [
-            list(itertools.dropwhile(lambda f: file.number(f) is None, n.fields)) for n in lines
-        ]
-    else:
-        rows = [line.fields if by_blanks else line.cells for line in lines]
-    if by_blanks and exact and len(rows[0]) != len(header):
-        raise file.error(f"expected {len(header)} values but found {len(rows[0])}", lines[0])
-    wanted = unit_factors(file, header, file.lines[place])
-    last = max(index for index, _ in wanted.values())
-    for line, row in zip(lines, rows, strict=True):
-        if line.fields[0].lower().rstrip(":") in ("total", "sum", "mean", "average"):
-            raise file.error("this row sums up the others, and is no reading. Delete it", line)
-        _require_width(file, line, row, rows[0], last, len(header))
-
-    def value(line: Line, cell: str, name: str) -> float:
-        if cell.lower() in ("true", "false") and name == "valid":
-            return float(cell.lower() == "true")
-        if not cell:  # An empty B or N is remote. An empty value spoils its reading.
-            if name in ("a", "m", "ax", "mx"):
-                raise file.error(f"{name} is empty. Only B and N can be remote", line)
-            return np.inf if name in ("b", "n", "bx", "nx") else np.nan
-        return file.require_number(line, cell, name)
-
-    columns = {
-        name: factor
-        * np.array([value(line, row[index], name) for line, row in zip(lines, rows, strict=True)])
-        for name, (index, factor) in wanted.items()
-    }
-    return columns, [line.number for line in lines]
-
-
-def _require_width(
-    file: TextFile, line: Line, row: list[str], first: list[str], last: int, named: int
-) -> None:
-    """A row that is cut short, or holds a stray separator, would shift its values."""
-    filled, expected = (
-        max(i for i, cell in enumerate(["x", *cells]) if cell) for cells in (row, first)
-    )
-    if file.separator is None:
-        sound = len(row) == len(first) > last and len(row) >= min(named, last + 2)
-    else:
-        sound = len(row) > last and len(row) >= min(expected, named) and filled <= named
-    if not sound:
-        raise file.error(f"expected {named} values but found {len(row)}", line)

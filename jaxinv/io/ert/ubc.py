@@ -4,9 +4,16 @@ import re
 
 import numpy as np
 
+from jaxinv.io.ert.chargeability import require_potentials
 from jaxinv.io.ert.columns import parse_header
-from jaxinv.io.ert.profile import MAX_READINGS, Profile, along_x, from_coordinates
+from jaxinv.io.ert.electrodes import names_positions
+from jaxinv.io.ert.layout import along_x
+from jaxinv.io.ert.profile import MAX_READINGS, Profile, from_coordinates
 from jaxinv.io.text import Line, TextFile
+
+SAMPLED_ROWS = 400
+# The widths of a source's row, and those of its readings' rows: older, surface, general, 3-D.
+_WIDTHS = {2: (3, 4), 3: (3, 4), 5: (5, 6), 7: (7, 8)}
 
 
 def is_marked(file: TextFile) -> bool:
@@ -19,30 +26,80 @@ def is_marked(file: TextFile) -> bool:
 def matches(file: TextFile) -> bool:
     if re.search(r"^\W*(COMMON_CURRENT|IPTYPE)", file.text[:10_000], re.I | re.M):
         return True
-    lines = _rows(file, 60)[:3]
+    lines = _rows(file, SAMPLED_ROWS)
     rows, widths = list(map(file.leading_numbers, lines)), [len(line.fields) for line in lines]
     if len(rows) < 2:
         return False
-    if widths[0] == 3:  # the counts of the older form, or a first source
-        return widths[1] > 3 or set(rows[0][1:]) <= {0, 1}
-    if widths[0] == 1:
-        return widths[1:] in ([3, 4], [5, 6])
+    has_counts = len(rows[0]) == widths[0] == 3 and set(rows[0][1:]) <= {0, 1}
+    if has_counts and widths[1:3] == [3, 4]:
+        return True
+    if _is_by_source(file, lines) or (
+        (has_counts or widths[0] == 1) and _is_by_source(file, lines[1:])
+    ):
+        return True
     # Bare columns could as well be another table's, whose fifth is an apparent resistivity.
     above = file.lines[file.lines.index(lines[0]) - 1]
-    if not is_marked(file) and above.number < lines[0].number:
+    if above.number < lines[0].number:
         header = parse_header(file, above)
-        if len(header) == widths[0] or any(c.name in ("rhoa", "rho") for c in header):
-            return False  # a table's header, with names that are not known
+        is_header = len(header) == widths[0] or any(c.name in ("rhoa", "rho") for c in header)
+        if names_positions(header) or (is_header and not is_marked(file)):
+            return False
     titled = not file.is_numeric(file.lines[0])
-    return widths[0] >= 5 and (titled or any(value < 0 for row in rows for value in row[4:5]))
+    if not (5 <= widths[0] <= 7 and (titled or any(v < 0 for row in rows[:3] for v in row[4:5]))):
+        return False
+    sound = [row[widths[0] == 7 :][:4] for row in rows if len(row) == widths[0]]
+    return 2 * len(sound) >= len(rows) and _are_quadrupoles(np.array(sound))
+
+
+def _is_by_source(file: TextFile, lines: list[Line]) -> bool:
+    """Whether most rows are sources followed by as many readings as they announce."""
+    rows = list(map(file.leading_numbers, lines))
+    width = len(lines[0].fields) if lines else 0
+    place = covered = 0
+    while place < len(rows) and width in _WIDTHS:
+        source, place = rows[place], place + 1
+        if len(source) != width or not (source[-1] >= 1 and source[-1].is_integer()):
+            continue
+        block = rows[place : place + int(source[-1])]
+        widths = [len(row) for row in block]
+        fits = [each in _WIDTHS[width] for each in widths]
+        if 2 * sum(fits) <= len(block) or not fits[0]:
+            continue
+        # Where the widths agree, only an unbroken chain of counts tells sources from points.
+        is_chained = place - 1 == covered and source[-1] < len(rows)
+        is_measured = any(row and not row[-1].is_integer() for row in block)
+        if widths.count(width) < len(block) / 2 or (is_chained and is_measured):
+            place, covered = place + len(block), covered + 1 + len(block)
+    return 2 * covered >= len(rows) > 0
+
+
+def _are_quadrupoles(x: np.ndarray) -> bool:
+    """Whether the columns can be A, B, M and N, as those of points, cells or logs cannot."""
+    a, b, m, n = x.T
+    if np.mean((a == m) | (a == n) | (b == m) | (b == n)) > 0.5:
+        return False
+    if len(x) < 5 or np.allclose(a + b, m + n):  # Soundings repeat only their middle.
+        return True
+
+    def is_regular(first: int) -> bool:
+        """A dipole's lengths recur, or its electrodes serve in other roles."""
+        lengths = np.unique((x[:, first + 1] - x[:, first]).round(6))
+        shared = [np.isin(x[:, i], np.delete(x, i, axis=1)) for i in (first, first + 1)]
+        return bool(2 * len(lengths) <= len(x) or np.mean(shared) > 0.6)
+
+    # The four lie on one line, so the receivers are not far from the sources.
+    is_near = np.ptp(x) < 1000 * max(np.ptp(m), np.ptp(n)) or np.ptp(x[:, ::2]) < 10 * np.ptp(m)
+    return bool(np.ptp(m) and is_near) and is_regular(0) and is_regular(2)
 
 
 def read(file: TextFile) -> Profile:
-    if re.search(r"^\W*IPTYPE\W*[1-9]", file.text[:10_000], re.I | re.M):
-        raise file.error("IPTYPE marks its values as chargeabilities, not as potentials")
+    declared = re.search(r"^\W*IPTYPE\W*(\d)", file.text[:10_000], re.I | re.M)
+    if declared and int(declared[1]):
+        raise file.error("IPTYPE marks its values as IP data (chargeabilities), not as potentials")
     lines = _rows(file, None)
     if not lines:
         raise file.error("it holds no readings")
+    above = [line for line in file.lines if line.number < lines[0].number]
     first, counter, poles = file.leading_numbers(lines[0]), None, (False, False)
     following = len(lines[1].fields) if len(lines) > 1 else 0
     if len(first) == 1 or (len(first) == 3 and following <= 3 and set(first[1:]) <= {0, 1}):
@@ -50,6 +107,7 @@ def read(file: TextFile) -> Profile:
         poles = poles if len(first) == 1 else (first[1] == 0, first[2] == 0)
     widths = {len(line.fields) for line in lines[:2]}
     simple = counter is None and len(widths) == 1 and min(widths) >= 5
+    simple = simple and not _is_by_source(file, lines[:SAMPLED_ROWS])
     if simple and not re.search("COMMON_CURRENT", file.text[:10_000], re.I):
         rows, numbers = _simple(file, lines), [line.number for line in lines]
     else:
@@ -66,6 +124,9 @@ def read(file: TextFile) -> Profile:
     profile.resistance = table[:, 8]
     if table.shape[1] > 9:
         profile.error = table[:, 9] / np.abs(table[:, 8])
+    if not declared:
+        title = " ".join(word for line in above for word in (*line.fields, line.comment))
+        require_potentials(file, profile, title)
     return profile
 
 
@@ -94,6 +155,8 @@ def _by_source(
     file: TextFile, lines: list[Line], counter: Line | None, poles: tuple[bool, bool]
 ) -> tuple[list[list[float]], list[int]]:
     rows, numbers, sources, place = [], [], 0, 0
+    if lines and len(lines[0].fields) == 7:
+        raise file.error("this is a 3-D layout in UBC's DCIP3D format, which cannot be read")
     general = bool(lines) and len(lines[0].fields) == 5
     # The older form may leave out a pole's second position.
     source_width = 5 if general else 2 if poles[0] and lines and len(lines[0].fields) == 2 else 3

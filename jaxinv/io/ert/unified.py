@@ -1,14 +1,23 @@
 """The unified data format of BERT and pyGIMLi."""
 
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxinv.io.ert.columns import ROLES, Column, parse_words, unit_factors
-from jaxinv.io.ert.profile import MAX_READINGS, Profile, along_x, elevations_at, horizontal
+from jaxinv.io.ert.columns import (
+    ROLES,
+    Column,
+    is_named_on_map,
+    parse_words,
+    unit_factors,
+    with_map_names,
+)
+from jaxinv.io.ert.layout import along_x, in_metres, is_on_map, on_line
+from jaxinv.io.ert.numbering import checked_numbers
+from jaxinv.io.ert.profile import MAX_READINGS, Profile
+from jaxinv.io.ert.terrain import elevations_at, elevations_on_map, horizontal
 from jaxinv.io.text import Line, TextFile
 from jaxinv.physics.survey import MAX_ELECTRODES, ERTSurvey
 
@@ -25,20 +34,69 @@ class _Table(NamedTuple):
     lines: np.ndarray
 
 
+def matches(file: TextFile) -> bool:
+    """Whether a count of electrodes is followed by readings, or by too few of the electrodes."""
+    if (first := _first_count(file)) is None:
+        return False
+    rest = file.lines[first + 1 : first + 10 * MAX_ELECTRODES]
+    is_named = any(_header(line, "electrodes") for line in rest[:3])
+    rows: list[Line] = []
+    for line in rest:
+        numbers = file.leading_numbers(line)
+        if not numbers and _header(line, "readings"):
+            return is_named or _are_positions(file, rows)
+        is_reading = len(numbers) > 4 and all(value.is_integer() for value in numbers[:4])
+        if is_reading and rows and is_count(file, rows[-1]):
+            return is_named or _are_positions(file, rows)
+        rows += [line] if line.fields else []
+    is_alone = not any(is_count(file, line) for line in rows)
+    return is_named and is_alone and len(rows) < (file.number(file.lines[first].fields[0]) or 0)
+
+
+def _first_count(file: TextFile) -> int | None:
+    rows = 0
+    for index, line in enumerate(file.lines[:200]):
+        if is_count(file, line):
+            return index
+        if (rows := rows + file.is_numeric(line)) > 2:
+            break
+    return None
+
+
+def _are_positions(file: TextFile, rows: list[Line]) -> bool:
+    """Whether they are mostly short rows of numbers, and a count follows them."""
+    short = sum(file.is_numeric(row) and len(row.fields) <= 3 for row in rows)
+    return 2 * short > len(rows) > 2 and any(is_count(file, row) for row in rows)
+
+
+def _header(line: Line, what: str) -> list[Column]:
+    """The columns, if the line is a header for such a table."""
+    named = parse_words(" ".join(line.fields) or line.comment)
+    named = named if what == "readings" else with_map_names(named)
+    known = [column.name for column in named if column.is_known]
+    # A remark that happens to mention a column is no header.
+    is_header = set(ROLES if what == "readings" else "x") <= set(known) and (
+        named[0].is_known or 2 * len(known) > len(named)
+    )
+    return named if is_header else []
+
+
 def read(file: TextFile) -> Profile:
-    first = next(index for index, line in enumerate(file.lines) if is_count(file, line))
+    first = _first_count(file) or 0
     rest = iter(file.lines[first + 1 :])
     electrodes = _table(file, rest, file.lines[first], "electrodes")
     if (second := _next_count(file, rest, "readings")) is None:
         raise file.error("it ends before the number of readings", file.lines[-1])
     data = _table(file, rest, second, "readings")
-    positions = _positions(file, electrodes)
+    positions, points = _positions(file, electrodes), None
     if ending := _next_count(file, rest, "topography points"):
         points = _table(file, rest, ending, "topography points")
-        if len(points.lines):
-            positions = _on_terrain(file, positions, electrodes.lines, points)
         if extra := next((line for line in rest if file.is_numeric(line)), None):
             raise file.error("more rows follow than the counts above announce", extra)
+    if points is not None and len(points.lines):
+        positions = _on_terrain(file, positions, electrodes.lines, points)
+    else:
+        positions = in_metres(file, positions)
 
     numbers = np.column_stack([data.columns[role] for role in ROLES])
     readings = checked_numbers(file, numbers, len(positions), data.lines)
@@ -78,26 +136,6 @@ def is_count(file: TextFile, line: Line) -> bool:
     return value is not None and value >= 0 and value.is_integer()
 
 
-def checked_numbers(
-    file: TextFile, numbers: np.ndarray, count: int, lines: np.ndarray
-) -> np.ndarray:
-    """Electrodes numbered from 1, with 0 for a remote one, as a survey's readings."""
-    for row, column in np.argwhere(~np.isin(numbers, np.arange(count + 1)))[:1]:
-        raise file.error(
-            f"{ROLES[column]} is {numbers[row, column]:g}, but electrodes are numbered from 1 to "
-            f"{count}, with 0 for a remote one",
-            int(lines[row]),
-        )
-    zeros = (numbers == 0).any(axis=0)
-    if zeros[0] and numbers.max() == count - 1 and (numbers == 0).any(axis=1).mean() < 0.5:
-        raise file.error(
-            f"the electrodes seem to be numbered from 0, as none is {count}. Number them from 1; "
-            "0 stands for a remote one",
-            int(lines[np.argmax(numbers[:, 0] == 0)]),
-        )
-    return numbers.astype(int) - 1
-
-
 def _next_count(file: TextFile, rest: Iterator[Line], what: str) -> Line | None:
     # Words after the last table are remarks.
     line = next((line for line in rest if file.leading_numbers(line)), None)
@@ -115,17 +153,11 @@ def _table(file: TextFile, rest: Iterator[Line], counter: Line, what: str) -> _T
     count = file.require_count(
         counter, what, MAX_ELECTRODES if what == "electrodes" else MAX_READINGS
     )
-    required, header, header_line = set(ROLES if what == "readings" else "x"), [], counter
+    header, header_line = [], counter
     lines: list[Line] = []
     while len(lines) < count and (line := next(rest, None)):
-        named = (
-            []
-            if lines or (header and not line.fields)
-            else parse_words(" ".join(line.fields) or line.comment)
-        )
-        # A remark that happens to mention a column is no header.
-        known = [column.name for column in named if column.is_known]
-        if required <= set(known) and (named[0].is_known or 2 * len(known) > len(named)):
+        is_past = lines or (header and not line.fields)
+        if not is_past and (named := _header(line, what)):
             header, header_line = named, line
         elif line.fields:
             lines.append(line)
@@ -160,9 +192,9 @@ def _positions(file: TextFile, table: _Table) -> np.ndarray:
     y, z = table.columns.get("y", 0 * x), table.columns.get("z", table.columns.get("h", 0 * x))
     run = np.diff(x) * np.sign(x[-1] - x[0])
     # pyGIMLi's 2-D meshes hold the elevation in y.
-    if np.ptp(y) and not z.any() and (np.abs(np.diff(y)) < 1.5 * run).all():
-        if "z" in table.columns:
-            warnings.warn(f"{file.path}: z is zero, so y is taken as the elevation.", stacklevel=2)
+    is_gentle = np.ptp(y) and not z.any() and (np.abs(np.diff(y)) < 1.5 * run).all()
+    if is_gentle and not is_on_map(x, y) and not is_named_on_map(table.header):
+        file.note("z is zero or absent, so y is taken as the elevation")
         return along_x(x, y)
     return np.column_stack([x, y, z])
 
@@ -171,11 +203,21 @@ def _on_terrain(
     file: TextFile, positions: np.ndarray, lines: np.ndarray, points: _Table
 ) -> np.ndarray:
     """Electrodes with no elevations get the terrain's. Others must lie on it."""
-    x, z = positions[:, 0], positions[:, 2]
-    terrain = _positions(file, points)[:, ::2]
+    terrain = _positions(file, points)
+    if positions[:, 1].any() == terrain[:, 1].any():  # Degrees need one origin for both.
+        positions, terrain = np.split(
+            in_metres(file, np.vstack([positions, terrain])), [len(lines)]
+        )
+    else:
+        positions = in_metres(file, positions)
+    (x, y, z), line = positions.T, int(points.lines[0])
     if not z.any():
-        z = elevations_at(file, x, terrain, int(points.lines[0]))
+        if (z := elevations_on_map(file, positions, terrain, line)) is not None:
+            return np.column_stack([x, y, z])
+        x = on_line(file, positions, lines)[:, 0] if np.ptp(y) else x
+        z = elevations_at(file, x, terrain[:, ::2], line)
         return along_x(horizontal(file, x, z, lines) if "h" in points.columns else x, z)
+    terrain = terrain[:, ::2]
     # The list may hold only what lies between the electrodes or beyond them.
     spacing = np.ptp(x) / len(x)
     for (place, height), line in zip(terrain, points.lines, strict=True):

@@ -1,0 +1,130 @@
+"""The protocol files of R2, cR2 and R3t, which ResIPy writes too."""
+
+from collections import Counter
+
+import numpy as np
+
+from jaxinv.io.ert.electrodes import Listing
+from jaxinv.io.ert.numbering import at_places, at_spacing, checked_numbers
+from jaxinv.io.ert.profile import MAX_READINGS, Profile
+from jaxinv.io.ert.unified import is_count
+from jaxinv.io.text import Line, TextFile
+
+# A row: its number, four electrodes, the resistance, and up to three more values.
+PLAIN, WITH_STRINGS = 5, 9  # the columns before the resistance
+
+
+def matches(file: TextFile) -> bool:
+    lines = _lines(file, 60)
+    if len(lines) < 2:
+        return False
+    rows = [file.leading_numbers(line) for line in lines[1:]]
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    lead = _lead(width)
+    sound = [
+        row
+        for row in rows
+        if len(row) == width and all(value.is_integer() and value >= 0 for value in row[:lead])
+    ]
+    if not PLAIN < width < WITH_STRINGS + 5 or 3 * len(sound) < 2 * len(rows):
+        return False
+    # A mesh's list of cells has only whole numbers, and a list of points repeats no number.
+    electrodes = np.array(sound)[:, 1:lead]
+    is_measured = any(not row[lead].is_integer() for row in sound) or all(
+        "." in line.fields[-1] for line in lines[1:]
+    )
+    is_counted = len({row[0] for row in sound}) > len(sound) / 2
+    return is_measured and is_counted and bool(np.ptp(electrodes, axis=1).all())
+
+
+def read(file: TextFile, listing: Listing | None, spacing: float | None) -> tuple[Profile, bool]:
+    """The profile, and whether its positions are those of the listing."""
+    counter, *rest = _lines(file, None)
+    count = file.require_count(counter, "readings", MAX_READINGS)
+    announced = f"line {counter.number} announces {count} readings"
+    if len(rest) > count + 1 and is_count(file, rest[count]):
+        cause = "a second data set begins here. Time-lapse series cannot be read: split the file"
+        raise file.error(cause, rest[count])
+    if more := next((line for line in rest[count:] if file.is_numeric(line)), None):
+        raise file.error(f"{announced}, but more follow", more)
+    if len(rest) < count or not count:
+        raise file.error(f"{announced}, and the file holds {len(rest)}", rest[-1])
+    rows, lines = rest[:count], [line.number for line in rest[:count]]
+    width = Counter(len(line.fields) for line in rows).most_common(1)[0][0]
+    table = np.array([file.require_numbers(line, [width], announced) for line in rows])
+    if width <= PLAIN:
+        raise file.error(f"expected a resistance after the electrodes ({announced})", rows[0])
+    lead = _lead(width)
+    labels = table[:, 1:lead].reshape(count, 4, -1)
+    checked_numbers(file, labels[..., -1], MAX_READINGS, np.array(lines))
+
+    placed = listing is not None and spacing is None and listing.has_distances
+    if listing is not None and placed:
+        profile = at_places(file, _rows_in(file, listing, labels, lines), listing.places, lines)
+    elif (strings := _strings(labels)) > 1:
+        raise file.error(
+            f"its electrodes are on {strings} strings, as in a 3-D layout or in boreholes. If they "
+            "lie on one line, give a file of electrodes"
+        )
+    elif spacing is None:
+        raise file.error(
+            "an R2 protocol only numbers its electrodes. Give the spacing or a file of electrodes"
+        )
+    else:
+        profile = at_spacing(file, labels[..., -1], spacing, lines)
+    profile.resistance = table[:, lead]
+    profile.error = _errors(file, table[:, lead:])
+    return profile, placed
+
+
+def _lines(file: TextFile, limit: int | None) -> list[Line]:
+    """The lines with fields, from the count on."""
+    lines = [line for line in file.lines[:limit] if line.fields]
+    start = next((i for i, line in enumerate(lines[:5]) if is_count(file, line)), len(lines))
+    return lines[start:]
+
+
+def _lead(width: int) -> int:
+    return WITH_STRINGS if width > WITH_STRINGS else PLAIN
+
+
+def _strings(labels: np.ndarray) -> int:
+    return len(np.unique(labels[labels[..., -1] > 0, 0])) if labels.shape[-1] > 1 else 1
+
+
+def _rows_in(file: TextFile, listing: Listing, labels: np.ndarray, lines: list[int]) -> np.ndarray:
+    """Each electrode's row in the listing, from 1: by its label, or else in the order of both."""
+    used, which = np.unique(labels.reshape(-1, labels.shape[-1]), axis=0, return_inverse=True)
+    is_real = used[:, -1] > 0
+    rows = {label: row for row, label in enumerate(listing.labels, start=1)}
+    found = np.array([rows.get(tuple(label), 0) for label in used.tolist()])
+    if not found[is_real].all():
+        if _strings(labels) == 1:
+            return labels[..., -1]
+        if is_real.sum() != len(listing.places):
+            raise file.error(
+                f"it uses {is_real.sum()} electrodes on several strings, and {listing.file.path} "
+                f"lists {len(listing.places)}. Give that a column of labels such as '1 5'",
+                lines[0],
+            )
+        found = np.cumsum(is_real) * is_real
+    return found[which].reshape(labels.shape[:2])
+
+
+def _errors(file: TextFile, values: np.ndarray) -> np.ndarray | None:
+    """Nothing names the later columns: phases, deviations, a baseline or apparent resistivities."""
+    if values.shape[1] == 1:
+        return None
+    size, last = np.abs(values[:, 0]), values[:, min(2, values.shape[1] - 1)]
+    if values.shape[1] == 4:  # resistance, phase, and the deviations of both
+        return last / size
+    # Deviations are smaller than the resistances, and grow with them.
+    known = (size > 0) & (last > 0)
+    if (last < 0).any() or not known.any() or np.mean(last[known] < size[known] / 2) < 0.9:
+        return None
+    logs = np.log([size[known], last[known]])
+    if np.ptp(logs, axis=1).all() and np.corrcoef(logs)[0, 1] > 0.3:
+        typical = 100 * np.median(last[known] / size[known])
+        file.note(f"its last column is taken as deviations, whose median is {typical:.3g}%")
+        return last / size
+    return None

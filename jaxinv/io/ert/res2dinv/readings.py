@@ -1,0 +1,132 @@
+"""Res2DInv's readings: the arrays given by x, a and n, and the general array."""
+
+import numpy as np
+
+from jaxinv.io.ert.layout import along_x
+from jaxinv.io.ert.profile import Profile, from_coordinates
+from jaxinv.io.ert.res2dinv.cursor import Cursor
+from jaxinv.io.ert.res2dinv.ground import place_on_ground
+from jaxinv.io.ert.res2dinv.header import GENERAL, Header, header_start, read_header
+from jaxinv.io.text import Line, TextFile
+
+# A, B, M and N, in units of a from the leftmost electrode.
+_FIXED_ARRAYS = {
+    1: (0, 3, 1, 2),  # Wenner
+    2: (0, np.inf, 1, np.inf),  # pole-pole
+    4: (1, 0, 2, 3),  # Wenner beta
+    5: (0, 2, 1, 3),  # Wenner gamma
+}
+DIPOLE_DIPOLE, POLE_DIPOLE, SCHLUMBERGER = 3, 6, 7
+
+
+def read(file: TextFile) -> Profile:
+    cursor = Cursor(file, [line for line in file.lines if line.fields][header_start(file) :])
+    header = read_header(cursor)
+    announced = f"line {header.count_line.number} announces {header.readings} readings"
+    rows = cursor.lines[cursor.place : cursor.place + header.readings]
+    cursor.place += len(rows)
+    if len(rows) < header.readings and all(len(row.fields) > 2 for row in rows):
+        raise file.error(f"{announced}, and the file holds {len(rows)}", cursor.lines[-1])
+    if (line := cursor.peek()) and len(after := file.leading_numbers(line)) > 2 and any(after):
+        raise file.error(f"{announced}, but more follow", line)
+
+    parse = _general if header.array == GENERAL else _indexed
+    coordinates, values = parse(file, header, rows, announced)
+    profile = from_coordinates(file, coordinates, [row.number for row in rows])
+    if header.is_resistance:
+        profile.resistance = values[:, 0]
+    else:
+        profile.apparent_resistivity = values[:, 0]
+    if header.has_errors:
+        profile.error = _errors(file, values)
+    place_on_ground(cursor, header, profile)
+    return profile
+
+
+def _indexed(
+    file: TextFile, header: Header, rows: list[Line], announced: str
+) -> tuple[np.ndarray, np.ndarray]:
+    lead = 2 if header.array in _FIXED_ARRAYS else 3
+    width = lead + header.values(len(rows[0].fields) - lead)
+    table = np.array([file.require_numbers(row, [width], announced) for row in rows])
+    x, a, n = table[:, :1], table[:, 1:2], table[:, 2]
+    sound = (a[:, 0] > 0) & np.isfinite(table[:, :lead]).all(axis=1)
+    sound &= lead == 2 or (n > 0) | ((n < 0) & (header.array == POLE_DIPOLE))
+    for row in np.flatnonzero(~sound)[:1]:
+        raise file.error("x must be finite, and the spacing a and the factor n positive", rows[row])
+    zero, far = 0 * n, np.full_like(n, np.inf)
+    if header.array in _FIXED_ARRAYS:
+        layout = np.broadcast_to(np.array(_FIXED_ARRAYS[header.array])[:, None], (4, len(rows)))
+    elif header.array == DIPOLE_DIPOLE:
+        layout = [zero + 1, zero, n + 1, n + 2]
+    elif header.array == SCHLUMBERGER:
+        layout = [zero, 2 * n + 1, n, n + 1]
+    else:  # A negative n puts the current electrode on the right.
+        layout = np.where(n > 0, [zero, far, n, n + 1], [1 - n, far, zero + 1, zero])
+    offsets = a * np.transpose(layout)
+    if header.location == 1 and header.array == POLE_DIPOLE:
+        x = _pole_dipole_start(file, x, offsets, header.spacing)
+    elif header.location == 1:
+        x = x - np.where(np.isinf(offsets), 0, offsets).max(axis=1, keepdims=True) / 2
+    # Factors such as 1.333 are rounded, so positions snap to the electrodes' lattice.
+    places = (x + offsets - x.min()) / header.spacing
+    snapped = x.min() + header.spacing * places.round()
+    return along_x(np.where(np.abs(places - places.round()) < 0.03, snapped, x + offsets)), table[
+        :, lead:
+    ]
+
+
+def _pole_dipole_start(
+    file: TextFile, middle: np.ndarray, offsets: np.ndarray, spacing: float
+) -> np.ndarray:
+    """Exporters disagree on the middle. The right one needs the fewest electrodes."""
+    starts = {
+        name: middle - offsets[:, [0, role]].mean(axis=1, keepdims=True)
+        for name, role in (("M", 2), ("N", 3))
+    }
+
+    def doubt(name: str) -> tuple[int, bool]:
+        steps = np.unique(((starts[name] + offsets[:, [0, 2, 3]]) / spacing).round(1))
+        return len(steps), bool((steps % 1).any())
+
+    name = min(starts, key=doubt)
+    file.note(f"the x of a pole-dipole reading is taken as midway between A and {name}")
+    return starts[name]
+
+
+def _errors(file: TextFile, values: np.ndarray) -> np.ndarray:
+    """Beside IP data, exporters write the error either before or after the chargeability."""
+    first = values[:, 1] / np.abs(values[:, 0])
+    if values.shape[1] != 4:
+        return first
+    second = values[:, 2] / np.abs(values[:, 0])
+
+    def doubt(errors: np.ndarray) -> float:
+        """Relative errors are positive, below 1, and much alike."""
+        sound = errors[(errors > 0) & (errors < 1)]
+        spread = np.std(np.log(sound)) if len(sound) else 0.0
+        return float(spread + 20 * np.mean((errors < 0) | (errors >= 1)))
+
+    if 2 * doubt(second) + 0.1 < doubt(first):
+        file.note("the error is taken from the column after the IP value, not the one before it")
+        return second
+    return first
+
+
+def _general(
+    file: TextFile, header: Header, rows: list[Line], announced: str
+) -> tuple[np.ndarray, np.ndarray]:
+    roles = {4.0: [0, 1, 2, 3], 3.0: [0, 2, 3], 2.0: [0, 2]}
+    coordinates, values = along_x(np.full((len(rows), 4), np.inf)), []
+    for row, places in zip(rows, coordinates, strict=True):
+        used = roles.get(file.number(row.fields[0]) or 0.0)
+        if used is None:
+            raise file.error(
+                f"a reading must start with its 2, 3 or 4 electrodes ({announced})", row
+            )
+        lead = 1 + 2 * len(used)
+        width = len(values[0]) if values else header.values(len(row.fields) - lead)
+        numbers = file.require_numbers(row, [lead + width], announced)
+        places[used, ::2] = np.reshape(numbers[1:lead], (-1, 2))
+        values.append(numbers[lead:])
+    return coordinates, np.array(values)
