@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -23,6 +24,11 @@ class Line(NamedTuple):
     cells: list[str]  # between separators; they may be empty, or hold blanks
     fields: list[str]  # between separators or blanks
     comment: str  # what follows a '#' or a '!'
+
+
+def usual_width(lines: list[Line]) -> int:
+    """The number of fields in most of the lines, which damage to a few does not change."""
+    return Counter(len(line.fields) for line in lines).most_common(1)[0][0]
 
 
 class NotTextError(FormatError):

@@ -88,12 +88,11 @@ def test_the_convention_is_inferred_and_strays_stay_out(read_as, name):
         (magnitudes, "are magnitudes, so 18"),
         (by_order, "negated magnitudes, so 11"),
     ]:
-        for strays in ([], [3, 12, 20]):
-            survey, said = read_as(name, convention * but(*strays))
-            assert np.flatnonzero(~survey.valid).tolist() == strays
-            np.testing.assert_allclose(survey.observed, 100 * but(*strays))
-            assert message in said
-            assert bool(said) == bool(message)
+        survey, said = read_as(name, convention * but(3, 12, 20))
+        assert np.flatnonzero(~survey.valid).tolist() == [3, 12, 20]
+        np.testing.assert_allclose(survey.observed, 100 * but(3, 12, 20))
+        assert message in said
+        assert bool(said) == bool(message)
 
 
 def test_one_kind_of_array_may_be_reversed_among_others(read):

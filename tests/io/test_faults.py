@@ -201,6 +201,7 @@ def lines(template, count=12):
         "Electrode,Easting,Northing,Elevation,Fix\n" + lines("{i},50{x},540{x},{z},4"),
         "name;lat;lon\n" + lines("E{i};49.0000{i};8.5"),
         "12\n# x z\n" + lines("{x} {z}"),
+        "12\n# x z\n" + lines("{x} {z}") + "0\n# a b m n\n0\n",
     ],
 )
 def test_a_list_of_electrodes_is_no_survey(read, content):
@@ -254,6 +255,10 @@ def test_other_formats_are_refused_as_that(read, name):
         ("r2d_underwater.dat", "2.0\n1\n", "2.0\n19\n", "line 3: .*array type"),
         ("r2d_underwater.dat", "11\n1\n0\n", "11\n5\n0\n", "line 5: .*x-location"),
         ("ubc_zero_deviation.obs", "0 0 2 4 3.9", "0 0 2 4 3.g", "line 2: value 5"),
+        ("r2d_underwater.dat", "2.0\n1\n", "2.0\nl\n", "line 3: .*array type"),
+        ("r2d_underwater.dat", "\n11\n", "\nl1\n", "line 4: the number of readings"),
+        ("ubc_zero_deviation.obs", "E+00 0.0", "E+00", "line 2: expected 6 values but found 5"),
+        ("uni_lonlat.dat", "10#", "1o#", "line 2: the number of electrodes"),
         ("uni_lonlat.dat", "8.5000548 49.0000004", "8.5000548", "line 5: expected 3 values"),
     ],
 )

@@ -35,5 +35,5 @@ def isolate_table(file: TextFile) -> list[Column]:
 
 
 def _is_header(line: Line) -> bool:
-    text = " ".join(line.fields).lower()
+    text = "".join(line.fields).lower()
     return "measid" in text and "a(x" in text

@@ -1,14 +1,12 @@
 """The protocol files of R2, cR2 and R3t, which ResIPy writes too."""
 
-from collections import Counter
-
 import numpy as np
 
 from jaxinv.io.ert.electrodes import Listing
 from jaxinv.io.ert.numbering import at_places, at_spacing, checked_numbers
 from jaxinv.io.ert.profile import MAX_READINGS, Profile
 from jaxinv.io.ert.unified import is_count
-from jaxinv.io.text import Line, TextFile
+from jaxinv.io.text import Line, TextFile, usual_width
 
 # A row: its number, four electrodes, the resistance, and up to three more values.
 PLAIN, WITH_STRINGS = 5, 9  # the columns before the resistance
@@ -19,7 +17,7 @@ def matches(file: TextFile) -> bool:
     if len(lines) < 2:
         return False
     rows = [file.leading_numbers(line) for line in lines[1:]]
-    width = Counter(map(len, rows)).most_common(1)[0][0]
+    width = usual_width(lines[1:])
     lead = _lead(width)
     sound = [
         row
@@ -50,7 +48,7 @@ def read(file: TextFile, listing: Listing | None, spacing: float | None) -> tupl
     if len(rest) < count or not count:
         raise file.error(f"{announced}, and the file holds {len(rest)}", rest[-1])
     rows, lines = rest[:count], [line.number for line in rest[:count]]
-    width = Counter(len(line.fields) for line in rows).most_common(1)[0][0]
+    width = usual_width(rows)
     table = np.array([file.require_numbers(line, [width], announced) for line in rows])
     if width <= PLAIN:
         raise file.error(f"expected a resistance after the electrodes ({announced})", rows[0])

@@ -38,7 +38,7 @@ def _first_width(file: TextFile, place: int) -> int:
 def _rows_follow(file: TextFile, place: int) -> bool:
     lines = [line for line in file.lines[place + 1 : place + 20] if line.fields]
     counts = [sum(file.number(field) is not None for field in line.fields) for line in lines]
-    return 2 * sum(count > 2 for count in counts) >= len(lines)
+    return 3 * sum(count > 2 for count in counts) >= len(lines)
 
 
 def _is_prose(header: list[Column]) -> bool:
@@ -63,6 +63,8 @@ def read(
     elif any(column.name == "ax" for column in header):
         header = [c._replace(name="") if c.name in set(ROLES) else c for c in header]
     columns, lines = read_columns(file, header, place, exact=not is_syscal)
+    for name in {"rho", "rhoa", "r", "u", "i"} & set(columns):  # An empty one counts as absent.
+        columns[name] = np.zeros(len(lines)) if np.isnan(columns[name]).all() else columns[name]
     units = {column.name: column.unit for column in header}
     if "rho" in columns:
         columns.setdefault("r" if units["rho"] == "ohm" else "rhoa", columns["rho"])

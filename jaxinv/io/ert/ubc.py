@@ -9,7 +9,7 @@ from jaxinv.io.ert.columns import parse_header
 from jaxinv.io.ert.electrodes import names_positions
 from jaxinv.io.ert.layout import along_x
 from jaxinv.io.ert.profile import MAX_READINGS, Profile, from_coordinates
-from jaxinv.io.text import Line, TextFile
+from jaxinv.io.text import Line, TextFile, usual_width
 
 SAMPLED_ROWS = 400
 # The widths of a source's row, and those of its readings' rows: older, surface, general, 3-D.
@@ -45,9 +45,12 @@ def matches(file: TextFile) -> bool:
         if names_positions(header) or (is_header and not is_marked(file)):
             return False
     titled = not file.is_numeric(file.lines[0])
-    if not (5 <= widths[0] <= 7 and (titled or any(v < 0 for row in rows[:3] for v in row[4:5]))):
+    if not (
+        5 <= (width := usual_width(lines)) <= 7
+        and (titled or any(v < 0 for row in rows[:3] for v in row[4:5]))
+    ):
         return False
-    sound = [row[widths[0] == 7 :][:4] for row in rows if len(row) == widths[0]]
+    sound = [row[width == 7 :][:4] for row in rows if len(row) == width]
     return 2 * len(sound) >= len(rows) and _are_quadrupoles(np.array(sound))
 
 
@@ -105,8 +108,7 @@ def read(file: TextFile) -> Profile:
     if len(first) == 1 or (len(first) == 3 and following <= 3 and set(first[1:]) <= {0, 1}):
         counter, lines = lines[0], lines[1:]
         poles = poles if len(first) == 1 else (first[1] == 0, first[2] == 0)
-    widths = {len(line.fields) for line in lines[:2]}
-    simple = counter is None and len(widths) == 1 and min(widths) >= 5
+    simple = counter is None and usual_width(lines) >= 5
     simple = simple and not _is_by_source(file, lines[:SAMPLED_ROWS])
     if simple and not re.search("COMMON_CURRENT", file.text[:10_000], re.I):
         rows, numbers = _simple(file, lines), [line.number for line in lines]
@@ -145,7 +147,7 @@ def _with_elevations(x: list[float]) -> list[float]:
 
 
 def _simple(file: TextFile, lines: list[Line]) -> list[list[float]]:
-    width = min(len(lines[0].fields), 7)
+    width = min(usual_width(lines), 7)
     context = "XA XB XM XN, the potential and its deviation"
     rows = [file.require_numbers(line, [width], context)[width == 7 :] for line in lines]
     return [_with_elevations(row[:4]) + row[4:] for row in rows]

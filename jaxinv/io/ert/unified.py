@@ -35,22 +35,39 @@ class _Table(NamedTuple):
 
 
 def matches(file: TextFile) -> bool:
-    """Whether a count of electrodes is followed by readings, or by too few of the electrodes."""
+    """Whether a count of electrodes is followed by readings, or by the start of them."""
+    if _uncounted_header(file) is not None:
+        return True
     if (first := _first_count(file)) is None:
         return False
+    count = int(file.number(file.lines[first].fields[0]) or 0)
     rest = file.lines[first + 1 : first + 10 * MAX_ELECTRODES]
     is_named = any(_header(line, "electrodes") for line in rest[:3])
     rows: list[Line] = []
     for line in rest:
         numbers = file.leading_numbers(line)
         if not numbers and _header(line, "readings"):
-            return is_named or _are_positions(file, rows)
+            return is_named or _are_positions(file, rows, count)
         is_reading = len(numbers) > 4 and all(value.is_integer() for value in numbers[:4])
-        if is_reading and rows and is_count(file, rows[-1]):
-            return is_named or _are_positions(file, rows)
+        is_counted = any(is_count(file, row) for row in rows[-2:])
+        if is_reading and (is_counted or len(rows) in (count, count + 1)):
+            return is_named or _are_positions(file, rows, count)
         rows += [line] if line.fields else []
     is_alone = not any(is_count(file, line) for line in rows)
-    return is_named and is_alone and len(rows) < (file.number(file.lines[first].fields[0]) or 0)
+    is_cut = len(rows) < count if is_alone else len(rows) == count + 1
+    return is_named and is_cut
+
+
+def _uncounted_header(file: TextFile) -> Line | None:
+    """A header of positions with no count above it, in a file that has one of readings too."""
+    comments = [line for line in file.lines[: 2 * MAX_ELECTRODES] if not line.fields]
+    first = next((line for line in comments if _header(line, "electrodes")), None)
+    if first is None or not any(_header(line, "readings") for line in comments):
+        return None
+    place = file.lines.index(first)
+    is_above_rows = any(map(file.is_numeric, file.lines[place + 1 : place + 2]))
+    is_counted = any(is_count(file, line) for line in file.lines[: place + 2])
+    return first if is_above_rows and not is_counted else None
 
 
 def _first_count(file: TextFile) -> int | None:
@@ -63,10 +80,12 @@ def _first_count(file: TextFile) -> int | None:
     return None
 
 
-def _are_positions(file: TextFile, rows: list[Line]) -> bool:
-    """Whether they are mostly short rows of numbers, and a count follows them."""
+def _are_positions(file: TextFile, rows: list[Line], count: int) -> bool:
+    """Whether they are mostly short rows of numbers, as many as announced or before a count."""
     short = sum(file.is_numeric(row) and len(row.fields) <= 3 for row in rows)
-    return 2 * short > len(rows) > 2 and any(is_count(file, row) for row in rows)
+    return 2 * short > len(rows) > 2 and (
+        short == count or any(is_count(file, row) for row in rows)
+    )
 
 
 def _header(line: Line, what: str) -> list[Column]:
@@ -82,6 +101,8 @@ def _header(line: Line, what: str) -> list[Column]:
 
 
 def read(file: TextFile) -> Profile:
+    if header := _uncounted_header(file):
+        raise file.error("the number of electrodes must stand alone above this line", header)
     first = _first_count(file) or 0
     rest = iter(file.lines[first + 1 :])
     electrodes = _table(file, rest, file.lines[first], "electrodes")
@@ -177,7 +198,9 @@ def _table(file: TextFile, rest: Iterator[Line], counter: Line, what: str) -> _T
         if len(line.fields) != len(header):
             found = f"expected {len(header)} values but found {len(line.fields)}"
             raise file.error(f"{found} ({announced})", line)
-    if len(lines) < count or (not count and what != "topography points"):
+    if not count and what == "readings":
+        raise file.error("it lists electrodes, and no readings", counter)
+    if len(lines) < count or (not count and what == "electrodes"):
         raise file.error(f"{announced}, and the file holds {len(lines)}", (lines or [counter])[-1])
 
     columns = {

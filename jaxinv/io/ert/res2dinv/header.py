@@ -54,8 +54,13 @@ def matches(file: TextFile) -> bool:
     )
     if is_array and has_flags:
         return len(above) < len(rows) or len(flags) == len(rows) <= 7
+    if len(above) == len(rows):
+        return False
     readings = sum(len(row) > 2 and any(row) for row in map(file.leading_numbers, lines))
-    return (is_array or has_flags) and readings > 1 and readings in flags[1:]
+    # With a line lost, the last two flags and the closing zeros remain.
+    is_closed = flags[-2] in (0, 1, 2) and flags[-1] in (0, 1) and len(flags) <= 5
+    is_closed &= all(set(file.leading_numbers(line)) == {0} for line in lines[-2:])
+    return readings > 1 and (is_closed or ((is_array or has_flags) and readings in flags[1:]))
 
 
 def _is_res3dinv(file: TextFile) -> bool:
@@ -89,7 +94,7 @@ def header_start(file: TextFile) -> int | None:
     counts = "".join(str(min(len(file.leading_numbers(line)), 2)) for line in lines)
     if lines and len(lines[0].fields) > 1:
         counts = "0" + counts[1:]  # a title that starts with a number
-    match = re.match(r"(0*)(1{2,})(0?)", counts)
+    match = re.match(r"(0*)(1{2,}|1(?=01112))(0?)", counts)  # The array type may be no number.
     if match is None or _is_unified(file):
         return None
     start, run = match.end(1), len(match[2])
