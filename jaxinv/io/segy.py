@@ -17,7 +17,8 @@ _REFUSED = {4: "fixed point with gain", 7: "3-byte integers", 15: "3-byte intege
 # Bytes are counted from 1, as in the standard.
 _INLINE, _CROSSLINE, _RECORD, _ENSEMBLE = 189, 193, 9, 21
 # Writers from before revision 1 number the lines elsewhere, or give only x and y.
-_OTHER_GRIDS = (_RECORD, _ENSEMBLE), (181, 185), (73, 77)
+_OTHER_NUMBERS = (_INLINE, _ENSEMBLE), (_RECORD, _ENSEMBLE)
+_COORDINATES = (181, 185), (73, 77)
 
 
 def byte_order(head: bytes) -> str | None:
@@ -106,16 +107,25 @@ class SegyFile:
                 return grid
             self._warn("shape has the crosslines first, and so has the model that is returned")
             return grid.T
-        for pair in _OTHER_GRIDS:
+        for pair in _OTHER_NUMBERS + _COORDINATES:
             try:
                 grid = _grid(*map(self._header, pair))
             except ValueError:  # Those bytes mean something else, or the grid is oblique.
                 continue
+            if pair in _OTHER_NUMBERS and grid.shape == sizes:
+                return grid
             # Nothing names the inlines here, so the shape does, or else the order of the traces.
             grid = grid[:: -1 if grid[0, 0] > grid[-1, 0] else 1]
             grid = grid[:, :: -1 if grid[0, 0] > grid[0, -1] else 1]
             if fitting := [each for each in (grid, grid.T) if each.shape == sizes]:
                 return min(fitting, key=lambda each: each[0, -1])
+        for axis, numbers in enumerate((inlines, crosslines)):  # One number groups the traces.
+            if (
+                np.unique(numbers, return_counts=True)[1].tolist()
+                == [sizes[1 - axis]] * sizes[axis]
+            ):
+                groups = np.argsort(numbers, kind="stable").reshape(sizes[axis], -1)
+                return groups.T if axis else groups
         if min(sizes) > 1 and math.prod(sizes) == count:
             self._warn("its trace headers give no grid, so the traces are taken inline by inline")
         return np.arange(count)

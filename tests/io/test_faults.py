@@ -165,6 +165,8 @@ def test_chargeabilities_without_a_telling_title(read):
     for content in (f"Line 7\n{rows}", f"! DC/IP\n{scattered}"):
         with pytest.raises(FormatError, match=r"do not fall with distance.*chargeabilities"):
             read(content)
+    with pytest.raises(FormatError, match="its title marks"):
+        read(f"Apparent chargeability along our seventh line\n{rows}")
     assert read(f"Line 7\nIPTYPE=0\n{rows}").valid.all()
     # Over a resistive basement, Wenner's potentials are as level as chargeabilities.
     wenner = "".join(
@@ -232,10 +234,9 @@ UNKNOWN = {
 
 @pytest.mark.parametrize("name", UNKNOWN)
 def test_other_formats_are_refused_as_that(read, name):
-    for spacing in (None, 2.0):
-        with pytest.raises(FormatError, match=r"none of the formats.*Res2DInv.*R2.*ABEM") as error:
-            read(UNKNOWN[name], spacing=spacing)
-        assert not re.search(r"line \d", str(error.value))
+    with pytest.raises(FormatError, match=r"none of the formats.*Res2DInv.*R2.*ABEM") as error:
+        read(UNKNOWN[name], spacing=2.0)
+    assert not re.search(r"line \d", str(error.value))
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def test_traces_are_placed_by_their_headers(write):
         for options in ({"code": 1}, {"code": 1, "endian": "little"}, {"texts": 2}):
             path = write(*cube(places), **options)
             np.testing.assert_array_equal(read_velocity(path, shape=CUBE.shape), CUBE)
-    for pair in [(9, 21), (181, 185), (185, 181), (73, 77)]:
+    for pair in [(9, 21), (189, 21), (189, 1), (1, 193), (181, 185), (185, 181), (73, 77)]:
         for places in (BY_INLINE, BY_CROSSLINE):
             path = write(*cube(places, *pair))
             np.testing.assert_array_equal(read_velocity(path, shape=CUBE.shape), CUBE)

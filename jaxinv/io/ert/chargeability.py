@@ -32,7 +32,8 @@ def require_potentials(file: TextFile, profile: Profile, title: str) -> None:
     has_sources = len(np.unique(profile.readings[:, :2], axis=0)) > 2
     is_proven = is_too_slow and has_sources and not says(r"(?<!secondary )potential")
     if is_proven or (is_level and names_ip):
-        raise file.error(f"{finding}, so they are IP data such as chargeabilities. {_REMEDY}")
+        kinds = "IP data (chargeabilities), or else apparent resistivities"
+        raise file.error(f"{finding}, so they are {kinds}. {_REMEDY}")
     if is_too_slow or is_level:
         file.note(f"{finding}. They are read as potentials, but may be IP data (chargeabilities)")
 

@@ -5,7 +5,7 @@ import numpy as np
 from jaxinv.io.ert.electrodes import Listing
 from jaxinv.io.ert.numbering import at_places, at_spacing, checked_numbers
 from jaxinv.io.ert.profile import MAX_READINGS, Profile
-from jaxinv.io.ert.unified import is_count
+from jaxinv.io.ert.unified.outline import is_count
 from jaxinv.io.text import Line, TextFile, usual_width
 
 # A row: its number, four electrodes, the resistance, and up to three more values.

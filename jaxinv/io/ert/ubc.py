@@ -41,14 +41,14 @@ def matches(file: TextFile) -> bool:
     above = file.lines[file.lines.index(lines[0]) - 1]
     if above.number < lines[0].number:
         header = parse_header(file, above)
-        is_header = len(header) == widths[0] or any(c.name in ("rhoa", "rho") for c in header)
+        is_title = re.search(r"chargeab|potential|\bIP\b", " ".join(above.fields), re.I)
+        is_header = len(header) == widths[0] and not is_title
+        is_header |= any(c.name in ("rhoa", "rho") for c in header)
         if names_positions(header) or (is_header and not is_marked(file)):
             return False
-    titled = not file.is_numeric(file.lines[0])
-    if not (
-        5 <= (width := usual_width(lines)) <= 7
-        and (titled or any(v < 0 for row in rows[:3] for v in row[4:5]))
-    ):
+    titled, width = not file.is_numeric(file.lines[0]), usual_width(lines)
+    is_signed = any(value < 0 for row in rows[:3] for value in row[4:5])
+    if not (5 <= width <= 7 and (titled or is_signed)):
         return False
     sound = [row[width == 7 :][:4] for row in rows if len(row) == width]
     return 2 * len(sound) >= len(rows) and _are_quadrupoles(np.array(sound))

@@ -1,7 +1,6 @@
-"""The unified data format of BERT and pyGIMLi."""
+"""The tables of electrodes, readings and terrain."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +11,14 @@ from jaxinv.io.ert.columns import (
     is_named_on_map,
     parse_words,
     unit_factors,
-    with_map_names,
 )
 from jaxinv.io.ert.layout import along_x, in_metres, is_on_map, on_line
 from jaxinv.io.ert.numbering import checked_numbers
 from jaxinv.io.ert.profile import MAX_READINGS, Profile
 from jaxinv.io.ert.terrain import elevations_at, elevations_on_map, horizontal
+from jaxinv.io.ert.unified.outline import first_count, is_count, table_header, uncounted_header
 from jaxinv.io.text import Line, TextFile
-from jaxinv.physics.survey import MAX_ELECTRODES, ERTSurvey
+from jaxinv.physics.survey import MAX_ELECTRODES
 
 _DEFAULT_HEADERS = {
     "readings": {5: "a b m n rhoa", 6: "a b m n rhoa err"},
@@ -34,76 +33,10 @@ class _Table(NamedTuple):
     lines: np.ndarray
 
 
-def matches(file: TextFile) -> bool:
-    """Whether a count of electrodes is followed by readings, or by the start of them."""
-    if _uncounted_header(file) is not None:
-        return True
-    if (first := _first_count(file)) is None:
-        return False
-    count = int(file.number(file.lines[first].fields[0]) or 0)
-    rest = file.lines[first + 1 : first + 10 * MAX_ELECTRODES]
-    is_named = any(_header(line, "electrodes") for line in rest[:3])
-    rows: list[Line] = []
-    for line in rest:
-        numbers = file.leading_numbers(line)
-        if not numbers and _header(line, "readings"):
-            return is_named or _are_positions(file, rows, count)
-        is_reading = len(numbers) > 4 and all(value.is_integer() for value in numbers[:4])
-        is_counted = any(is_count(file, row) for row in rows[-2:])
-        if is_reading and (is_counted or len(rows) in (count, count + 1)):
-            return is_named or _are_positions(file, rows, count)
-        rows += [line] if line.fields else []
-    is_alone = not any(is_count(file, line) for line in rows)
-    is_cut = len(rows) < count if is_alone else len(rows) == count + 1
-    return is_named and is_cut
-
-
-def _uncounted_header(file: TextFile) -> Line | None:
-    """A header of positions with no count above it, in a file that has one of readings too."""
-    comments = [line for line in file.lines[: 2 * MAX_ELECTRODES] if not line.fields]
-    first = next((line for line in comments if _header(line, "electrodes")), None)
-    if first is None or not any(_header(line, "readings") for line in comments):
-        return None
-    place = file.lines.index(first)
-    is_above_rows = any(map(file.is_numeric, file.lines[place + 1 : place + 2]))
-    is_counted = any(is_count(file, line) for line in file.lines[: place + 2])
-    return first if is_above_rows and not is_counted else None
-
-
-def _first_count(file: TextFile) -> int | None:
-    rows = 0
-    for index, line in enumerate(file.lines[:200]):
-        if is_count(file, line):
-            return index
-        if (rows := rows + file.is_numeric(line)) > 2:
-            break
-    return None
-
-
-def _are_positions(file: TextFile, rows: list[Line], count: int) -> bool:
-    """Whether they are mostly short rows of numbers, as many as announced or before a count."""
-    short = sum(file.is_numeric(row) and len(row.fields) <= 3 for row in rows)
-    return 2 * short > len(rows) > 2 and (
-        short == count or any(is_count(file, row) for row in rows)
-    )
-
-
-def _header(line: Line, what: str) -> list[Column]:
-    """The columns, if the line is a header for such a table."""
-    named = parse_words(" ".join(line.fields) or line.comment)
-    named = named if what == "readings" else with_map_names(named)
-    known = [column.name for column in named if column.is_known]
-    # A remark that happens to mention a column is no header.
-    is_header = set(ROLES if what == "readings" else "x") <= set(known) and (
-        named[0].is_known or 2 * len(known) > len(named)
-    )
-    return named if is_header else []
-
-
 def read(file: TextFile) -> Profile:
-    if header := _uncounted_header(file):
+    if header := uncounted_header(file):
         raise file.error("the number of electrodes must stand alone above this line", header)
-    first = _first_count(file) or 0
+    first = first_count(file) or 0
     rest = iter(file.lines[first + 1 :])
     electrodes = _table(file, rest, file.lines[first], "electrodes")
     if (second := _next_count(file, rest, "readings")) is None:
@@ -129,34 +62,6 @@ def read(file: TextFile) -> Profile:
     return profile
 
 
-def write_ert(path: str | Path, survey: ERTSurvey, *, overwrite: bool = False) -> None:
-    """Write a survey in the unified data format, which `read_ert` and pyGIMLi read back."""
-    columns = {
-        **dict(zip(ROLES, survey.readings.T + 1, strict=True)),
-        "rhoa": survey.apparent_resistivity,
-        "r": survey.resistance,
-        "err": survey.error,
-        "valid": survey.valid.astype(int),
-    }
-    columns = {name: values.tolist() for name, values in columns.items() if values is not None}
-    rows = [
-        [len(survey.electrodes)],
-        ["#", "x", "z"],
-        *survey.electrodes.tolist(),
-        [len(survey.readings)],
-        ["#", *columns],
-        *zip(*columns.values(), strict=True),
-        [0],
-    ]
-    with Path(path).open("w" if overwrite else "x", encoding="ascii") as file:
-        file.writelines(" ".join(map(str, row)) + "\n" for row in rows)
-
-
-def is_count(file: TextFile, line: Line) -> bool:
-    value = file.number(line.fields[0]) if len(line.fields) == 1 else None
-    return value is not None and value >= 0 and value.is_integer()
-
-
 def _next_count(file: TextFile, rest: Iterator[Line], what: str) -> Line | None:
     # Words after the last table are remarks.
     line = next((line for line in rest if file.leading_numbers(line)), None)
@@ -178,7 +83,7 @@ def _table(file: TextFile, rest: Iterator[Line], counter: Line, what: str) -> _T
     lines: list[Line] = []
     while len(lines) < count and (line := next(rest, None)):
         is_past = lines or (header and not line.fields)
-        if not is_past and (named := _header(line, what)):
+        if not is_past and (named := table_header(line, what)):
             header, header_line = named, line
         elif line.fields:
             lines.append(line)
