@@ -11,10 +11,10 @@ import jaxinv as ji
 
 def experiment(quick: bool) -> tuple[Any, Figure]:
     """A 3-D DC inversion on multigrid: 48³ cells and 1,296 sources."""
-    cells, electrodes = (4, 2) if quick else (48, 6)
+    cells, electrodes = (8, 3) if quick else (48, 6)
     example = ji.examples.dc_cube(jax.random.key(0), cells=cells, electrodes=electrodes)
     problem, started = example.problem, time.perf_counter()
-    method, steps = ji.AdaptiveGaussNewton(), 1 if quick else 100
+    method, steps = ji.AdaptiveGaussNewton(), 4 if quick else 100
     result = ji.invert(problem, example.start, method, max_steps=steps, progress=not quick)
     figures = {
         "cells": cells**3,

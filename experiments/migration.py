@@ -30,7 +30,7 @@ def experiment(quick: bool, velocity: Path | None) -> tuple[Any, Figure]:
     errors = jax.random.normal(jax.random.key(1), clean.shape, complex) * clean.std()
 
     table, images = [], {"true": change}
-    for level in (1.0,) if quick else (0.0, 0.3, 1.0):
+    for level in (0.0,) if quick else (0.0, 0.3, 1.0):
         data = clean + level * errors
         plain = scale**2 * born.adjoint(data)
         # Plain migration has no scale of its own, so it gets the one that suits it best.
@@ -42,7 +42,7 @@ def experiment(quick: bool, velocity: Path | None) -> tuple[Any, Figure]:
                     data,
                     scale=scale,
                     block_size=2,
-                    max_steps=born.product_solves // 12,
+                    max_steps=30 if quick else born.product_solves // 12,
                     weighted=weighted,
                     noise=level * clean.std() if told else None,
                 )

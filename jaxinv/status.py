@@ -19,6 +19,7 @@ class Status(enum.StrEnum):
     INTERRUPTED = "interrupted"
     COMPLETED = "completed"
     BREAKDOWN = "breakdown"
+    MINIMUM_REACHED = "minimum_reached"
 
 
 class Record(NamedTuple):

@@ -3,12 +3,19 @@
 Values are checked where they are known. Under `jit` or `vmap` only shapes are.
 """
 
-from collections.abc import Callable, Sequence
+import contextlib
+import inspect
+import traceback
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxinv.trees import array_module, canonical, holds_floats, is_traced, to_device
 
@@ -20,8 +27,28 @@ class FormatError(ValueError):
     """A file does not hold what it should. The message names the file, and the line if it can."""
 
 
-def require(name: str, values: Any, holds: Callable[[np.ndarray], Any], rule: str) -> None:
+class ModelError(ValueError):
+    """A model holds a value that its physics does not allow. In a run, that is divergence."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Point to the first caller outside the libraries, however deep the call."""
+    libraries = "jaxinv", "jax", "equinox", "jaxtyping", "beartype"
+    for level, (frame, _) in enumerate(traceback.walk_stack(inspect.currentframe()), start=1):
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in libraries:
+            warnings.warn(message, category, stacklevel=level)
+            return
+
+
+def require(
+    name: str,
+    values: Any,
+    holds: Callable[[np.ndarray], Any],
+    rule: str,
+    error: type[ValueError] = ValueError,
+) -> None:
     """Raise for the first entry of `values` at which `holds` is false."""
+    require_array(name, values)
     if is_traced(values):
         values = jax.lax.stop_gradient(values)  # Outside jit, this uncovers the values.
         if is_traced(values):
@@ -35,23 +62,82 @@ def require(name: str, values: Any, holds: Callable[[np.ndarray], Any], rule: st
     entry = f"{name}[{', '.join(map(str, index))}]" if index else "it"
     others = np.count_nonzero(broken) - 1
     more = f" (and {others} more)" if others else ""
-    raise ValueError(f"{name} must {rule}, but {entry} is {value:g}{more}.")
+    raise error(f"{name} must {rule}, but {entry} is {value:g}{more}.")
+
+
+def require_array(name: str, values: object, remedy: str = "") -> None:
+    """Refuse a dict, a string and the like, which NumPy would take for one object."""
+    if is_traced(values) and not isinstance(values, Mapping):
+        return
+    try:
+        is_numeric = not isinstance(values, Mapping) and np.asarray(values).dtype.kind not in "OSU"
+    except ValueError:  # Its parts differ in shape.
+        is_numeric = False
+    if not is_numeric:
+        found = "None" if values is None else f"of type {type(values).__name__}"
+        raise TypeError(f"{name} must be a number or one array of them, but is {found}.{remedy}")
+
+
+def require_function(name: str, value: object, example: str) -> None:
+    if isinstance(value, type):
+        raise TypeError(f"{name} is a class. Pass an instance: {value.__name__}(...).")
+    if not callable(value):
+        raise TypeError(
+            f"{name} must be a function, such as {example}, but is of type {type(value).__name__}."
+        )
+
+
+def require_instance(name: str, value: object, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        found = "a class" if isinstance(value, type) else f"of type {type(value).__name__}"
+        raise TypeError(f"{name} must be {example}, but is {found}.")
+
+
+@contextlib.contextmanager
+def blamed(name: str, remedy: str = "") -> Iterator[None]:
+    """Put an error inside a user's function down to that function, by name."""
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"{name} cannot be traced by JAX. Write it with jax.numpy, not NumPy or SciPy, and "
+            "with no Python `if` or float() on its argument."
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
+        kind = next(
+            k for k in (TypeError, ModelError, ValueError, IndexError) if isinstance(error, k)
+        )
+        raise kind(f"{name} failed: {cause}.{remedy}") from error
+
+
+def result_shape(name: str, function: Callable, *arguments: object, remedy: str = "") -> PyTree:
+    """The shapes that a user's function returns. Arguments may be `jax.ShapeDtypeStruct`s."""
+    with blamed(name, remedy):
+        return eqx.filter_eval_shape(lambda arguments: function(*arguments), arguments)
+
+
+_apply = eqx.filter_jit(lambda function, argument: function(argument))
+
+
+def cached_result_shape(name: str, function: Callable, argument: PyTree) -> PyTree:
+    """`result_shape` for a function that later runs use again, and need not trace again."""
+    return result_shape(name, _apply, function, argument)
 
 
 def require_finite(name: str, values: Any) -> None:
     require(name, values, np.isfinite, "be finite")
 
 
-def require_finite_tree(name: str, tree: Any) -> None:
+def require_finite_tree(name: str, tree: Any, error: type[ValueError] = ValueError) -> None:
     for path, leaf in jax.tree.leaves_with_path(tree):
         if holds_floats(leaf):
-            require_finite(name + jax.tree_util.keystr(path), leaf)
+            require(name + jax.tree_util.keystr(path), leaf, np.isfinite, "be finite", error)
 
 
-def require_positive(name: str, values: Any) -> None:
-    require(
-        name, values, lambda v: np.isreal(v) & np.isfinite(v) & (v > 0), "be positive and finite"
-    )
+def require_positive(name: str, values: Any, error: type[ValueError] = ValueError) -> None:
+    rule = "be positive and finite"
+    require(name, values, lambda v: np.isreal(v) & np.isfinite(v) & (v > 0), rule, error)
 
 
 def require_fraction(name: str, value: Any) -> None:
@@ -82,6 +168,7 @@ def require_shape(name: str, values: Any, shape: tuple[int, ...], meaning: str) 
 def require_broadcast(
     name: str, values: Any, shape: tuple[int, ...], meaning: str = "the data's shape"
 ) -> None:
+    require_array(name, values)
     pairs = zip(np.shape(values)[::-1], shape[::-1], strict=False)
     if np.ndim(values) > len(shape) or any(own not in (1, full) for own, full in pairs):
         raise ValueError(
@@ -96,9 +183,16 @@ def key_or_default(key: Any) -> jax.Array:
     """A seed where a key belongs would otherwise fail deep inside JAX."""
     if key is None:
         return _default_key()
-    if not isinstance(key, jax.Array | np.ndarray):
-        raise TypeError(f"key must be a JAX key, such as jax.random.key(0), but it is {key!r}.")
+    require_key(key)
     return key if isinstance(key, jax.Array) else to_device(key)
+
+
+def require_key(key: object) -> None:
+    is_array = isinstance(key, jax.Array | np.ndarray)
+    is_typed = is_array and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.ndim
+    if not (is_typed or (is_array and key.dtype == np.uint32 and key.ndim == 1)):
+        found = f"an array of {key.dtype} and shape {key.shape}" if is_array else repr(key)
+        raise TypeError(f"key must be one JAX key, such as jax.random.key(0), but it is {found}.")
 
 
 def visible_data(data: Any, mask: Any) -> tuple[jax.Array, Any]:

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -19,6 +20,7 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
+gc.set_threshold(50_000)  # Tracing makes many small objects.
 # The package's annotations, axis names included, are checked on every call that a test makes.
 install_import_hook("jaxinv", "typecheck.check")
 
@@ -36,6 +38,13 @@ def small_dc():
     import jaxinv as ji
 
     return ji.examples.dc_square(jax.random.key(0), cells=12)
+
+
+@pytest.fixture(scope="session")
+def square():
+    from helpers import Square
+
+    return Square()
 
 
 @pytest.fixture(autouse=True, scope="module")

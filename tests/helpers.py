@@ -91,3 +91,22 @@ class Tally:
         counts = self.columns, self.set_ups
         self.columns = self.set_ups = 0
         return counts
+
+
+class Square:
+    """A small DC survey of random dipoles and receivers, with a smooth anomaly."""
+
+    def __init__(self):
+        self.grid = ji.Grid((12, 12), spacing=1 / 12)
+        self.a, self.b, self.receivers = np.random.default_rng(0).uniform(size=(3, 30, 2))
+        self.forward = ji.DCResistivity(self.grid, (self.a, self.b), self.receivers)
+        x, z = self.grid.centers
+        self.distance = np.hypot(x - 0.4, z - 0.6)
+        self.truth, self.start = 1 + 4 * np.exp(-30 * self.distance**2), np.zeros(self.grid.shape)
+        self.white = np.random.default_rng(1).normal(size=(30, 30))
+        self.data = np.asarray(self.forward(self.truth)) + 1e-3 * self.white
+
+    def problem(self, **options):
+        return ji.Problem(
+            self.forward, self.data, **{"noise": 1e-3, "transform": ji.Log()} | options
+        )

@@ -40,10 +40,10 @@ def hot_paths(problem, start):
     def compute(params):
         simulation = Point(problem, params).set_up.simulate(None)
         derivative = simulation.derivative(by_reciprocity=False)
-        controls = Controls(*map(jnp.asarray, (0.0, 0.0, 2, 1e-3)))
+        controls = Controls(*map(jnp.asarray, (0.0, 0.0, 2, 1e-3, 1.0)))
         step = gauss_newton_direction(
-            problem, params, sample, simulation.data, derivative, smoother, controls
-        ).step
+            problem, params, derivative, params, sample, simulation.data, smoother, controls
+        ).steps
         return problem.forward(problem.model(params)), jax.grad(problem.misfit)(params), step
 
     return jax.jit(compute)

@@ -7,6 +7,32 @@ from helpers import ROOT
 
 SCRIPTS = [path for path in sorted(ROOT.glob("experiments/*.py")) if path.stem != "common"]
 
+# What even the tiny version must show. A model error of 1 is the starting model's.
+FINDINGS = {
+    "all_methods": lambda rows: all(row["model_error"] < 0.97 for row in rows),
+    "bregman": lambda errors: errors["5 blocks: weighted"] < 0.8 * errors["5 blocks: plain"],
+    "bregman_large": lambda rows: rows[1]["error"] < 0.8 * rows[0]["error"],
+    "dc_3d": lambda run: run["model error"] < 0.9,
+    "marmousi_frequencies": lambda rows: rows[-1]["model error"] < 0.99,
+    "migration": lambda rows: rows[0]["plain Bregman"] < rows[0]["plain migration"],
+    "misfit_intervals": lambda found: (
+        found["gap, fitted"]["exact misfit"] < 0.7 * found["gap, start"]["exact misfit"]
+    ),
+    # Completing the scattered data helps, and completing the raw data does harm.
+    "missing_box": lambda rows: rows[1]["model error"] < 1 < rows[-1]["model error"],
+    "missing_marmousi": lambda rows: all(row["share of the reduction"] > 0.5 for row in rows),
+    "r3gmres": lambda errors: errors["E3"]["R³GMRES"] < errors["E3"]["RRGMRES"] / 2,
+    # A constant diagonal takes one unit vector, and a diagonal matrix one vector of signs.
+    "rank_one_trace": lambda found: (
+        found["subset"]["needed"][0] == found["rademacher"]["needed"][-1] == 1
+    ),
+    "reference_dc": lambda rows: all(row["model_error"] < 0.8 for row in rows),
+    "work_tables": lambda tables: all(
+        adaptive["solves"] < exact["solves"] / 10 and adaptive["model_error"] < 0.95
+        for exact, adaptive in tables.values()
+    ),
+}
+
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 @pytest.mark.long
@@ -15,6 +41,6 @@ def test_quick_mode(script, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [script.name, "--quick", "--out", str(tmp_path)])
     runpy.run_path(str(script), run_name="__main__")
     figures = (tmp_path / f"{script.stem}.json").read_text()
-    assert json.loads(figures)
+    assert FINDINGS[script.stem](json.loads(figures)), figures
     assert "NaN" not in figures
     assert (tmp_path / f"{script.stem}.png").read_bytes().startswith(b"\x89PNG")

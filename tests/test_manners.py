@@ -109,13 +109,38 @@ MISTAKES = {
     "ji.plot.model(ji.Grid((2, 2)), np.full((2, 2), 1j))": "real part",
     "ji.plot.history(())": "result must be",
     "ji.invert_ert(ji.ERTSurvey(line, [[0, 3, 1, 2]], [9.0]), error='3%')": "such as 0.03",
+    "ji.Problem(forward, {'a': data}, observe=lambda d: {'a': d})": "data must be a number or one",
+    "ji.Problem(forward, data, observe=lambda d: {'a': d})": "observe must return one array",
+    "ji.Problem(forward, data, noise={'a': 1.0})": "noise must be a number or one array",
+    "ji.Problem(forward, data, mask='all')": "mask must be a number or one array",
+    "ji.Problem(forward, data, transform={'a': ji.Log()})": "transform must be a function",
+    "ji.Problem(forward, data, regularizer=[np.sum, np.sum])": "regularizer must be a function",
+    "ji.invert(chain.problem(regularizer=abs), start, ji.LBFGS())": "regularizer's result must",
+    "ji.invert(problem, start, ji.LBFGS(), callback=[])": "callback must be a function",
+    "jax.jit(lambda s: ji.invert(problem, s, ji.LBFGS()).params)(start)": "cannot run under jit",
+    "jax.jit(lambda: ji.invert(problem, start, ji.LBFGS()).params)()": "cannot run under jit",
+    "ji.ForwardModel(lambda m, u: m * u + u**3, eye, eye)(start)": "of u, is not linear",
+    "ji.ForwardModel(lambda m, u: m * u + 1, eye, eye)(start)": "maps zero to values of up to 1",
+    "jax.jit(ji.ForwardModel(lambda m, u: m * u**3, eye, eye))(start)": "operator (or matvec) is",
+    "ji.ForwardModel(ji.Assembled(abs), eye, eye)(start)": "result of assemble must have shape",
+    "ji.solve(lambda x: x + 1, start)": "matvec is not linear",
+    "ji.invert(chain.problem(transform=np.exp), start, ji.LBFGS())": "transform cannot be traced",
+    "ji.Problem(forward, data, observe=np.log)": "observe cannot be traced",
+    "ji.ForwardModel(lambda m, u: np.asarray(u), eye, eye)(start)": "operator cannot be traced",
+    "ji.ForwardModel(lambda m, u: m * u, eye, eye)(start[:5])": "operator failed: mul got",
+    "ji.ForwardModel(lambda m, u: None, eye, eye)(start)": "operator must return one vector",
+    "ji.invert(problem, start, ji.LBFGS(preconditioner=np.sum))": "preconditioner must map",
+    "ji.SA(ji.Gaussian(2), test=0.1)": "test must be a ji.StoppingTest",
+    "ji.Gaussian(2).draw(0, 5)": "key must be one JAX key",
+    "ji.Smoothness((4, 4))": "grid must be a ji.Grid",
+    "ji.solve(eye, {'a': start})": "b must be a number or one array",
 }
 MISTAKEN = """
-import sys, numpy as np, jaxinv as ji
+import sys, jax, numpy as np, jaxinv as ji
 from helpers import Chain
 chain = Chain()
 problem, start, data = chain.problem(), np.ones(12), chain.data
-line = [[x, 0.0] for x in range(4)]
+line, forward, eye = [[x, 0.0] for x in range(4)], problem.forward, np.eye(12)
 class Bare(ji.AbstractMethod):
     def step(self, problem, state, target, key):
         return state

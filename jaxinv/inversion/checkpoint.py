@@ -8,12 +8,12 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxinv import archive
-from jaxinv.inversion.fingerprint import fingerprint, first_difference
+from jaxinv.inversion.fingerprint import EFFECT, differences, fingerprint
 from jaxinv.inversion.method import Report
 from jaxinv.inversion.plan import Plan, Snapshot
 from jaxinv.inversion.result import stored_history, stored_result
 from jaxinv.status import Status
-from jaxinv.validation import FormatError
+from jaxinv.validation import FormatError, warn
 
 # Steps are skipped rather than let writing take more than this share of a run's time.
 WRITING_SHARE = 0.05
@@ -63,9 +63,15 @@ class Checkpoint:
         if "run" not in stored:
             raise FormatError(f"{self.path} holds a result, but no run to resume. {remedy}")
         running = stored["run"]
-        if difference := first_difference(running["fingerprint"], self.fingerprint):
+        changed = list(differences(running["fingerprint"], self.fingerprint))
+        if name := next((name for name in changed if not name.endswith(EFFECT)), None):
             raise FormatError(
-                f"{self.path} belongs to another run, which differs in its {difference}. {remedy}"
+                f"{self.path} belongs to another run, which differs in its {name}. {remedy}"
+            )
+        for name in changed:
+            warn(
+                f"{self.path} was written with another {name.removesuffix(EFFECT)}. The run goes "
+                "on with the new one. To start anew, name another file."
             )
         try:
             history = stored_history(stored)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,7 +17,7 @@ from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.progress import new_bar
 from jaxinv.inversion.result import Result
 from jaxinv.status import Record, Status, text_table
-from jaxinv.validation import key_or_default, require_count
+from jaxinv.validation import key_or_default, require_count, require_function, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -142,6 +141,8 @@ def compare(
     require_count("runs", runs)
     if not isinstance(methods, Mapping) or not methods:
         raise ValueError('methods must be a dict such as {"all data": ji.GaussNewton()}.')
+    if model_error is not None:
+        require_function("model_error", model_error, "lambda model: jnp.linalg.norm(model - truth)")
     keys = jax.random.split(key_or_default(key), runs)
     if "checkpoint" in options:
         raise ValueError("A checkpoint holds one run. Call ji.invert with a file for each.")
@@ -157,7 +158,7 @@ def compare(
     except KeyboardInterrupt:
         if not found:
             raise
-        warnings.warn("The comparison was stopped, and holds its whole runs.", RuntimeWarning, 2)
+        warn("The comparison was stopped, and holds its whole runs.", RuntimeWarning)
     finally:
         bar.close()
     return Comparison(found)

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array
 
 from jaxinv.archive import filled
@@ -11,7 +12,7 @@ from jaxinv.inversion.cooling import cooling_factor, first_weight, is_cooled
 from jaxinv.inversion.first_order import AbstractFirstOrder, Slope, add_multiple
 from jaxinv.inversion.line_search import backtrack
 from jaxinv.inversion.observations import Sample
-from jaxinv.inversion.optimizer import SLOW_STEPS, Fit, failure_unless_finite
+from jaxinv.inversion.optimizer import SLOW_STEPS, Fit, failure_unless_finite, seeks_minimum
 from jaxinv.inversion.point import Point, chi2_floor
 from jaxinv.inversion.preconditioner import Smoother
 from jaxinv.inversion.problem import Problem
@@ -21,6 +22,7 @@ from jaxinv.validation import require_fraction
 
 # A step that gains less than this share has done what its regularization weight allows.
 SETTLED = 0.01
+BALANCED = 0.01  # the share of the misfit's gradient that the penalty's may leave at a minimum
 
 
 class Move(NamedTuple):
@@ -91,7 +93,8 @@ class AbstractDescent(AbstractFirstOrder):
             slope = self.slope(problem, point, fit.sample)
             return point.objective(problem, slope.chi2 - floor, weight), (point, slope, length)
 
-        search = backtrack(trial, value, float(gradient @ step))
+        slope_along = float(np.asarray(gradient) @ np.asarray(step))
+        search = backtrack(trial, value, slope_along)
         point, slope, length = search.accepted or (fit.point, memory.slope, 0.0)
         gain = value - search.value if length else 0.0
         change = add_multiple(slope.gradient(weight), -1.0, gradient)
@@ -102,7 +105,13 @@ class AbstractDescent(AbstractFirstOrder):
             cooling = cooling_factor(problem, slope.chi2 - floor, target - floor, slow=True)
             if slope.chi2 - floor < (1 - self.min_progress) * at_cooling:
                 slow_steps, at_cooling = 0, slope.chi2 - floor
-        stalled = Status.STALLED if slow_steps >= SLOW_STEPS else None
+        status = Status.STALLED if slow_steps >= SLOW_STEPS else None
+        if status and seeks_minimum(problem, fit):
+            # Steps also gain nothing at a kink, or along a wrong gradient, where they promise much.
+            sizes = [np.linalg.norm(each) for each in (gradient, memory.slope.of_misfit)]
+            promise = -slope_along / max(abs(value), 1e-300)
+            if promise <= 10 * self.min_progress or sizes[0] <= BALANCED * sizes[1]:
+                status = Status.MINIMUM_REACHED
         return fit._replace(
             point=point,
             chi2=slope.chi2,
@@ -110,7 +119,7 @@ class AbstractDescent(AbstractFirstOrder):
             memory=_Memory(slope, own, move, cooling, at_cooling),
             slow_steps=slow_steps,
             solves=search.trials * slope.solves,
-            status=failure_unless_finite(search.value) or stalled,
+            status=failure_unless_finite(search.value) or status,
         )
 
 

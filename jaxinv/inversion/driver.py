@@ -1,6 +1,6 @@
 """The loop that runs every method."""
 
-import warnings
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,22 +11,28 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxinv.inversion.checkpoint import Checkpoint
+from jaxinv.inversion.diagnosis import DEFAULT_TARGET, OMITTED_NOISE
 from jaxinv.inversion.method import AbstractMethod
 from jaxinv.inversion.methods.optax_steps import Optax
 from jaxinv.inversion.optimizer import has_failed
 from jaxinv.inversion.plan import Plan, Snapshot
-from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.problem import Problem, check_params
 from jaxinv.inversion.progress import ProgressBar
 from jaxinv.inversion.regularizers import linearize_penalty
 from jaxinv.inversion.result import Result
 from jaxinv.status import Record, Status
-from jaxinv.trees import as_arrays
+from jaxinv.trees import as_arrays, is_traced, to_device
 from jaxinv.validation import (
+    cached_result_shape,
     key_or_default,
     require,
     require_count,
     require_finite,
     require_finite_tree,
+    require_function,
+    require_instance,
+    require_shape,
+    warn,
 )
 
 
@@ -36,7 +42,7 @@ def invert(
     method: AbstractMethod | optax.GradientTransformation,
     *,
     key: PRNGKeyArray | None = None,
-    target: float = 1.2,
+    target: float = DEFAULT_TARGET,
     max_steps: int = 100,
     max_solves: int | None = None,
     progress: bool | None = None,
@@ -49,12 +55,14 @@ def invert(
 
     Args:
         problem: or several, such as one a frequency, to fit in stages. Each starts from the
-            parameters of the one before, and the last gives the status.
+            parameters of the one before, and the last gives the status. Stages are not joint: the
+            result need not fit the earlier ones.
         start: the first parameters, any pytree. For a model, pass `transform.inverse(model)`.
         method: such as `GaussNewton()`, `AdaptiveGaussNewton()` or an Optax optimizer.
         key: seeds the method's random draws; by default `jax.random.key(0)`.
         target: the chi² (mean squared normalized residual) at which to stop. The true model gives
-            about 1, and the default leaves room for errors of modelling. 0 runs to a stall.
+            about 1, and the default leaves room for errors of modelling. 0 runs to a stall,
+            or to the minimum if the problem has a `regularization_weight`.
         max_steps: the most steps to take in a stage.
         max_solves: start no step once this many solves are spent.
         progress: show a progress bar; by default in terminals and notebooks.
@@ -74,8 +82,14 @@ def checked_plan(
     if not isinstance(method, AbstractMethod):
         found = "is a class" if isinstance(method, type) else f"is of type {type(method).__name__}"
         raise TypeError(f"method must be a method such as ji.GaussNewton(), but {found}.")
+    require_shape("target", target, (), "one number")
     require("target", target, lambda target: target >= 0, "not be negative")
     stages = checked_stages(problem)
+    if is_traced((stages, start, key, target, to_device(0))):
+        raise TypeError(
+            "ji.invert is a Python loop that compiles its own steps, so it cannot run under jit, "
+            "vmap or grad. Call it outside them, in a for loop over several starts or keys."
+        )
     for stage in stages:
         start = _checked_start(stage, start)
     return Plan(stages, start, method, key_or_default(key), float(target))
@@ -93,6 +107,10 @@ def run(
     require_count("max_steps", max_steps, least=0)
     if max_solves is not None:
         require_count("max_solves", max_solves)
+    if callback is not None:
+        require_function("callback", callback, "lambda record, params: print(record)")
+    if checkpoint is not None and not isinstance(checkpoint, str):
+        require_instance("checkpoint", checkpoint, os.PathLike, 'a file name, such as "run.zip"')
     file = None if checkpoint is None else Checkpoint(checkpoint, plan)
     now = None if file is None else file.resume()
     bar = ProgressBar(plan, progress, max_steps, max_solves)
@@ -132,7 +150,9 @@ def run(
     assert now is not None
     result = plan.result(now, status)
     if plan.leads and (has_failed(status) or status == Status.INTERRUPTED):
-        warnings.warn(result.message, RuntimeWarning, stacklevel=3)
+        warn(result.message, RuntimeWarning)
+    elif plan.leads and OMITTED_NOISE in result.notes:
+        warn(result.message)
     return result, now.state
 
 
@@ -157,8 +177,10 @@ def _checked_start(problem: Problem, start: Any) -> Any:
     if not any(eqx.is_inexact_array(leaf) and leaf.size for leaf in jax.tree.leaves(start)):
         raise ValueError("start must hold floating-point parameters, but has none.")
     require_finite_tree("start", start)
-    problem.forward.check_model(problem.model(start))
+    check_params(problem, start)
     if problem.regularizer is not None:
+        penalty = cached_result_shape("regularizer", problem.regularizer, start)
+        require_shape("The regularizer's result", penalty, (), "one number")
         require_finite("The regularizer's gradient at start", _penalty_gradient(problem, start))
     return start
 

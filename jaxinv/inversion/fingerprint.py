@@ -5,29 +5,37 @@ survive another machine's rounding, other devices, another solver and a later re
 """
 
 import dataclasses
+import functools
+import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxinv.archive import plain
 from jaxinv.inversion.method import AbstractMethod
+from jaxinv.inversion.methods.optax_steps import Optax
+from jaxinv.inversion.optimizer import AbstractOptimizer
+from jaxinv.inversion.preconditioner import Laplacian
 from jaxinv.inversion.problem import Problem
 from jaxinv.linalg.operator import product_dtype
-from jaxinv.trees import flatten
+from jaxinv.trees import flatten, to_device
 
 # Relative changes below these count as rounding, in float64 and in float32.
 TOLERANCES = {"float64": 1e-7, "float32": 1e-4}
+# What a function closes over is known only by its effect. A change there may be meant.
+EFFECT = "'s effect"
 
 
 def fingerprint(
     stages: Sequence[Problem], start: Any, method: AbstractMethod, key: PRNGKeyArray, target: float
 ) -> dict[str, Any]:
-    vector = flatten(start)[0]
+    vector, unflatten = flatten(start)
     found = {
         "number of stages": len(stages),
         "precision": str(jnp.result_type(float)),
@@ -46,20 +54,21 @@ def fingerprint(
         }
         where = f" in stage {number}" if len(stages) > 1 else ""
         found |= {name + where: _digest(values) for name, values in parts.items()}
-    return found | _settings("method", method)
+    return found | _settings(
+        "method", method, unflatten(to_device(_probe(vector.size), vector.dtype))
+    )
 
 
-def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
-    """The name of what differs. Settings that only one of the two knows are passed over."""
+def differences(stored: dict[str, Any], current: dict[str, Any]) -> Iterator[str]:
+    """The names of what differs. Settings that only one of the two knows are passed over."""
     tolerance = TOLERANCES[current["precision"]]
     for name, now in current.items():
         then = stored.get(name, now)
         if not isinstance(now, np.ndarray):
             if then != now:
-                return f"{name} ({then} then, {now} now)"
+                yield f"{name} ({then} then, {now} now)"
         elif np.shape(then) != now.shape or (np.abs(then - now) > tolerance * now[:, :1]).any():
-            return name
-    return None
+            yield name
 
 
 def _probe(size: int, seed: int = 0) -> np.ndarray:
@@ -103,14 +112,50 @@ def _responses(problem: Problem, start: Any, nudge: Array, field: Array) -> list
     return list(responses.items())  # JAX would sort a dict, and a cause must precede its effect.
 
 
-def _settings(name: str, value: Any) -> dict[str, Any]:
-    """Types and plain values, by their path. What a function closes over cannot be seen."""
+def _settings(name: str, value: object, probe: PyTree) -> dict[str, Any]:
+    """Types and values, by their path. `probe` holds fixed values in the parameters' structure."""
     if value is None or isinstance(value, str | int | float):
         return {name: value}
-    found = {name: "a function" if type(value).__name__ == "function" else type(value).__name__}
-    if eqx.is_array(value):
-        return {name: "an array"}
-    if dataclasses.is_dataclass(value):
-        for field in dataclasses.fields(value):
-            found |= _settings(f"{name}.{field.name}", getattr(value, field.name))
+    if isinstance(value, complex) or eqx.is_array(value):
+        kind = "complex" if type(value) is complex else "an array"
+        numbers = np.nan_to_num(plain(value), posinf=1e3, neginf=-1e3)
+        is_numeric = numbers.dtype.kind in "biufc"
+        return {name: kind} | ({f"{name}[...]": _digest(numbers)} if is_numeric else {})
+    kind = "a function" if inspect.isfunction(value) else type(value).__name__
+    found: dict[str, str | np.ndarray] = {name: kind}
+    parts = {}
+    if isinstance(value, Laplacian):  # Its eigenvectors have arbitrary signs.
+        parts = {".eigenvalues": value.eigenvalues}
+    elif dataclasses.is_dataclass(value):
+        parts = {f".{each.name}": getattr(value, each.name) for each in dataclasses.fields(value)}
+    elif isinstance(value, functools.partial):
+        parts = {".args": value.args, ".keywords": value.keywords}
+    elif isinstance(value, Mapping | list | tuple) and value:
+        items = value.items() if isinstance(value, Mapping) else enumerate(value)
+        parts = {f"[{key!r}]": part for key, part in items}
+        found[f"{name}'s entries"] = ", ".join(sorted(parts))
+    if isinstance(value, AbstractOptimizer) and inspect.isfunction(value.preconditioner):
+        found[f"{name}.preconditioner{EFFECT}"] = _digest(flatten(value.preconditioner(probe))[0])
+    if isinstance(value, Optax):
+        del parts[".optimizer"]
+        found[f"{name}.optimizer"] = type(value.optimizer).__name__
+        found[f"{name}.optimizer{EFFECT}"] = _digest(_trial_updates(value, probe))
+    for suffix, part in parts.items():
+        found |= _settings(name + suffix, part, probe)
     return found
+
+
+@eqx.filter_jit
+def _trial_updates(method: Optax, probe: PyTree) -> Array:
+    """Where two steps on a bowl lead."""
+
+    def bowl(params: PyTree) -> Array:
+        return jnp.sum(flatten(params)[0] ** 2) / 2
+
+    params = eqx.filter(probe, eqx.is_inexact_array)
+    state, moves = method.optimizer.init(params), []
+    for _ in range(2):
+        updates, state = method.update(params, state, params, bowl(params), params, bowl)
+        params = eqx.apply_updates(params, updates)
+        moves.append(flatten(updates)[0])
+    return jnp.stack(moves)

@@ -41,16 +41,20 @@ class AbstractFirstOrder(AbstractOptimizer):
     def __check_init__(self) -> None:
         require_count("chunk_size", self.chunk_size)
 
+    def route(self, problem: Problem, sample: Sample) -> Route:
+        equations = problem.forward.equations
+        return choose_route(equations, sample, sample.size(equations), self.chunk_size)
+
     def slope(self, problem: Problem, point: Point, sample: Sample) -> Slope:
         """The misfit is NaN if any solve failed, an adjoint one included."""
-        equations = problem.forward.equations
-        route = choose_route(equations, sample, sample.size(equations), self.chunk_size)
-        chi2, of_misfit, of_penalty = _slope(problem, point, sample, route)
+        equations, route = problem.forward.equations, self.route(problem, sample)
+        chi2, of_misfit, of_penalty = misfit_slope(problem, point, sample, route)
         return Slope(float(chi2), of_misfit, of_penalty, gradient_solves(equations, sample, route))
 
 
 @eqx.filter_jit
-def _slope(problem: Problem, point: Point, sample: Sample, route: Route) -> tuple[Array, ...]:
+def misfit_slope(problem: Problem, point: Point, sample: Sample, route: Route) -> tuple[Array, ...]:
+    """The chi², and the flattened gradients of the misfit and of the penalty."""
     half_square, gradient = model_gradient(point.set_up, sample, route)
     origin, unflatten = flatten(point.params)
     (gradient,) = jax.vjp(lambda x: flatten(problem.model(unflatten(x)))[0], origin)[1](gradient)

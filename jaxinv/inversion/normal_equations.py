@@ -5,23 +5,42 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxinv.inversion.observations import Sample
 from jaxinv.inversion.preconditioner import Smoother
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.regularizers import linearize_penalty
+from jaxinv.inversion.trust_region import Path
 from jaxinv.linalg.columns import divide
 from jaxinv.linalg.operator import matmul
 from jaxinv.physics.simulation import Derivative
 from jaxinv.trees import flatten
 
+# The iterates after 1, 2, 4, ... steps are kept, and the last.
+CORNERS = 10
+
 
 class Direction(NamedTuple):
-    step: Array  # in flattened parameters
-    slope: Array  # of the objective along the step
-    curvature: Array  # of the regularizer along the step, without its weight
+    """CG iterates in flattened parameters, a row each. Rows beyond the last iterate are zero."""
+
+    steps: Array
+    sizes: Array  # in the maximum norm
+    decreases: Array  # of the quadratic model
+    curvature: Array  # of the regularizer along the last, without its weight
     cg_steps: Array  # each took one tangent and one adjoint product
+
+    @property
+    def path(self) -> Path:
+        corners = min((int(self.cg_steps) - 1).bit_length() + 1, CORNERS)
+        return Path(np.asarray(self.sizes, float), np.asarray(self.decreases, float), corners)
+
+    @property
+    def decrease(self) -> float:
+        """At the last iterate. It is NaN if a solve failed."""
+        path = self.path
+        return float(path.decreases[path.corners - 1])
 
 
 class Controls(NamedTuple):
@@ -31,23 +50,29 @@ class Controls(NamedTuple):
     enough: Array  # the linearized squared residual at which to stop
     max_steps: Array
     rtol: Array
+    radius: Array  # CG ends once it has left the trust region.
 
 
 @eqx.filter_jit
 def gauss_newton_direction(
     problem: Problem,
     params: Any,
+    derivative: Derivative,
+    start_params: Any,
     sample: Sample,
     simulated: Array,
-    derivative: Derivative,
     smoother: Smoother,
     controls: Controls,
 ) -> Direction:
-    """Reduce ½‖r + J p‖² + β R(params + p) by preconditioned CG, tracking r + J p."""
+    """Reduce ½‖r + J p‖² + β R(start_params + p) by preconditioned CG, tracking r + J p.
+
+    J is taken at `params`, and r from the data that were `simulated` at `start_params`. The two
+    differ in a second-order correction.
+    """
     origin, unflatten = flatten(params)
     _, to_model = jax.linearize(lambda x: flatten(problem.model(unflatten(x)))[0], origin)
     residual, to_residual = jax.linearize(sample.residual, simulated)
-    penalty_gradient, penalty_product = linearize_penalty(problem.regularizer, params)
+    penalty_gradient, penalty_product = linearize_penalty(problem.regularizer, start_params)
     precondition = smoother.at(params)
 
     def push(vector: Array) -> Array:
@@ -66,32 +91,41 @@ def gauss_newton_direction(
         curvature = matmul(change, change) + controls.weight * jnp.maximum(matmul(unit, bend), 0)
         length = divide(divide(energy, size), curvature)
 
-        residual = state.residual + length * change
+        step, residual = state.step + length * unit, state.residual + length * change
+        decrease = state.decrease + length * divide(energy, size) / 2
+        extent = jnp.abs(step).max()
         first_energy = jnp.where(state.steps == 0, energy, state.first_energy)
         going = (energy > controls.rtol**2 * first_energy) & (length > 0)
         going &= matmul(residual, residual) > controls.enough
-        going &= state.steps + 1 < controls.max_steps
+        going &= (state.steps + 1 < controls.max_steps) & (extent <= controls.radius)
+        corner = jnp.sum(state.steps >= 2 ** np.arange(CORNERS - 1))
         following = _State(
-            state.step + length * unit,
+            step,
             residual,
             state.penalty_gradient + length * bend,
             direction,
             energy,
             first_energy,
-            # By conjugacy, this is the first gradient times the step.
-            state.slope - length * divide(energy, size),
+            decrease,
+            jax.tree.map(
+                lambda rows, row: jax.lax.dynamic_update_index_in_dim(
+                    rows, row.astype(rows.dtype), corner, 0
+                ),
+                state.path,
+                (step, extent, decrease),
+            ),
             state.steps + 1,
             going,
         )
         return jax.tree.map(lambda new, old: new.astype(old.dtype), following, state)
 
     zero, one = jnp.zeros_like(origin), jnp.ones((), residual.dtype)
-    start = _State(
-        zero, residual, penalty_gradient, zero, one, one, 0 * one, jnp.array(0), jnp.array(True)
-    )
+    path = jax.tree.map(lambda row: jnp.zeros((CORNERS, *row.shape), row.dtype), (zero, one, one))
+    counters = jnp.array(0), jnp.array(True)
+    start = _State(zero, residual, penalty_gradient, zero, one, one, 0 * one, path, *counters)
     end = jax.lax.while_loop(lambda state: state.going, iterate, start)
     curvature = matmul(end.step, end.penalty_gradient - penalty_gradient)
-    return Direction(end.step, end.slope, curvature, end.steps)
+    return Direction(*end.path, curvature, end.steps)
 
 
 class _State(NamedTuple):
@@ -101,6 +135,7 @@ class _State(NamedTuple):
     direction: Array
     energy: Array
     first_energy: Array
-    slope: Array
+    decrease: Array
+    path: tuple[Array, Array, Array]
     steps: Array
     going: Array

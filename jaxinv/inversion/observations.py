@@ -17,7 +17,9 @@ from jaxinv.physics.forward import AbstractForwardModel
 from jaxinv.physics.simulation import Equations
 from jaxinv.sketch.compression import source_basis
 from jaxinv.trees import array_module, canonical, is_traced, to_device
-from jaxinv.validation import require_shape
+from jaxinv.validation import require_array, require_shape, result_shape, warn
+
+_JOIN = " Join several kinds of data into one vector, and let observe= join their predictions."
 
 
 class Sample(eqx.Module):
@@ -89,6 +91,7 @@ class Observations(eqx.Module):
     exact: Sample
     count: Array
     compress: bool = eqx.field(static=True)
+    matrix_shape: tuple[int, ...] = eqx.field(static=True)  # of the data before `observe`
 
     def __init__(
         self,
@@ -100,7 +103,8 @@ class Observations(eqx.Module):
         compress: bool,
         estimates_spectrum: bool,
     ) -> None:
-        data = np.array(data) if isinstance(data, list) else data
+        require_array("data", data, _JOIN * isinstance(data, dict | list | tuple))
+        data = np.array(data) if isinstance(data, list | tuple) else data
         shape, meaning = forward.data_shape, "receivers by sources"
         if len(shape) == 3:
             meaning = f"frequencies by {meaning}"
@@ -108,15 +112,18 @@ class Observations(eqx.Module):
             raise ValueError("estimate_spectrum scales the data matrix, so it excludes observe=.")
         if observe is not None:
             simulated = jax.ShapeDtypeStruct(shape, jnp.result_type(data, float))
-            shape = jax.eval_shape(lambda data: observe(data), simulated).shape
-            meaning = "that of observe's result"
+            recorded = result_shape("observe", observe, simulated)
+            if not isinstance(recorded, jax.ShapeDtypeStruct):
+                kind = type(recorded).__name__
+                raise TypeError(f"observe must return one array, but returns a {kind}.{_JOIN}")
+            shape, meaning = recorded.shape, "that of observe's result"
         require_shape("data", data, shape, meaning)
-        self.data, weights = weighted(data, noise, mask)
+        self.data, weights = weighted(data, noise, mask, observe is None)
         used = canonical(weights) > 0
         self.count = to_device(array_module(used).broadcast_to(used, shape).sum())
         factors = None if observe is not None else factored(weights, forward.source_count)
         self.weights, self.source_weights = factors or (weights, None)
-        self.compress = compress
+        self.compress, self.matrix_shape = compress, forward.data_shape
         self.basis = _basis(forward, self.source_weights) if compress else None
         zero = to_device(0, weights.dtype)
         plain = Sample(None, self.data, weights, zero, None, observe, estimates_spectrum)
@@ -128,6 +135,18 @@ class Observations(eqx.Module):
         per_source = 1 if self.source_weights is None else self.source_weights
         weights = canonical(self.weights) * canonical(per_source, self.weights.dtype)
         return to_device(array_module(weights).broadcast_to(weights, self.data.shape))
+
+    def warn_if_real(self, physics_is_complex: Callable[[], bool]) -> None:
+        if jnp.iscomplexobj(self.data) or not physics_is_complex():
+            return
+        observe = self.exact.observe
+        probe = jax.ShapeDtypeStruct(self.matrix_shape, jnp.result_type(self.data, 1j))
+        if observe is None or jax.eval_shape(lambda data: observe(data), probe).dtype.kind == "c":
+            warn(
+                "The data are real, but their predictions are complex, whose imaginary part is "
+                "then fitted to zero. For amplitudes pass observe=jnp.abs, and for real parts "
+                "observe=jnp.real."
+            )
 
     def each_source(self) -> Sample:
         """All the data, without compression."""

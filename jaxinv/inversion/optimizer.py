@@ -15,6 +15,7 @@ from jaxinv.inversion.point import Point, is_exact
 from jaxinv.inversion.preconditioner import Preconditioner, Smoother
 from jaxinv.inversion.problem import Problem
 from jaxinv.status import Status
+from jaxinv.validation import cached_result_shape
 
 SLOW_STEPS = 3  # in a row, which make a stall
 # What checkpoints hold by name. Set-ups and fields are large, and are made again.
@@ -56,6 +57,8 @@ class AbstractOptimizer(AbstractMethod):
 
     def begin(self, problem: Problem, params: Any) -> Fit:
         """A state that has evaluated nothing yet."""
+        if problem.transform is not None:
+            cached_result_shape("transform", problem.transform, params)
         given = problem.regularization_weight
         return Fit(
             Point(problem, params),
@@ -133,6 +136,11 @@ class AbstractOptimizer(AbstractMethod):
 def report(problem: Problem, fit: Fit) -> Report:
     exact, size = is_exact(problem, fit.sample), fit.sample.size(problem.forward.equations)
     return Report(fit.point.params, fit.chi2, fit.solves, exact, size, fit.weight, fit.status)
+
+
+def seeks_minimum(problem: Problem, fit: Fit) -> bool:
+    """Whether the objective is the user's own: all the data, under a given weight."""
+    return problem.regularization_weight is not None and is_exact(problem, fit.sample)
 
 
 def has_failed(status: Status | None) -> bool:

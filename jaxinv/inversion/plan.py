@@ -4,17 +4,18 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxinv.inversion.diagnosis import notes
 from jaxinv.inversion.method import AbstractMethod, Report
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.result import Result
 from jaxinv.inversion.sampling import fold_in
 from jaxinv.linalg.devices import processes
+from jaxinv.solvers.failure import failed_solve_message
 from jaxinv.status import History, Record, Status
+from jaxinv.validation import ModelError, require_finite_tree, require_positive
 
 
 class Snapshot(NamedTuple):
@@ -24,6 +25,7 @@ class Snapshot(NamedTuple):
     stage_start: Any  # the parameters
     state: Any  # the method's
     report: Report
+    cause: str | None = None  # of a failure
 
     @property
     def stage(self) -> int:
@@ -59,14 +61,21 @@ class Plan(NamedTuple):
 
     def step(self, now: Snapshot) -> Snapshot:
         key = self.key_for(len(now.history))
-        state, report = self._call("step", self.stages[now.stage], now.state, key)
-        if not (report.status or math.isfinite(report.chi2) or _is_finite(report.params)):
-            state, report = (
-                now.state,
-                now.report._replace(solves=report.solves, status=Status.DIVERGED),
-            )
+        problem, solves, cause = self.stages[now.stage], 0, None
+        try:
+            state, report = self._call("step", problem, now.state, key)
+            solves = report.solves
+            if report.status is None:
+                _require_sound(problem, report)
+        except (ModelError, RuntimeError) as error:
+            # A method that calls the forward model itself meets failures as errors.
+            is_diverged = isinstance(error, ModelError)
+            if not (cause := str(error) if is_diverged else failed_solve_message(error)):
+                raise
+            status = Status.DIVERGED if is_diverged else Status.SOLVER_FAILURE
+            state, report = now.state, now.report._replace(solves=solves, status=status)
         history = _extended(now.history, report, now.history[-1].step + 1, now.stage)
-        return Snapshot(history, now.stage_start, state, report)
+        return Snapshot(history, now.stage_start, state, report, cause)
 
     def _call(
         self, name: str, problem: Problem, given: Any, key: PRNGKeyArray
@@ -82,7 +91,12 @@ class Plan(NamedTuple):
     def result(self, snapshot: Snapshot, status: Status) -> Result:
         params, completed = snapshot.report.params, snapshot.report.completed_data
         model = self.stages[snapshot.stage].model(params)
-        return Result(model, params, status, History(snapshot.history), self.target, completed)
+        history, cause = (
+            History(snapshot.history),
+            [f"The cause: {snapshot.cause}"] if snapshot.cause else [],
+        )
+        said = *cause, *notes(self.stages, self.method, params, history, self.target, status)
+        return Result(model, params, status, history, self.target, completed, said)
 
     @property
     def processes(self) -> list[int]:
@@ -94,9 +108,12 @@ class Plan(NamedTuple):
         return jax.process_index() == self.processes[0]
 
 
-def _is_finite(params: Any) -> bool:
-    arrays = filter(eqx.is_inexact_array, jax.tree.leaves(params))
-    return all(np.isfinite(array).all() for array in arrays)
+def _require_sound(problem: Problem, report: Report) -> None:
+    require_finite_tree("params", report.params, ModelError)
+    check = require_positive if problem.forward.has_positive_model else require_finite_tree
+    check("model", problem.model(report.params), ModelError)
+    if math.isinf(report.chi2) or (report.exact and math.isnan(report.chi2)):
+        raise ModelError(f"The step reported a chi² of {float(report.chi2)}.")
 
 
 def _extended(

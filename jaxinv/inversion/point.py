@@ -3,6 +3,8 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxinv.inversion.observations import Sample
@@ -22,8 +24,8 @@ class Point(eqx.Module):
         model, self.penalty = _model_and_penalty(problem, params)
         self.params, self.set_up = params, SetUp(problem.forward.equations, model, raises=False)
 
-    def moved(self, problem: Problem, step: Array, length: float) -> "Point":
-        """The point `length` times a flattened `step` away."""
+    def moved(self, problem: Problem, step: Array, length: float | np.ndarray) -> "Point":
+        """The point `length` times a flattened `step` away, or the sum of several such."""
         return Point(problem, _moved(self.params, step, to_device(length, float)))
 
     def objective(self, problem: Problem, chi2: float, weight: float) -> float:
@@ -89,4 +91,4 @@ def _streamed(set_up: SetUp, sample: Sample, count: Array) -> Array:
 @eqx.filter_jit
 def _moved(params: Any, step: Array, length: Array) -> Any:
     origin, unflatten = flatten(params)
-    return unflatten((origin + length * step).astype(origin.dtype))
+    return unflatten((origin + jnp.dot(length, step, precision="highest")).astype(origin.dtype))

@@ -8,13 +8,19 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.regularizers import TotalVariation
-from jaxinv.physics.grid import Grid
+from jaxinv.physics.grid import Grid, require_grid
 from jaxinv.trees import Jittable, flatten, to_device
-from jaxinv.validation import require_finite, require_positive, require_shape
+from jaxinv.validation import (
+    require_finite,
+    require_function,
+    require_positive,
+    require_shape,
+    result_shape,
+)
 
 Preconditioner = Callable[[Any], Any] | Literal["auto"] | None
 
@@ -33,6 +39,7 @@ class Laplacian(Jittable):
     eigenvalues: Array
 
     def __init__(self, grid: Grid, *, length: float | None = None) -> None:
+        require_grid(grid)
         values, vectors = zip(*map(_modes, grid.widths), strict=True)
         shift = min((axis[1] for axis in values if len(axis) > 1), default=1.0)
         if length is not None:
@@ -69,6 +76,7 @@ class DepthWeighting(Jittable):
     smoothing: Laplacian | None
 
     def __init__(self, grid: Grid, *, power: float = 1.0, length: float | None = None) -> None:
+        require_grid(grid)
         require_finite("power", power)
         depth = grid.centers[-1] + 2 * grid.widths[-1][0]
         self.root_weights = to_device((depth / depth.max()) ** (power / 2))
@@ -94,9 +102,10 @@ class Smoother(eqx.Module):
     def __init__(self, choice: Preconditioner, problem: Problem, params: Any) -> None:
         self.fixed, self.varying, grid = None, None, problem.forward.grid
         if choice is None or callable(choice):
-            self.fixed = choice
+            self.fixed = None if choice is None else _checked(choice, params)
         elif not isinstance(choice, str) or choice != "auto":
-            raise ValueError(f'preconditioner must be a function, "auto" or None, not {choice!r}.')
+            found = repr(choice) if isinstance(choice, str) else type(choice).__name__
+            raise ValueError(f'preconditioner must be a function, "auto" or None, not {found}.')
         else:
             if isinstance(problem.regularizer, TotalVariation):
                 self.varying = problem.regularizer
@@ -115,6 +124,20 @@ class Smoother(eqx.Module):
             self.fixed.root if isinstance(self.fixed, Laplacian | DepthWeighting) else self.fixed,
             params,
         )
+
+
+def _checked(function: Callable, params: PyTree) -> Callable:
+    require_function("preconditioner", function, "ji.Laplacian(grid)")
+    given, found = (
+        result_shape("preconditioner", lambda tree, f=f: flatten(f(tree))[0], params).size
+        for f in (lambda tree: tree, function)
+    )
+    if found != given:
+        raise ValueError(
+            f"preconditioner must map a gradient to a step like the parameters, which hold {given} "
+            f"values, but returns {found}."
+        )
+    return function
 
 
 def _on_vectors(function: Callable[[Any], Any] | None, like: Any) -> Callable[[Array], Array]:

@@ -6,14 +6,23 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxinv.inversion.observations import Observations, Sample
 from jaxinv.inversion.streaming import Route, choose_route, model_gradient
 from jaxinv.physics.forward import AbstractForwardModel, checked_mix
 from jaxinv.physics.simulation import SetUp
+from jaxinv.solvers.failure import plain_failures
 from jaxinv.trees import Jittable, as_arrays, flatten, is_traced, to_device
-from jaxinv.validation import require, require_count
+from jaxinv.validation import require, require_array, require_count, require_function
+
+
+class _Omitted(float):
+    """Tells the default noise from a 1 that was meant."""
+
+
+_OMITTED = _Omitted(1)
 
 
 class Problem(Jittable):
@@ -23,7 +32,8 @@ class Problem(Jittable):
         forward: a `ForwardModel` or built-in physics.
         data: the observations D, of shape ([frequencies,] receivers, sources).
         noise: their standard deviation σ, a scalar or any shape that broadcasts to the data's.
-            σ² is E|η|², for complex data too.
+            σ² is E|η|², for complex data too. A vector runs over the sources, and `noise[:, None]`
+            over the receivers.
         transform: maps parameters to the model, such as `Log()` or `Bounded(...)`.
         mask: true for the entries to fit. The others may be NaN.
         regularizer: a penalty on the parameters, such as `Smoothness(grid)`.
@@ -47,13 +57,14 @@ class Problem(Jittable):
     regularizer: Callable[[Any], Array] | None
     regularization_weight: Array | None
     observations: Observations
+    has_noise: bool = eqx.field(static=True)
 
     def __init__(
         self,
         forward: AbstractForwardModel,
         data: ArrayLike,
         *,
-        noise: ArrayLike = 1.0,
+        noise: ArrayLike = _OMITTED,
         transform: Callable[[Any], Any] | None = None,
         mask: ArrayLike | None = None,
         regularizer: Callable[[Any], Array] | None = None,
@@ -67,21 +78,39 @@ class Problem(Jittable):
                 "forward must be a ji.ForwardModel or built-in physics, but is of type "
                 f"{type(forward).__name__}. Wrap it with transform= and observe=."
             )
-        for name, function in (("transform", transform), ("regularizer", regularizer)):
-            if isinstance(function, type):
-                raise TypeError(f"{name} is a class. Pass an instance: {function.__name__}(...).")
+        for name, function, example in (
+            ("transform", transform, 'ji.Log() or lambda p: {"a": jnp.exp(p["a"]), "b": p["b"]}'),
+            ("regularizer", regularizer, "ji.Smoothness(grid) or lambda p: first(p) + second(p)"),
+            ("observe", observe, "jnp.abs"),
+        ):
+            if function is not None:
+                require_function(name, function, example)
         if regularization_weight is not None:
             if regularizer is None:
                 raise ValueError("regularization_weight needs a regularizer to weigh.")
+            require_array(
+                "regularization_weight", regularization_weight, " Leave it out to have it chosen."
+            )
+            if np.size(regularization_weight) > 1:
+                raise ValueError(
+                    "regularization_weight must be one number. Weigh several penalties inside "
+                    "the regularizer."
+                )
             rule = "be finite and not negative"
             require(
                 "regularization_weight", regularization_weight, lambda w: 0 <= w < jnp.inf, rule
             )
             regularization_weight = to_device(regularization_weight, float)
-        self.forward, self.transform = forward, transform
+        self.forward, self.transform, self.has_noise = forward, transform, noise is not _OMITTED
         self.regularizer, self.regularization_weight = regularizer, regularization_weight
         self.observations = Observations(
-            forward, data, noise, mask, observe, compress, estimate_spectrum
+            forward,
+            data,
+            noise if self.has_noise else 1.0,
+            mask,
+            observe,
+            compress,
+            estimate_spectrum,
         )
 
     @property
@@ -104,8 +133,12 @@ class Problem(Jittable):
         It costs k solves (without W, `rank`), and its gradient as many again. The regularizer is
         not included.
         """
-        sample = self._sample(mix)
-        return sample.squared_residual(self.forward(self.model(params), sample.mix)) / 2
+        sample, model = self._sample(mix), self.model(params)
+        simulated = self.forward(model, sample.mix)
+        self.observations.warn_if_real(
+            lambda: jnp.iscomplexobj(simulated) and self.forward.is_complex(model)
+        )
+        return sample.squared_residual(simulated) / 2
 
     def chi2(self, params: Any, mix: ArrayLike | None = None) -> Float[Array, ""]:
         """Twice `misfit` over `data_count`: about 1 at the noise level. Runs stop on it."""
@@ -121,10 +154,11 @@ class Problem(Jittable):
         """
         require_count("chunk_size", chunk_size)
         sample, params = self._sample(mix), as_arrays(params)
-        self.forward.check_model(self.model(params))
+        check_params(self, params)
         equations = self.forward.equations
         route = choose_route(equations, sample, sample.width(equations), chunk_size)
-        return _misfit_and_gradient(self, params, sample, route)
+        with plain_failures():
+            return _misfit_and_gradient(self, params, sample, route)
 
     def gauss_newton_product(self, params: Any, vector: Any, mix: ArrayLike | None = None) -> Any:
         """JᵀJ v, where J is the Jacobian of the residuals in `misfit`, for 3 k solves.
@@ -132,7 +166,7 @@ class Problem(Jittable):
         The vector and the result are shaped like `params`, and like `jax.grad`'s result.
         """
         sample, (params, vector) = self._sample(mix), as_arrays((params, vector))
-        self.forward.check_model(self.model(params))
+        check_params(self, params)
         shapes = [
             jax.tree.map(jnp.shape, eqx.filter(tree, eqx.is_inexact_array))
             for tree in (params, vector)
@@ -141,7 +175,8 @@ class Problem(Jittable):
             raise ValueError(
                 f"vector must hold floats shaped like params, {shapes[0]}, but holds {shapes[1]}."
             )
-        return _gauss_newton_product(self, params, flatten(vector)[0], sample)
+        with plain_failures():
+            return _gauss_newton_product(self, params, flatten(vector)[0], sample)
 
     def spectrum(self, params: Any, mix: ArrayLike | None = None) -> Array:
         """For each frequency, the factor on the forward model's data that fits best: k solves."""
@@ -165,6 +200,12 @@ class Problem(Jittable):
         if mix is None:
             return observations.exact
         return observations.mixed(observations.checked_subset(mix))
+
+
+def check_params(problem: Problem, params: PyTree) -> None:
+    model = problem.model(params)
+    problem.forward.check_model(model)
+    problem.observations.warn_if_real(lambda: problem.forward.is_complex(model))
 
 
 @eqx.filter_jit

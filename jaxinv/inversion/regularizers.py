@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxinv.linalg.stencil import along_axis, shift, unit_offset
-from jaxinv.physics.grid import Grid
+from jaxinv.physics.grid import Grid, require_grid
 from jaxinv.solvers.multigrid import Multigrid, network_stencil
 from jaxinv.trees import Jittable, flatten, to_device
 from jaxinv.validation import require_finite, require_positive, require_shape
@@ -102,6 +102,7 @@ def _squared_slope(grid: Grid, params: ArrayLike, reference: Array) -> Array:
 
 
 def _checked_reference(grid: Grid, reference: ArrayLike) -> Array:
+    require_grid(grid)
     if np.ndim(reference):
         require_shape("reference", reference, grid.shape, "one value a cell")
     require_finite("reference", reference)

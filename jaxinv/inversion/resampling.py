@@ -13,7 +13,7 @@ from jaxinv.inversion.observations import Sample
 from jaxinv.inversion.optimizer import AbstractOptimizer, Fit, has_failed, report
 from jaxinv.inversion.point import Point
 from jaxinv.inversion.problem import Problem
-from jaxinv.inversion.sampling import split
+from jaxinv.inversion.sampling import fold_in, split
 from jaxinv.inversion.stopping import Ledger, StoppingTest
 from jaxinv.trees import flatten, to_device
 
@@ -42,7 +42,9 @@ class AbstractResampling(AbstractMethod):
         self, problem: Problem, params: Any, target: float, key: PRNGKeyArray
     ) -> tuple[State, Report]:
         state = State(self.optimizer.begin(problem, params), Ledger(), key, 0, params, params)
-        return state, Report(params, math.nan, 0)
+        return self.try_to_stop(
+            problem, state, Report(params, math.nan, 0), target, fold_in(key, 1)
+        )
 
     def step(
         self, problem: Problem, state: State, target: float, key: PRNGKeyArray
@@ -85,7 +87,8 @@ class AbstractResampling(AbstractMethod):
     def try_to_stop(
         self, problem: Problem, state: State, outcome: Report, target: float, key: PRNGKeyArray
     ) -> tuple[State, Report]:
-        if not (min(outcome.chi2, state.fit.chi2) <= target and state.ledger.pause <= 0):
+        has_hope = min(outcome.chi2, state.fit.chi2) <= target and state.ledger.pause <= 0
+        if not self.test.is_due(has_hope):
             return state, outcome
         point = Point(problem, state.output) if self.average else state.fit.point
         ledger, outcome = self.test.run(problem, point, target, state.ledger, outcome, key)

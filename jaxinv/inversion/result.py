@@ -7,11 +7,8 @@ from jaxinv.status import History, Record, Status
 
 _MESSAGES = {
     Status.TARGET_REACHED: "The data are fitted to the target.",
-    Status.STALLED: (
-        "The misfit stopped falling above the target. The noise may be larger than stated, or the "
-        "model may be kept from fitting: by its bounds or grid, a given regularization weight or "
-        "cg_steps, a small fixed sample, or the lack of a transform such as ji.Log()."
-    ),
+    Status.MINIMUM_REACHED: "The objective is at a local minimum for the given weight.",
+    Status.STALLED: "The misfit stopped falling above the target.",
     Status.OUT_OF_STEPS: "Raise max_steps or max_solves, or go on from result.params.",
     Status.INTERRUPTED: "The run was stopped. Resume its checkpoint, or go on from result.params.",
     Status.DIVERGED: "The run blew up; the result is its last finite model. Take smaller steps.",
@@ -42,11 +39,12 @@ class Result:
     history: History
     target: float
     completed_data: Any = None
+    notes: tuple[str, ...] = ()  # what else `message` says of this run
 
     @property
     def converged(self) -> bool:
-        """Whether the target was reached."""
-        return self.status == Status.TARGET_REACHED
+        """Whether the target, or the minimum for a given weight, was reached in the last stage."""
+        return self.status in (Status.TARGET_REACHED, Status.MINIMUM_REACHED)
 
     @property
     def steps(self) -> int:
@@ -66,16 +64,18 @@ class Result:
     @property
     def message(self) -> str:
         """What the status means, and what to try next."""
+        sentences = [_MESSAGES[self.status], *self.notes]
         if self.status == Status.OUT_OF_STEPS and self.chi2 <= self.target:
-            return (
+            sentences.insert(
+                0,
                 "An estimate meets the target, but a run stops only on a stopping test, or on a "
-                f"Report with exact=True. {_MESSAGES[self.status]}"
+                "Report with exact=True.",
             )
-        return _MESSAGES[self.status]
+        return " ".join(sentences)
 
     def __repr__(self) -> str:
         summary = f"Result({self.status}: {self.history[-1]})"
-        return summary if self.converged else f"{summary}\n{self.message}"
+        return summary if self.converged and not self.notes else f"{summary}\n{self.message}"
 
 
 def stored_result(result: Result) -> dict[str, Any]:

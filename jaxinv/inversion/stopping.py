@@ -9,11 +9,14 @@ from jaxinv.inversion.method import Report
 from jaxinv.inversion.optimizer import failure_unless_finite
 from jaxinv.inversion.point import Point, chi2_floor, cost, is_exact, measure
 from jaxinv.inversion.problem import Problem
-from jaxinv.inversion.sampling import draw_sample
+from jaxinv.inversion.sampling import draw_sample, split
 from jaxinv.sketch.mixes import Gaussian
+from jaxinv.sketch.subsets import Subset
 from jaxinv.status import Status
-from jaxinv.trace.bounds import sample_size
-from jaxinv.validation import require_fraction
+from jaxinv.trace.bounds import sample_size, upper_factor
+from jaxinv.validation import require_fraction, require_instance
+
+SCREEN_SIZES = 4, 16, 64, 256
 
 
 class Ledger(NamedTuple):
@@ -30,9 +33,12 @@ class Ledger(NamedTuple):
 class StoppingTest(eqx.Module):
     """Decides from Gaussian probes whether the full misfit φ meets the target ρ.
 
-    A run's j-th test is sized for δ / (j (j + 1)), so δ holds for the run as a whole. The exact
-    misfit is used instead where it costs no more, where sources cannot be mixed, and after two
-    estimates that met the target but not the hard test's margin.
+    The hard test runs when a method's own estimate gives hope. A run's j-th is sized for
+    δ / (j (j + 1)), so δ holds for the run as a whole. The soft test follows every step. It has
+    δ/2, and shares the rest among a few smaller samples that first try to show that φ > ρ.
+
+    The exact misfit is used instead where it costs no more, where sources cannot be mixed, and
+    after two estimates that met the target but not the hard test's margin.
 
     Args:
         epsilon: the margin ε.
@@ -49,6 +55,10 @@ class StoppingTest(eqx.Module):
         require_fraction("epsilon", self.epsilon)
         require_fraction("delta", self.delta)
 
+    def is_due(self, has_hope: bool) -> bool:
+        """A method's own estimate has no error bound, so it cannot call off the soft test."""
+        return has_hope or not self.hard
+
     def run(
         self,
         problem: Problem,
@@ -59,10 +69,17 @@ class StoppingTest(eqx.Module):
         key: PRNGKeyArray,
     ) -> tuple[Ledger, Report]:
         """Test `point`, and amend the report on the step that led to it."""
-        tests, side = ledger.tests + 1, "lower" if self.hard else "upper"
-        size = sample_size(self.epsilon, self.delta / (tests * (tests + 1)), side)
+        tests = ledger.tests + 1
+        # Only the first time that φ ≤ ρ can the soft test let a run go on past it.
+        delta = self.delta / (tests * (tests + 1) if self.hard else 2)
+        size = sample_size(self.epsilon, delta, "lower" if self.hard else "upper")
         if ledger.close_calls >= 2 or not problem.observations.mixable:
             size = problem.rank
+        if not self.hard:
+            key, screen_key = split(key)
+            refuted, outcome = self._screen(problem, point, target, size, outcome, screen_key)
+            if refuted:
+                return ledger, outcome
         sample = draw_sample(problem, Gaussian(size), key, padded=True)
         chi2, exact = measure(problem, point, sample), is_exact(problem, sample)
         # The floor is known exactly, so only the rest needs a margin.
@@ -74,3 +91,38 @@ class StoppingTest(eqx.Module):
         return Ledger(tests, ledger.close_calls + close, tests * solves), outcome._replace(
             chi2=chi2, exact=exact, solves=outcome.solves + solves, status=status
         )
+
+    def _screen(
+        self,
+        problem: Problem,
+        point: Point,
+        target: float,
+        most: int,
+        outcome: Report,
+        key: PRNGKeyArray,
+    ) -> tuple[bool, Report]:
+        """Whether a sample far smaller than `most` shows that the target is missed."""
+        sizes = [size for size in SCREEN_SIZES if 4 * size <= min(most, problem.rank)]
+        mixable = problem.observations.mixable
+        for size, size_key in zip(sizes, split(key, len(sizes)), strict=True):
+            sketch = Gaussian(size) if mixable else Subset(size)
+            sample = draw_sample(problem, sketch, size_key, padded=True)
+            chi2, floor = measure(problem, point, sample), chi2_floor(problem, sample)
+            outcome = outcome._replace(
+                chi2=chi2,
+                exact=False,
+                solves=outcome.solves + cost(problem, sample),
+                status=failure_unless_finite(chi2) or outcome.status,
+            )
+            # For a subset, only Markov's inequality holds.
+            delta = self.delta / 2 / len(sizes)
+            factor = upper_factor(size, delta) if mixable else 1 / delta
+            if not chi2 - floor <= factor * (target - floor):
+                return True, outcome
+        return False, outcome
+
+
+def checked_test(test: StoppingTest | None) -> StoppingTest:
+    test = StoppingTest() if test is None else test
+    require_instance("test", test, StoppingTest, "a ji.StoppingTest(epsilon, delta)")
+    return test

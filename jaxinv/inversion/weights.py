@@ -1,24 +1,54 @@
 """The data's weights, and whether they are a receiver's factor times a source's factor."""
 
+import itertools
+
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Array, ArrayLike
 
 from jaxinv.trees import array_module, canonical, is_traced, to_device
-from jaxinv.validation import require, require_broadcast, visible_data
+from jaxinv.validation import require, require_broadcast, visible_data, warn
 
 
-def weighted(data: ArrayLike, noise: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array]:
-    """The data with zeros where they are masked, and the weights."""
+def weighted(
+    data: ArrayLike, noise: ArrayLike, mask: ArrayLike | None, is_matrix: bool
+) -> tuple[Array, Array]:
+    """The data with zeros where they are masked, and the weights.
+
+    Args:
+        is_matrix: their last axes are the receivers and the sources.
+    """
     require_broadcast("noise", noise, np.shape(data))
     data, used = visible_data(data, mask)
+    for name, values in (("noise", noise), ("mask", mask)):
+        _warn_if_ambiguous(name, values, data.shape, is_matrix)
     if not is_traced(used):
         hidden, rule = ~np.asarray(used), "be positive and finite"
         require("noise", noise, lambda n: np.isreal(n) & np.isfinite(n) & (n > 0) | hidden, rule)
     xp = array_module(used, noise)
     deviations = xp.where(used, xp.real(canonical(noise, least=float)), 1.0)
     return data, to_device(xp.where(used, 1 / deviations, 0))
+
+
+def _warn_if_ambiguous(
+    name: str, values: ArrayLike | None, shape: tuple[int, ...], is_matrix: bool
+) -> None:
+    """NumPy's rule puts the values on the last axes, though others may have their length too."""
+    own = np.shape(values)  # pyright: ignore
+    if own.count(1) or list(itertools.combinations(shape, len(own))).count(own) < 2:
+        return
+    if not is_traced(values) and np.unique(np.asarray(values)).size == 1:
+        return
+    axes = ["frequencies", "receivers", "sources"][-len(own) :]
+    taken = " and ".join(axes) if is_matrix else "last axes" if len(own) > 1 else "last axis"
+    hint = f" {name}[:, None] runs over the receivers, and {name}[None] over the sources."
+    warn(
+        f"{name} has shape {own}, which fits more than one axis of data of shape {shape}. It is "
+        f"taken to run over the {taken}. Give it axes of length 1 to say which you mean."
+        + hint
+        * (is_matrix and len(own) == 1)
+    )
 
 
 def factored(weights: Array, sources: int) -> tuple[Array, Array] | None:

@@ -56,6 +56,7 @@ def read_result(path: str | Path, *, like: Any = None) -> Result | LinearResult 
             return LinearResult(**archive.filled(None, stored["linear"]))
         model, params, status = stored["model"], stored["params"], Status(stored["status"])
         rest = stored_history(stored), stored["target"], stored["completed_data"]
+        rest = *rest, stored.get("notes", ())
         if "section" in stored:
             survey, result = ERTSurvey(**stored["survey"]), Result(model, params, status, *rest)
             return Section(**stored["section"], survey=survey, result=result)

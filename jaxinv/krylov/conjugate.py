@@ -12,8 +12,6 @@ from jaxinv.linalg.iteration import (
     Goal,
     LinearResult,
     Progress,
-    iterate,
-    root_mean_square,
     safe_norm,
 )
 from jaxinv.linalg.linear_map import adjoint_of
@@ -29,7 +27,7 @@ def conjugate_gradients(
     domain, eps = system.operator.domain, jnp.finfo(b.dtype).eps
 
     def progress(x: Array, residual: Array, exhausted: Array, *own: Array) -> Progress:
-        size = safe_norm(residual) / system.data.size**0.5
+        size = system.data_residual(safe_norm(residual), x)
         return Progress(system.shaped(x), size, exhausted, (residual, *own))
 
     def step(_: Array, last: Progress) -> Progress:
@@ -56,6 +54,4 @@ def conjugate_gradients(
     shares, zero = matmul(images.conj(), b), jnp.zeros((), b.real.dtype)
     x, residual = matmul(shares, subspace), b - matmul(shares, images)
     start = progress(x, residual, jnp.array(False), jnp.zeros_like(x), zero, zero)
-    solves = system.operator.product_solves
-    cost = len(subspace) * solves, 2 * solves
-    return iterate(step, start, goal, root_mean_square(system.data), cost)[0]
+    return system.run(step, start, goal._replace(is_normal=True), (len(subspace), 2))[0]

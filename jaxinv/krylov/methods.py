@@ -20,6 +20,8 @@ def cgls(
     target: float = 1.2,
     keep_iterates: bool = False,
     like: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
+    damp: ArrayLike = 0.0,
 ) -> LinearResult:
     """CGLS: step j searches span{Aᴴb, ..., (AᴴA)ʲ⁻¹Aᴴb}, for a product with A and one with Aᴴ.
 
@@ -28,13 +30,18 @@ def cgls(
             adjoint comes from autodiff.
         b: the data, in any shape.
         max_steps: without `noise`, the result is this iterate. With it, the default is 100.
+            With `damp` alone, the run goes on to the minimum, for up to 10 steps an unknown,
+            or 100 in all if vectors are stored.
         noise: the standard deviation of each datum, ‖e‖ / √b.size for an error e. The run then
             stops by the discrepancy principle.
         target: the mean of |A x − b|² / noise² at which it stops.
         keep_iterates: return every iterate.
         like: an array of x's shape and type, for a function whose x is not like b.
+        x0: the start, to which the search space is added. It costs one product.
+        damp: d in Tikhonov's ‖A x − b‖² + d² ‖x − x0‖², as in SciPy's `lsqr`. The reported chi²
+            is that of the data alone.
     """
-    system = FlatSystem(matvec, b, None, like)
+    system = FlatSystem(matvec, b, None, like, x0, damp)
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=None)
     return conjugate_gradients(system, goal, None)
 
@@ -50,6 +57,8 @@ def pcgls(
     target: float = 1.2,
     keep_iterates: bool = False,
     like: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
+    damp: ArrayLike = 0.0,
 ) -> LinearResult:
     """Subspace-preconditioned CGLS: x = W w + S ξ, with w fitted exactly and ξ iterated.
 
@@ -60,7 +69,7 @@ def pcgls(
         smoother: S, a linear function from and to x's shape. To favour a small ‖L x‖, it inverts
             L, and W spans L's null space. For the second difference, pass `integration(2)`.
     """
-    system = FlatSystem(matvec, b, W, like)
+    system = FlatSystem(matvec, b, W, like, x0, damp)
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=None)
     return conjugate_gradients(system, goal, smoother)
 
@@ -75,13 +84,15 @@ def augmented_cgls(
     target: float = 1.2,
     keep_iterates: bool = False,
     like: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
+    damp: ArrayLike = 0.0,
 ) -> LinearResult:
     """`r3gmres` for any shape of A: step j searches range(W) plus the space of `cgls`.
 
     It takes the arguments of `cgls`, and a step takes the same products. It stores both bases of
     the Golub-Kahan process.
     """
-    system = FlatSystem(matvec, b, W, like)
+    system = FlatSystem(matvec, b, W, like, x0, damp)
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=1)
     return project(system, goal, Variant(normal=True))
 
@@ -95,12 +106,14 @@ def gmres(
     target: float = 1.2,
     keep_iterates: bool = False,
     like: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
 ) -> LinearResult:
     """GMRES: step j searches span{b, ..., Aʲ⁻¹b}, for one product with a square A.
 
-    It takes the arguments of `cgls`. The noise in b is part of x, so prefer `rrgmres`.
+    It takes the arguments of `cgls`, but for `damp`. The noise in b is part of x, so prefer
+    `rrgmres`.
     """
-    system = FlatSystem(matvec, b, None, like)
+    system = FlatSystem(matvec, b, None, like, x0)
     system.require_square("GMRES")
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=0)
     return project(system, goal, Variant())
@@ -115,12 +128,13 @@ def rrgmres(
     target: float = 1.2,
     keep_iterates: bool = False,
     like: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
 ) -> LinearResult:
     """Range-restricted GMRES: step j searches span{A b, ..., Aʲb}, for one product with A.
 
-    It takes the arguments of `cgls`.
+    It takes the arguments of `cgls`, but for `damp`.
     """
-    system = FlatSystem(matvec, b, None, like)
+    system = FlatSystem(matvec, b, None, like, x0)
     system.require_square("RRGMRES")
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=1)
     return project(system, goal, Variant(range_restricted=True))
@@ -136,13 +150,14 @@ def arrgmres(
     target: float = 1.2,
     keep_iterates: bool = False,
     like: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
 ) -> LinearResult:
     """Baglama and Reichel's augmented RRGMRES: range(W) plus span{P A b, ..., (P A)ʲb}.
 
     P projects out range(A W), and with it the smooth vectors that `r3gmres` keeps. It takes the
     arguments of `r3gmres`.
     """
-    system = FlatSystem(matvec, b, W, like)
+    system = FlatSystem(matvec, b, W, like, x0)
     system.require_square("ARRGMRES")
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=1)
     return project(system, goal, Variant(range_restricted=True, deflated=True))
@@ -158,16 +173,17 @@ def r3gmres(
     target: float = 1.2,
     keep_iterates: bool = False,
     like: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
 ) -> LinearResult:
     """Regularized RRGMRES: step j searches range(W) plus span{A b, ..., Aʲb}.
 
     The start takes p + 1 products with a square A, and each step one. It takes the arguments of
-    `cgls`.
+    `cgls`, but for `damp`.
 
     Args:
         W: p directions that x may hold, as columns, such as `piecewise_constant(n, jumps)`.
     """
-    system = FlatSystem(matvec, b, W, like)
+    system = FlatSystem(matvec, b, W, like, x0)
     system.require_square("R³GMRES")
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=1)
     return project(system, goal, Variant(range_restricted=True))

@@ -19,8 +19,6 @@ from jaxinv.linalg.iteration import (
     Goal,
     LinearResult,
     Progress,
-    iterate,
-    root_mean_square,
     safe_norm,
 )
 from jaxinv.linalg.operator import matmul
@@ -43,6 +41,7 @@ class _State(NamedTuple):
     inside: Array  # Uᴴ [AW, b], before the rotations
     outside: Array  # (I − U Uᴴ) [AW, b], a vector a row
     operator_norm: Array
+    residual: Array  # its norm over all rows
 
 
 @eqx.filter_jit
@@ -72,7 +71,9 @@ def project(system: FlatSystem, goal: Goal, variant: Variant) -> LinearResult:
         directions = state.basis if state.directions is None else state.directions
         x = matmul(weights[:first], leading) + matmul(weights[first:], directions[first:])
         x = system.shaped(x + matmul(shares, trailing))
-        return Progress(x, residual / system.data.size**0.5, exhausted, state)
+        return Progress(
+            x, system.data_residual(residual, x), exhausted, state._replace(residual=residual)
+        )
 
     def step(index: Array, progress: Progress) -> Progress:
         state, index = progress.own, first + index
@@ -99,14 +100,16 @@ def project(system: FlatSystem, goal: Goal, variant: Variant) -> LinearResult:
             operator_norm=operator_norm,
         )
         new = solved(state, index + 1 - useless, length == 0)
-        # Rounding can hide a breakdown. It shows as a leap in x that gains less than its error.
-        leap, gain = safe_norm(new.value), (progress.residual - new.residual) * b.size**0.5
-        spurious = (leap > 10 * safe_norm(progress.value)) & (floor * leap > gain)
+        # Rounding can hide a breakdown. It shows as a leap in x that gains less than its error,
+        # where that error is more than a step that gains nothing makes too.
+        leap, gain = safe_norm(new.value), progress.own.residual - new.own.residual
+        error = floor * leap - NEGLIGIBLE**2 * eps * safe_norm(b)
+        spurious = (leap > 10 * safe_norm(progress.value)) & (error > jnp.maximum(gain, 0))
         return Progress(
             jnp.where(spurious, progress.value, new.value),
             jnp.where(spurious, progress.residual, new.residual),
             new.exhausted | spurious,
-            state,
+            new.own,
         )
 
     identity, targets = jnp.eye(size, dtype=b.dtype), jnp.concatenate([trailing_images, b[None]])
@@ -118,6 +121,7 @@ def project(system: FlatSystem, goal: Goal, variant: Variant) -> LinearResult:
         jnp.zeros((size, len(targets)), b.dtype),
         targets,
         jnp.zeros((), b.real.dtype),
+        jnp.zeros((), b.real.dtype),
     )
     for index, image in enumerate(leading_images):
         state = extended(state, index, image)
@@ -127,10 +131,9 @@ def project(system: FlatSystem, goal: Goal, variant: Variant) -> LinearResult:
     exhausted = safe_norm(vector) <= NEGLIGIBLE * eps * safe_norm(seed)
     state = extended(state, first, divide(vector, safe_norm(vector), ~exhausted))
 
-    solves = system.operator.product_solves
-    cost = (len(subspace) + variant.range_restricted) * solves, (1 + variant.normal) * solves
-    start = solved(state, first, exhausted)
-    result, state = iterate(step, start, goal, root_mean_square(system.data), cost)
+    products = len(subspace) + variant.range_restricted, 1 + variant.normal
+    goal = goal._replace(is_normal=variant.normal)
+    result, state = system.run(step, solved(state, first, exhausted), goal, products)
     if not goal.keep_iterates:
         return result
     basis = system.shaped((state.directions if variant.normal else state.basis)[first:-1])

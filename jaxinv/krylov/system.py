@@ -2,49 +2,117 @@
 
 import math
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxinv.linalg.columns import divide
-from jaxinv.linalg.iteration import Goal, checked_goal
+from jaxinv.linalg.iteration import (
+    Goal,
+    LinearResult,
+    Progress,
+    checked_goal,
+    iterate,
+    root_mean_square,
+    safe_norm,
+)
 from jaxinv.linalg.linear_map import AbstractLinearMap, as_linear_problem
 from jaxinv.linalg.operator import matmul
-from jaxinv.trees import is_traced
-from jaxinv.validation import require_count, require_finite
+from jaxinv.trees import is_traced, replaced, to_device
+from jaxinv.validation import require, require_count, require_finite, require_shape
 
 DEFAULT_STEPS = 100
 
 
 class FlatSystem(eqx.Module):
-    """A x ≈ b. Where x is real and the data complex, their two parts are stacked."""
+    """A x ≈ b, for the change x from a start. Damping adds the rows d x ≈ 0.
+
+    Where x is real and the data complex, their two parts are stacked.
+    """
 
     operator: AbstractLinearMap
     data: Array
     subspace: Array  # W, a direction a row
+    start: Array | None
+    damping: Array | None
 
-    def __init__(self, operator: Any, b: ArrayLike, subspace: ArrayLike | None, like: Any) -> None:
-        self.operator, self.data = as_linear_problem(operator, b, like)
-        self.subspace = _checked_subspace(subspace, self.operator.domain)
+    def __init__(
+        self,
+        operator: Any,
+        b: ArrayLike,
+        subspace: ArrayLike | None,
+        like: Any,
+        start: ArrayLike | None,
+        damping: ArrayLike = 0.0,
+    ) -> None:
+        if start is not None:
+            require_finite("x0", start)
+        self.operator, self.data = as_linear_problem(operator, b, like, start)
+        domain = self.operator.domain
+        self.subspace = _checked_subspace(subspace, domain)
+        self.start = None if start is None else _checked_start(start, domain)
+        require_shape("damp", damping, (), "one number")
+        rule = "be finite and not negative"
+        require("damp", damping, lambda d: np.isreal(d) & (d >= 0) & (d < np.inf), rule)
+        is_damped = is_traced(damping) or bool(damping)
+        self.damping = to_device(damping, jnp.finfo(domain.dtype).dtype) if is_damped else None
 
     @property
     def b(self) -> Array:
-        return self._flat(self.data)
+        """What the start leaves of the data. It takes a product."""
+        data = self.data if self.start is None else self.data - self.operator(self.start)
+        return self._flat(
+            data.astype(self.data.dtype), jnp.zeros(self.unknowns, self.subspace.dtype)
+        )
+
+    @property
+    def rows(self) -> int:
+        return self._data_rows + self.unknowns * (self.damping is not None)
+
+    @property
+    def row_dtype(self) -> jnp.dtype:
+        return jnp.finfo(self.data.dtype).dtype if self._is_split else self.data.dtype
 
     @property
     def unknowns(self) -> int:
         return math.prod(self.operator.domain.shape)
 
     def apply(self, x: Array) -> Array:
-        return self._flat(self.operator(self.shaped(x)).astype(self.data.dtype))
+        return self._flat(self.operator(self.shaped(x)).astype(self.data.dtype), x)
 
     def adjoint(self, y: Array) -> Array:
+        y, damped = y[: self._data_rows], y[self._data_rows :]
         y = jax.lax.complex(*y.reshape(2, -1)) if self._is_split else y
-        return self.operator.adjoint(y.reshape(self.data.shape)).ravel()
+        x = self.operator.adjoint(y.reshape(self.data.shape)).ravel()
+        return x if self.damping is None else x + (self.damping * damped).astype(x.dtype)
+
+    def data_residual(self, residual: Array, x: Array) -> Array:
+        """The root mean square over the data, from the norm over all rows."""
+        if self.damping is not None:
+            share = divide(self.damping * safe_norm(x), residual)
+            residual = residual * jnp.sqrt(jnp.maximum(1 - share**2, 0))
+        return residual / self.data.size**0.5
+
+    def run(
+        self,
+        step: Callable[[Array, Progress], Progress],
+        first: Progress,
+        goal: Goal,
+        products: tuple[int, int],
+    ) -> tuple[LinearResult, PyTree]:
+        """`iterate`, with the start added. `products` are those of the beginning and of a step."""
+        solves = self.operator.product_solves
+        cost = (products[0] + (self.start is not None)) * solves, products[1] * solves
+        result, own = iterate(step, first, goal, root_mean_square(self.data), cost)
+        if self.start is not None:
+            moved = jax.tree.map(lambda x: x + self.start, (result.value, result.iterates))
+            result = replaced(result, value=moved[0], iterates=moved[1])
+        return result, own
 
     def shaped(self, x: Array) -> Array:
         return x.reshape(*x.shape[:-1], *self.operator.domain.shape).astype(self.subspace.dtype)
@@ -52,7 +120,7 @@ class FlatSystem(eqx.Module):
     def augmentation(self) -> tuple[Array, Array]:
         """Rows that span W, and their images, which are orthonormal. What A annihilates is zero."""
         if not len(self.subspace):
-            return self.subspace, jnp.zeros((0, len(self.b)), self.b.dtype)
+            return self.subspace, jnp.zeros((0, self.rows), self.row_dtype)
         directions = _orthonormal(self.subspace)[1]
         mixes, images = _orthonormal(jax.lax.map(self.apply, directions))
         return matmul(mixes, directions).astype(directions.dtype), images
@@ -69,25 +137,30 @@ class FlatSystem(eqx.Module):
 
         It is None for methods with no basis, to which rounding gives use for more steps than that.
         """
-        room = min(self.unknowns, len(self.b)) - len(self.subspace)
+        room = min(self.unknowns, self.rows) - len(self.subspace)
         most = sys.maxsize if spare is None else room - spare
-        if max_steps is None and noise is None:
+        to_minimum = max_steps is None and noise is None
+        if to_minimum and self.damping is None:
             raise ValueError(
                 "Give max_steps or noise. Stopping early is what regularizes these iterations."
             )
+        if to_minimum:  # Stored vectors must fit in memory. One step past the last finds no more.
+            most = 10 * self.unknowns if spare is None else self.unknowns + 1
+            max_steps = most if spare is None and not keep_iterates else None
         max_steps = max(min(most, DEFAULT_STEPS), 0) if max_steps is None else max_steps
         require_count("max_steps", max_steps, least=0)
         if max_steps > most:
             raise ValueError(
-                f"max_steps is {max_steps}, but a {len(self.b)} × {self.unknowns} problem with "
+                f"max_steps is {max_steps}, but a {self.rows} × {self.unknowns} problem with "
                 f"{len(self.subspace)} columns in W has room for only {max(most, 0)} steps."
             )
-        return checked_goal(noise, target, max_steps, keep_iterates)
+        goal = checked_goal(noise, target, max_steps, keep_iterates)
+        return goal._replace(to_minimum=to_minimum, is_damped=self.damping is not None)
 
     def require_square(self, method: str) -> None:
-        if len(self.b) != self.unknowns:
+        if self.rows != self.unknowns:
             raise ValueError(
-                f"{method} needs a square operator, but A is {len(self.b)} × {self.unknowns}. "
+                f"{method} needs a square operator, but A is {self.rows} × {self.unknowns}. "
                 "Use ji.krylov.cgls or ji.krylov.augmented_cgls."
             )
 
@@ -95,8 +168,22 @@ class FlatSystem(eqx.Module):
     def _is_split(self) -> bool:
         return jnp.iscomplexobj(self.data) and not jnp.iscomplexobj(self.subspace)
 
-    def _flat(self, data: Array) -> Array:
-        return (jnp.stack([data.real, data.imag]) if self._is_split else data).ravel()
+    @property
+    def _data_rows(self) -> int:
+        return self.data.size * (1 + self._is_split)
+
+    def _flat(self, data: Array, x: Array) -> Array:
+        rows = (jnp.stack([data.real, data.imag]) if self._is_split else data).ravel()
+        if self.damping is None:
+            return rows
+        return jnp.concatenate([rows, (self.damping * x).astype(rows.dtype)])
+
+
+def _checked_start(start: ArrayLike, domain: jax.ShapeDtypeStruct) -> Array:
+    require_shape("x0", start, domain.shape, "that of x")
+    if np.iscomplexobj(start) and domain.dtype.kind != "c":
+        raise ValueError("x0 is complex, but x is real. For a complex x, pass a complex b.")
+    return to_device(start, domain.dtype)
 
 
 def _orthonormal(rows: Array) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 """What iterations for linear inverse problems share: the loop, the stop and the result."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,9 +18,10 @@ from jaxinv.validation import require, require_positive
 _MESSAGES = {
     Status.TARGET_REACHED: "The data are fitted to the target, or exactly.",
     Status.COMPLETED: "All the steps that were asked for are taken.",
-    Status.OUT_OF_STEPS: "The misfit is above the target. Raise max_steps, or check the noise.",
+    Status.OUT_OF_STEPS: "The run has not met its goal. Raise max_steps, or check the noise.",
     Status.BREAKDOWN: "The search space can grow no further. The result is the best fit in it.",
     Status.SOLVER_FAILURE: "A product with A was not finite. The result is the last sound iterate.",
+    Status.MINIMUM_REACHED: "The least-squares problem is solved.",
 }
 _STATUSES = list(_MESSAGES)  # Saved results hold a place in this list, so only append to it.
 
@@ -57,8 +60,9 @@ class LinearResult(eqx.Module):
 
     @property
     def converged(self) -> Array:
-        """Whether the run met its target or, without one, took all its steps."""
-        return (self.code == _code(Status.TARGET_REACHED)) | (self.code == _code(Status.COMPLETED))
+        """Whether the run met its target or minimum or, asked for neither, took all its steps."""
+        successes = Status.TARGET_REACHED, Status.COMPLETED, Status.MINIMUM_REACHED
+        return functools.reduce(operator.or_, (self.code == _code(each) for each in successes))
 
     @property
     def message(self) -> str:
@@ -102,6 +106,9 @@ class Goal(NamedTuple):
     target: Array
     max_steps: int
     keep_iterates: bool
+    to_minimum: bool = False
+    is_damped: bool = False
+    is_normal: bool = False  # An exhausted search space then holds the least-squares solution.
 
 
 class Progress(NamedTuple):
@@ -141,13 +148,15 @@ def iterate(
     noise = 1 if goal.noise is None else goal.noise
     rounding = 8 * jnp.finfo(size.dtype).eps * size
     enough = rounding if goal.noise is None else jnp.maximum(goal.target**0.5 * noise, rounding)
-    aimless = goal.noise is None or not exact
+    aimless = (goal.noise is None and not goal.to_minimum) or not exact
+    is_solved = goal.is_normal and (goal.noise is None or goal.is_damped)
+    exhaustion = Status.MINIMUM_REACHED if is_solved else Status.BREAKDOWN
     running = _code(Status.COMPLETED if aimless else Status.OUT_OF_STEPS)
 
     def judge(progress: Progress) -> Array:
         broken = ~(jnp.isfinite(progress.residual) & jnp.isfinite(progress.value).all())
         ends = [broken, exact & (progress.residual <= enough), progress.exhausted]
-        statuses = Status.SOLVER_FAILURE, Status.TARGET_REACHED, Status.BREAKDOWN
+        statuses = Status.SOLVER_FAILURE, Status.TARGET_REACHED, exhaustion
         return jnp.select(ends, [_code(status) for status in statuses], running)
 
     def shown(progress: Progress) -> tuple:

@@ -12,10 +12,11 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Array, ArrayLike
 
+from jaxinv.linalg.linearity import require_linear
 from jaxinv.linalg.operator import matmul
 from jaxinv.linalg.sparse_matrix import from_scipy, scatter_product
-from jaxinv.trees import Jittable
-from jaxinv.validation import require_finite, require_shape
+from jaxinv.trees import Jittable, to_device
+from jaxinv.validation import require_array, require_finite, require_shape, result_shape
 
 _UNTRACEABLE = "JAX cannot trace a SciPy LinearOperator. Pass a function written in JAX."
 
@@ -85,60 +86,81 @@ def sample(data: Array, rows: Array | None, mix: Array | None) -> Array:
 
 def adjoint_of(function: Callable, domain: jax.ShapeDtypeStruct, y: Array) -> Array:
     # Unlike linear_transpose, vjp also passes through loops and custom rules.
-    image, pull_back = jax.vjp(function, jnp.zeros(domain.shape, domain.dtype))
+    try:
+        image, pull_back = jax.vjp(function, jnp.zeros(domain.shape, domain.dtype))
+    except (ValueError, NotImplementedError) as error:
+        raise ValueError(
+            "The adjoint of A comes from autodiff, but JAX cannot differentiate A. Give it a "
+            "jax.custom_vjp, or use a method without the adjoint, such as ji.krylov.rrgmres."
+        ) from error
     require_shape("The adjoint's argument", y, image.shape, "that of the map's result")
     y = y.conj() if jnp.iscomplexobj(image) else y.real
     return pull_back(y.astype(image.dtype))[0].conj()
 
 
-def as_linear_problem(operator: Any, b: ArrayLike, like: Any) -> tuple[AbstractLinearMap, Array]:
-    """A checked map and right-hand side. `like` has the shape and type of x, if it is given."""
-    b = jnp.asarray(b, jnp.result_type(b, float))
+def as_linear_problem(
+    operator: Any, b: ArrayLike, like: Any, start: ArrayLike | None = None
+) -> tuple[AbstractLinearMap, Array]:
+    """A checked map and right-hand side. `like` has the shape and type of x, if it is given.
+
+    Otherwise a function's x is shaped like `start`, or else like b.
+    """
+    require_array("b", b)
+    b = to_device(b, least=float)
     if not b.ndim or not b.size:
         raise ValueError(f"b must hold the data, but has shape {b.shape}.")
     require_finite("b", b)
     if isinstance(operator, scipy.sparse.linalg.LinearOperator):
         raise TypeError(_UNTRACEABLE)
+    function: Callable | None = None
     if not isinstance(operator, AbstractLinearMap):
         if hasattr(operator, "equations"):
             raise TypeError("A forward model is not linear. Pass ji.Born(forward, model).")
-        operator = (_from_function if callable(operator) else _from_matrix)(operator, b, like)
+        function = operator if callable(operator) else None
+        if function is None:
+            operator = _from_matrix(operator, b, like)
+        else:
+            operator = _from_function(function, b, like, np.shape(b if start is None else start))
+    hint = " If x is not shaped like b, pass like=, an array of x's shape."
     try:
-        image = eqx.filter_eval_shape(lambda map_, x: map_(x), operator, operator.domain)
-    except (TypeError, ValueError) as error:
-        hint = "If x is not shaped like b, pass like=, an array of x's shape."
-        raise ValueError(
-            f"A does not take an x of shape {operator.domain.shape}. {hint}"
-        ) from error
+        image = result_shape(
+            f"A, on an x of shape {operator.domain.shape},", operator, operator.domain, remedy=hint
+        )
+    except TypeError as error:
+        raise ValueError(str(error)) from error
     if image.shape != b.shape:
         raise ValueError(
             f"A maps shape {operator.domain.shape} to {image.shape}, but b has shape {b.shape}."
         )
+    if function is not None:
+        require_linear("A", function, operator.domain)
     return operator, b.astype(jnp.result_type(b, image.dtype))
 
 
-def as_matvec(matvec: Any, size: int) -> Callable:
+def as_matvec(matvec: Any, size: int, name: str = "matvec") -> Callable:
     """A function as it is, and a dense or sparse square matrix as a function."""
     if isinstance(matvec, scipy.sparse.linalg.LinearOperator):
         raise TypeError(_UNTRACEABLE)
     if callable(matvec):
         return matvec
-    require_shape("matvec", matvec, (size, size), "a square matrix, if it is no function")
+    require_shape(name, matvec, (size, size), "a square matrix, if it is no function")
     if scipy.sparse.issparse(matvec):
         return from_scipy(matvec, size)
     return _from_matrix(matvec, jnp.zeros(size), None)
 
 
-def _from_function(function: Callable, b: Array, like: Any) -> AbstractLinearMap:
+def _from_function(
+    function: Callable, b: Array, like: Any, shape: tuple[int, ...]
+) -> AbstractLinearMap:
     if like is not None:
         dtype = jnp.result_type(like, b.real)
         return FunctionMap(jax.ShapeDtypeStruct(np.shape(like), dtype), function)
-    domain = jax.ShapeDtypeStruct(b.shape, b.dtype)
+    domain = jax.ShapeDtypeStruct(shape, b.dtype)
     try:  # A complex matrix makes x complex, though b be real.
         dtype = jnp.result_type(b, jax.eval_shape(lambda x: function(x), domain))
     except (TypeError, ValueError):
         dtype = b.dtype  # The caller reports it.
-    return FunctionMap(jax.ShapeDtypeStruct(b.shape, dtype), function)
+    return FunctionMap(jax.ShapeDtypeStruct(shape, dtype), function)
 
 
 def _from_matrix(matrix: Any, b: Array, like: Any) -> AbstractLinearMap:

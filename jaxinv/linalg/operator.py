@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact
 
 from jaxinv.trees import Jittable, Module, to_device
+from jaxinv.validation import result_shape
 
 # The unknowns lie along one axis, or along the axes of a grid.
 Block = Inexact[Array, "*unknowns columns"]
@@ -83,7 +84,9 @@ def product_dtype(name: str, function: Callable, size: int, dtype: DTypeLike) ->
             f"{name} must be a function of one vector, but is of type {type(function).__name__}. "
             "For a matrix A, pass `lambda x: A @ x`."
         )
-    product = jax.eval_shape(lambda x: function(x), jax.ShapeDtypeStruct((size,), dtype))
+    product = result_shape(name, function, jax.ShapeDtypeStruct((size,), dtype))
+    if not isinstance(product, jax.ShapeDtypeStruct):
+        raise TypeError(f"{name} must return one vector, but returns {type(product).__name__}.")
     if product.shape != (size,):
         raise ValueError(
             f"{name} must map a vector of shape ({size},) to one of the same shape, "

@@ -16,7 +16,7 @@ from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.operator import matmul
 from jaxinv.physics.grid import Grid
 from jaxinv.trees import canonical, is_traced, to_device
-from jaxinv.validation import HostArray, require, require_finite
+from jaxinv.validation import HostArray, require, require_array, require_finite
 
 Fields = Inexact[Array, "unknowns columns"]
 Amplitudes = Inexact[Array, "probes columns"]
@@ -112,6 +112,8 @@ class SparseProbes(AbstractProbes):
 def as_probes(name: str, matrix: Any, transpose: bool = False) -> AbstractProbes:
     """Probes from a dense or a SciPy sparse matrix."""
     sparse = scipy.sparse.issparse(matrix)
+    if not sparse:
+        require_array(name, matrix)
     matrix = matrix if sparse else canonical(matrix, least=float)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}.")

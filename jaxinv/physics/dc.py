@@ -1,6 +1,6 @@
 """Direct-current resistivity in a closed box."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -11,7 +11,7 @@ from jaxinv.linalg.stencil import Stencil
 from jaxinv.physics.acquisition import SparseProbes, interpolation_matrix
 from jaxinv.physics.diffusion import check_conductivity, diffusion_stencil, guard_conductivity
 from jaxinv.physics.forward import AbstractForwardModel, Solver
-from jaxinv.physics.grid import Grid
+from jaxinv.physics.grid import Grid, require_grid
 from jaxinv.physics.simulation import Equations
 from jaxinv.solvers.cg import CG
 from jaxinv.solvers.default import DirectIfFaster
@@ -39,6 +39,8 @@ class DCResistivity(AbstractForwardModel[Grid]):
         reciprocity: as for `ForwardModel`, like `devices`.
     """
 
+    has_positive_model: ClassVar[bool] = True
+
     def __init__(
         self,
         grid: Grid,
@@ -49,6 +51,7 @@ class DCResistivity(AbstractForwardModel[Grid]):
         reciprocity: bool | None = None,
         devices: Devices = None,
     ) -> None:
+        require_grid(grid)
         if grid.ndim not in (2, 3):
             raise ValueError(f"grid must be 2-D or 3-D, but has shape {grid.shape}.")
         corners = 2**grid.ndim

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 from jaxinv.linalg.stencil import Stencil, along_axis, shift, unit_offset
 from jaxinv.physics.grid import Grid
 from jaxinv.solvers.multigrid import network_stencil
-from jaxinv.validation import require_positive, require_shape
+from jaxinv.validation import ModelError, require_positive, require_shape
 
 
 def diffusion_stencil(grid: Grid, conductivity: ArrayLike, absorption: ArrayLike = 0.0) -> Stencil:
@@ -44,7 +44,7 @@ def check_conductivity(grid: Grid, conductivity: Any) -> None:
     require_shape("conductivity", conductivity, grid.shape, "one value a cell")
     if np.iscomplexobj(conductivity):
         raise ValueError("conductivity must be real, but is complex.")
-    require_positive("conductivity", conductivity)
+    require_positive("conductivity", conductivity, ModelError)
 
 
 def guard_conductivity(conductivity: Any) -> Array:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -48,6 +48,7 @@ class ERT(AbstractForwardModel[Grid]):
     """
 
     nodes: np.ndarray
+    has_positive_model: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -1,21 +1,32 @@
 """The forward model F(m) = P A(m)⁻¹ Q, for any linear PDE."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar, overload
+from typing import Any, ClassVar, Generic, TypeVar, overload
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxinv.linalg.devices import Devices
+from jaxinv.linalg.linear_map import as_matvec
+from jaxinv.linalg.linearity import require_linear
+from jaxinv.linalg.operator import product_dtype
 from jaxinv.physics.acquisition import as_probes
-from jaxinv.physics.grid import Grid
+from jaxinv.physics.grid import Grid, require_grid
 from jaxinv.physics.simulation import Equations, SetUp
+from jaxinv.solvers.failure import plain_failures
 from jaxinv.solvers.gmres import GMRES
 from jaxinv.solvers.solver import AbstractSolver
 from jaxinv.trees import Jittable, as_arrays, is_traced, to_device
-from jaxinv.validation import require_finite, require_finite_tree
+from jaxinv.validation import (
+    ModelError,
+    blamed,
+    require_finite,
+    require_finite_tree,
+    require_function,
+)
 
 Solver = AbstractSolver | Callable[[Any], AbstractSolver]
 GridOrNone = TypeVar("GridOrNone", bound=Grid | None)
@@ -30,6 +41,7 @@ class AbstractForwardModel(Jittable, Generic[GridOrNone]):
 
     equations: Equations
     grid: GridOrNone
+    has_positive_model: ClassVar[bool] = False
 
     def __call__(self, model: Any, mix: ArrayLike | None = None) -> Array:
         """The data F(m), of shape (receivers, sources), for one solve a source.
@@ -54,7 +66,11 @@ class AbstractForwardModel(Jittable, Generic[GridOrNone]):
 
     def check_model(self, model: Any) -> None:
         """Raise if `model` is not one that the physics allows."""
-        require_finite_tree("model", model)
+        require_finite_tree("model", model, ModelError)
+
+    def is_complex(self, model: Any) -> bool:
+        """Whether the data are."""
+        return False
 
     def smoothing_length(self, model: Any) -> float | None:
         """The length over which methods smooth their steps, if not over the whole grid."""
@@ -63,12 +79,14 @@ class AbstractForwardModel(Jittable, Generic[GridOrNone]):
     def _simulate(self, what: Callable, model: Any, mix: ArrayLike | None) -> Array:
         self.check_model(model)
         set_up = SetUp(self.equations, as_arrays(model))
-        values, solver = what(set_up, checked_mix(mix, self.source_count)), self.equations.solver
+        with plain_failures():
+            values = what(set_up, checked_mix(mix, self.source_count))
+        solver = self.equations.solver
         # Several devices give NaN for a failed solve, so only the host can raise.
         if self.equations.is_spread and not is_traced(values) and jnp.isnan(values).any():
             solver = solver(set_up.model) if callable(solver) else solver
             if solver.on_failure == "raise":
-                raise RuntimeError(set_up.systems.solver.failure_message(values.dtype))
+                raise eqx.EquinoxRuntimeError(set_up.systems.solver.failure_message(values.dtype))
         return values
 
     def __repr__(self) -> str:
@@ -116,6 +134,8 @@ class ForwardModel(AbstractForwardModel[Grid | None]):
     ) -> None:
         if not callable(operator):
             raise TypeError("operator must be a function (model, u) -> A(model) u.")
+        if grid is not None:
+            require_grid(grid)
         sources = as_probes("sources", sources, transpose=True)
         receivers = as_probes("receivers", receivers)
         if sources.shape[1] != receivers.shape[1]:
@@ -125,31 +145,68 @@ class ForwardModel(AbstractForwardModel[Grid | None]):
             )
         solver = GMRES() if solver is None else solver
         self.equations = Equations(
-            _UserMatrix(operator), sources, receivers, solver, reciprocity, devices
+            _UserMatrix(operator, sources.shape[1]),
+            sources,
+            receivers,
+            solver,
+            reciprocity,
+            devices,
         )
         self.grid = grid
+
+    def check_model(self, model: Any) -> None:
+        super().check_model(model)
+        if not is_traced(model):
+            product = eqx.Partial(_product, self.equations, as_arrays(model))
+            require_linear("operator(model, u), as a function of u,", product, self._vector)
+
+    def is_complex(self, model: Any) -> bool:
+        equations = self.equations
+        image = eqx.filter_eval_shape(_product, equations, as_arrays(model), self._vector)
+        return any(part.dtype.kind == "c" for part in (image, equations.receivers.weights))
+
+    @property
+    def _vector(self) -> jax.ShapeDtypeStruct:
+        sources = self.equations.sources
+        return jax.ShapeDtypeStruct(sources.shape[1:], sources.weights.dtype)
+
+
+@eqx.filter_jit
+def _product(equations: Equations, model: PyTree, vector: Array) -> Array:
+    matvec = equations.matrix(model, None)
+    return matvec(vector.astype(product_dtype("operator", matvec, len(vector), vector.dtype)))
 
 
 class Assembled(eqx.Module):
     """An operator for `ForwardModel` whose matrix is built once per model.
 
     Args:
-        assemble: maps the model to a `Stencil`, a `SparseMatrix` or any linear function of one
-            vector.
+        assemble: maps the model to a `Stencil`, a `SparseMatrix`, a dense matrix or any linear
+            function of one vector.
     """
 
-    assemble: Callable[[Any], Callable]
+    assemble: Callable[[Any], Callable | ArrayLike]
+
+    def __check_init__(self) -> None:
+        require_function("assemble", self.assemble, "lambda model: ji.SparseMatrix(...)")
 
     def __call__(self, model: Any, vector: ArrayLike) -> Array:
-        return self.assemble(model)(vector)
+        return _assembled(self, model, int(np.size(vector)))(vector)
+
+
+def _assembled(operator: Assembled, model: PyTree, size: int) -> Callable:
+    with blamed("assemble"):
+        matrix = operator.assemble(model)
+    return as_matvec(matrix, size, "The result of assemble")
 
 
 class _UserMatrix(eqx.Module):
     operator: Callable
+    size: int = eqx.field(static=True)
 
     def __call__(self, model: Any, channel: None) -> Callable:
         if isinstance(self.operator, Assembled):
-            return self.operator.assemble(model)
+            return _assembled(self.operator, model, self.size)
         return lambda vector: self.operator(model, vector)
 
 

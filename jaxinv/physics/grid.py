@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxinv.validation import HostArray, require_count, require_positive
+from jaxinv.validation import HostArray, require_count, require_instance, require_positive
 
 
 @jax.tree_util.register_static
@@ -94,3 +94,7 @@ def _checked_spacing(
                 f"spacing[{axis}] must be one width or {count}, but has shape {widths.shape}."
             )
     return tuple(tuple(widths.tolist()) if widths.ndim else widths.item() for widths in per_axis)
+
+
+def require_grid(grid: object) -> None:
+    require_instance("grid", grid, Grid, "a ji.Grid(shape, spacing)")

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jaxinv.linalg.devices import Devices
 from jaxinv.linalg.stencil import Offset, Stencil, along_axis
 from jaxinv.physics.acquisition import SparseProbes, checked_positions
 from jaxinv.physics.forward import AbstractForwardModel, Solver
-from jaxinv.physics.grid import Grid
+from jaxinv.physics.grid import Grid, require_grid
 from jaxinv.physics.simulation import Equations
 from jaxinv.physics.velocity import check_squared_slowness
 from jaxinv.physics.wave_mesh import (
@@ -66,6 +66,7 @@ class Helmholtz(AbstractForwardModel[Grid]):
     """
 
     frequency: Array
+    has_positive_model: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -82,6 +83,7 @@ class Helmholtz(AbstractForwardModel[Grid]):
         reciprocity: bool | None = None,
         devices: Devices = None,
     ) -> None:
+        require_grid(grid)
         if grid.ndim not in (2, 3):
             raise ValueError(f"grid must be 2-D or 3-D, but has shape {grid.shape}.")
         if np.ndim(frequency) > 1 or not np.size(frequency):
@@ -131,6 +133,9 @@ class Helmholtz(AbstractForwardModel[Grid]):
 
     def check_model(self, model: Any) -> None:
         check_squared_slowness(self.grid, model, self.frequency)
+
+    def is_complex(self, model: Any) -> bool:
+        return True
 
     def smoothing_length(self, model: Any) -> float:
         """1/k of the shortest wave: a step may hold any detail that the waves resolve."""

@@ -9,7 +9,7 @@ import jax
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from jaxinv.trees import replaced
-from jaxinv.validation import require_count
+from jaxinv.validation import require_count, require_key
 
 
 class AbstractSketch(eqx.Module):
@@ -44,6 +44,7 @@ class Gaussian(AbstractSketch):
     compressible: ClassVar[bool] = True
 
     def draw(self, key: PRNGKeyArray, sources: int, /) -> Float[Array, "sources size"]:
+        require_key(key)
         return jax.random.normal(key, (sources, self.size)) / math.sqrt(self.size)
 
 
@@ -53,6 +54,7 @@ class Rademacher(AbstractSketch):
     compressible: ClassVar[bool] = True
 
     def draw(self, key: PRNGKeyArray, sources: int, /) -> Float[Array, "sources size"]:
+        require_key(key)
         return jax.random.rademacher(key, (sources, self.size), float) / math.sqrt(self.size)
 
 

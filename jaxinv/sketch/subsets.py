@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxinv.sketch.mixes import AbstractSketch
 from jaxinv.trees import canonical, to_device
+from jaxinv.validation import require_key
 
 
 class Subset(AbstractSketch):
@@ -21,6 +22,7 @@ class Subset(AbstractSketch):
     replace: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def draw(self, key: PRNGKeyArray, sources: int, /) -> Float[Array, "sources size"]:
+        require_key(key)
         if self.size > sources and not self.replace:
             raise ValueError(
                 f"A subset of {self.size} cannot be drawn from {sources} sources. "

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from jaxinv.linalg.columns import batched_as_columns, divide, map_chunks, norm
 from jaxinv.linalg.operator import AbstractOperator, Block, as_operator, product_dtype
 from jaxinv.solvers import kernels
+from jaxinv.solvers.failure import FAILED_SOLVE
 from jaxinv.trees import is_traced
 from jaxinv.validation import require_choice, require_count, require_fraction
 
@@ -172,18 +173,19 @@ class AbstractSolver(eqx.Module):
         return jax.lax.platform_dependent(b, cpu=in_chunks(narrow), default=in_chunks(wide))
 
     def failure_message(self, dtype: DTypeLike) -> str:
-        message = (
-            f"A linear solve did not converge: {self.name} missed "
-            f"rtol={self.tolerances(dtype)[0]:g} (max_steps={self.max_steps}) in a forward, "
-            "tangent or adjoint solve. Check that the matrix is finite (a conductivity that is not "
-            "positive makes it NaN), nonsingular, symmetric if it says so, and suited to the "
-            "solver. An iteration may need more steps or a preconditioner, and a factorization "
-            "may need the rows ordered so that large entries lie on the diagonal. Pass "
-            'on_failure="accept" to inspect the solution.'
-        )
+        """One line, with the likeliest remedy first."""
+        cause = "."
         if jnp.finfo(dtype).bits < 64:
-            message += f" The solve ran in float32, which may be the cause. {FLOAT64_ADVICE}"
-        return message
+            cause = f" in float32, which may be too coarse for it. {FLOAT64_ADVICE}"
+        return (
+            f"{FAILED_SOLVE}{cause} If an optimizer or a sampler tried this model, give the solver "
+            'on_failure="nan", so that the trial can be rejected. Otherwise check that the matrix '
+            "is finite (a conductivity that is not positive makes it NaN), nonsingular, symmetric "
+            "if it says so, and suited to the solver. An iteration may need more steps or a "
+            "preconditioner, and a factorization may need large entries on the diagonal. "
+            f"{self.name} missed rtol={self.tolerances(dtype)[0]:g} (max_steps={self.max_steps}) "
+            'in a forward, tangent or adjoint solve; on_failure="accept" returns what it reached.'
+        )
 
     @property
     def name(self) -> str:

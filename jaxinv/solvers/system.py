@@ -13,17 +13,20 @@ from jaxtyping import Array, ArrayLike
 
 from jaxinv.linalg.devices import split_columns
 from jaxinv.linalg.linear_map import as_matvec
+from jaxinv.linalg.linearity import require_linear
 from jaxinv.linalg.operator import (
     AbstractMatrix,
     AbstractOperator,
     Block,
+    FunctionOperator,
     as_operator,
     product_dtype,
 )
+from jaxinv.solvers.failure import plain_failures
 from jaxinv.solvers.gmres import GMRES
 from jaxinv.solvers.solver import AbstractKrylovSolver, AbstractSolver, Solution
 from jaxinv.trees import replaced, to_device
-from jaxinv.validation import require_finite
+from jaxinv.validation import require_array, require_finite
 
 
 def solve(matvec: Any, b: ArrayLike, *, solver: AbstractSolver | None = None) -> Solution:
@@ -39,14 +42,18 @@ def solve(matvec: Any, b: ArrayLike, *, solver: AbstractSolver | None = None) ->
         b: of shape (n,) or (n, k), real or complex.
         solver: `CG`, `BiCGStab`, `GMRES` (the default) or `NestedDissection`.
     """
+    require_array("b", b)
     b = to_device(b, least=float)
     if b.ndim not in (1, 2) or not b.size:
         raise ValueError(f"b must have shape (n,) or (n, k), but has shape {b.shape}.")
     require_finite("b", b)
-    matvec = as_matvec(matvec, len(b))
+    given, matvec = matvec, as_matvec(matvec, len(b))
     dtype = product_dtype("matvec", matvec, len(b), b.dtype)
+    if matvec is given and not isinstance(matvec, AbstractOperator):
+        require_linear("matvec", matvec, jax.ShapeDtypeStruct((len(b),), dtype))
     system = System(matvec, GMRES() if solver is None else solver, len(b), dtype)
-    solution = system.solve(b.reshape(len(b), -1))
+    with plain_failures():
+        solution = system.solve(b.reshape(len(b), -1))
     return solution if b.ndim == 2 else jax.tree.map(lambda part: part[..., 0], solution)
 
 
@@ -103,13 +110,21 @@ class System(eqx.Module):
             (self.operator.transpose(), self.solver.transpose_inverse(self.inverse)),
         ]
         primal, adjoint = sides[::-1] if transposed else sides
-        value, report = jax.lax.custom_linear_solve(
-            primal[0].apply,
-            b.astype(self.dtype),
-            solve=lambda _, b: self._run(*primal, b),
-            transpose_solve=lambda _, b: self._run(*adjoint, b),
-            has_aux=True,
-        )
+        try:
+            value, report = jax.lax.custom_linear_solve(
+                primal[0].apply,
+                b.astype(self.dtype),
+                solve=lambda _, b: self._run(*primal, b),
+                transpose_solve=lambda _, b: self._run(*adjoint, b),
+                has_aux=True,
+            )
+        except (NotImplementedError, AssertionError) as error:
+            if not isinstance(self.operator, FunctionOperator):
+                raise
+            raise ValueError(
+                "The operator (or matvec) is not linear in its vector, or JAX cannot transpose it. "
+                "Write it with operations that are linear in that vector."
+            ) from error
         return Solution(value, *report)
 
     def _run(

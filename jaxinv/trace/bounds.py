@@ -29,7 +29,7 @@ def sample_size(epsilon: float, delta: float, side: str = "lower") -> int:
     For any positive semi-definite matrix, with probability at least 1 − δ, the estimate is at least
     (1 − ε) times the trace (`side="lower"`, Theorem 4), or at most (1 + ε) times ("upper", 5).
     """
-    return necessary_size(epsilon, delta, side, rank=1)  # Rank one is the worst case.
+    return _identity_size(epsilon, delta, side, rank=1)  # Rank one is the worst case.
 
 
 def necessary_size(epsilon: float, delta: float, side: str = "lower", *, rank: int) -> int:
@@ -37,16 +37,32 @@ def necessary_size(epsilon: float, delta: float, side: str = "lower", *, rank: i
 
     It is not a safe size: it suffices only if the nonzero eigenvalues are all equal.
     """
+    require_count("rank", rank)
+    size = _identity_size(epsilon, delta, side, rank)
+    while size > 1 and _miss(size - 1, rank, epsilon, side) <= delta:
+        size -= 1
+    return size
+
+
+def upper_factor(size: int, delta: float) -> float:
+    """The 1 + ε of Theorem 5 for so many Gaussian probes."""
+    return max(float(scipy.special.chdtri(size, delta)) / size, 1 + 2 / size)
+
+
+def _identity_size(epsilon: float, delta: float, side: str, rank: int) -> int:
     _require_accuracy(epsilon, delta)
     require_choice("side", side, ("lower", "upper"))
-    require_count("rank", rank)
-    # With equal eigenvalues, n r times the estimate over the trace is χ² with n r degrees.
+    # Up to 1/ε degrees of freedom, the chance of an excess may still grow with them.
+    start = 1 if side == "lower" else math.floor(1 / (epsilon * rank)) + 1
+    return _least(lambda size: _miss(size, rank, epsilon, side) <= delta, start)
+
+
+def _miss(size: int, rank: int, epsilon: float, side: str) -> float:
+    """With r equal eigenvalues, n r times the estimate over the trace is χ² with n r degrees."""
+    degrees = size * rank
     if side == "lower":
-        return _least(lambda n: scipy.special.chdtr(n * rank, n * rank * (1 - epsilon)) <= delta, 1)
-    start = math.floor(1 / epsilon) + 1  # Theorem 5 says nothing below this.
-    return _least(
-        lambda n: scipy.special.chdtrc(n * rank, n * rank * (1 + epsilon)) <= delta, start
-    )
+        return float(scipy.special.chdtr(degrees, degrees * (1 - epsilon)))
+    return float(scipy.special.chdtrc(degrees, degrees * (1 + epsilon)))
 
 
 def two_sided_size(

@@ -14,12 +14,14 @@ def test_the_reference_problem_over_ten_seeds():
         example = ji.examples.dc_square(noise_key)
         problem = example.problem
         result = ji.invert(problem, example.start, ji.AdaptiveGaussNewton(), key=sample_key)
+        assert result.converged
         ratios.append(2 * float(problem.misfit(result.params)) / (126 * 3969))
         solves.append(result.solves)
         errors.append(example.model_error(result.model))
     assert (problem.forward.source_count, problem.rank) == (3969, 125)
     assert sum(ratio <= 1.2 for ratio in ratios) >= 9
-    assert np.median(solves) <= 3500
+    assert np.mean(solves) <= 1550  # The manual gives 1,420.
+    assert max(solves) <= 1800
     assert max(errors) <= 0.65
 
 
@@ -78,7 +80,7 @@ def test_new_keys_data_and_targets_cause_no_new_trace():
     assert counts[0] == counts[2]
 
 
-def test_new_weights_compile_nothing_and_a_growing_sample_compiles_once_a_size():
+def test_new_weights_compile_nothing_and_a_growing_sample_compiles_once_a_width():
     chain, compiled = Chain(sources=64, receivers=3), []
     forward = chain.forward(reciprocity=False)
 

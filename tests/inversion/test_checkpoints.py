@@ -84,6 +84,7 @@ def run_step_by_step(run, path):
     raise AssertionError
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_that_is_stopped_after_every_step_equals_an_unbroken_one(name, tmp_path):
     def run(**options):
@@ -195,6 +196,45 @@ def test_another_runs_checkpoint_is_refused_and_left_alone(name, saved):
     with pytest.raises(ji.io.FormatError, match=rf"run\.zip belongs to another .* in its {name}"):
         ji.invert(**USUAL | OTHERS[name], checkpoint=saved)
     assert saved.read_bytes() == before
+
+
+class Scheduled(ji.AbstractMethod):
+    settings: object
+
+    def step(self, problem, params, target, key):
+        return params, ji.Report(params, np.nan, 0)
+
+
+def test_a_changed_array_among_the_settings_is_refused(square, tmp_path):
+    def newton(kind, **options):
+        return ji.GaussNewton(preconditioner=kind(square.grid, **options))
+
+    ramp = np.arange(1.0, 20)
+    for index, methods in enumerate(
+        [
+            [newton(ji.Laplacian, length=length) for length in (1.0, 0.01)],
+            [ji.SA(FOUR, newton(ji.DepthWeighting, power=power)) for power in (1.0, 1.1)],
+            [ji.SAA(ji.TruncatedSVD(2, data)) for data in (square.data, square.white)],
+            [Scheduled({"rates": (1, rates)}) for rates in (ramp, one_changed(ramp))],
+            [Scheduled(rates) for rates in ([1.0, 2.0], [1.0, 2.0, 3.0])],
+        ]
+    ):
+        options = {"max_steps": 0, "checkpoint": tmp_path / f"{index}.zip"}
+        for _ in range(2):
+            ji.invert(square.problem(), square.start, methods[0], **options)
+        with pytest.raises(ji.io.FormatError, match=r"differs in its method\.\w+"):
+            ji.invert(square.problem(), square.start, methods[1], **options)
+
+
+def test_a_change_that_a_function_closes_over_warns(tmp_path):
+    for name, make in {
+        "optimizer": optax.adam,
+        "preconditioner": lambda x: ji.GaussNewton(preconditioner=lambda gradient: x * gradient),
+    }.items():
+        options = {"max_steps": 0, "checkpoint": tmp_path / f"{name}.zip"}
+        ji.invert(PLAIN, CHAIN.start, make(0.1), **options)
+        with pytest.warns(UserWarning, match=f"written with another method.{name}"):
+            ji.invert(PLAIN, CHAIN.start, make(0.2), **options)
 
 
 def test_rounding_makes_no_other_problem(saved):

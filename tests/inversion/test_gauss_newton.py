@@ -28,7 +28,7 @@ def test_a_given_weight_leads_to_the_minimum_that_scipy_finds(complex_, reciproc
     expected = scipy.optimize.least_squares(
         residual, chain.start, "3-point", ftol=1e-14, xtol=1e-14
     )
-    assert result.status == ji.Status.STALLED
+    assert result.status == ji.Status.MINIMUM_REACHED
     assert_close(result.model, expected.x, 1e-6)
 
 
@@ -114,7 +114,7 @@ def test_an_independent_counter_confirms_the_solves(method, reciprocity):
         models.add(np.asarray(params).tobytes())
         counts.append(tally.columns)
 
-    # From this far off, the line search has to shorten some steps.
+    # From this far off, some steps have to be shortened.
     result = ji.invert(problem, jnp.full(12, 3.0), method, callback=watch)
     assert result.converged
     assert [record.solves for record in result.history] == counts

@@ -63,7 +63,7 @@ def test_lbfgs_finds_the_minimum_of_gauss_newton_and_lowers_a_weight():
         ji.invert(problem, CHAIN.start, method(min_progress=1e-12), target=0, max_steps=300)
         for method in (ji.GaussNewton, ji.LBFGS)
     )
-    assert lbfgs.status == "stalled"
+    assert lbfgs.status == newton.status == "minimum_reached"
     assert_close(lbfgs.model, newton.model, 1e-5)
 
     cooled = CHAIN.problem(FORWARD, regularizer=roughness)

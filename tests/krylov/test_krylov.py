@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 from helpers import assert_close, random_array
 
 import jaxinv as ji
@@ -126,6 +127,60 @@ def test_discrepancy_stops_at_the_first_fit_and_degenerate_systems_stay_finite(n
         np.testing.assert_allclose(matrix @ result.value, reachable * b, atol=1e-9)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", ["gmres", "cgls"])
+def test_a_step_that_gains_nothing_is_no_breakdown(name, dtype):
+    rng = np.random.default_rng(0)
+    square = rng.normal(size=(20, 20))
+    turn = np.linalg.qr(square)[0]
+    shift, skew = np.roll(np.eye(20), 1, axis=0), np.eye(20, k=1) - np.eye(20, k=-1)
+    steps = 20 if name == "gmres" else 100
+    solve = jax.jit(lambda A, b: run(name, A, b, None, max_steps=steps))
+    cases = [(turn @ shift @ turn.T, turn[:, 0]), (shift, np.eye(20)[0])]
+    for matrix in (skew, square - square.T, 1e-6 * turn @ skew @ turn.T, square):
+        cases += [(matrix, b) for b in rng.normal(size=(20, 20))]
+    for matrix, b in cases:
+        result = solve(matrix.astype(dtype), b.astype(dtype))
+        assert result.converged
+        assert_close(result.value, np.linalg.solve(matrix, b), 1e4 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_start_and_damping_are_those_of_scipy(complex_):
+    rng = np.random.default_rng(0)
+    A, b, x0 = (random_array(rng, shape, complex_) for shape in ((30, 20), 30, 20))
+    for name in ("cgls", "augmented_cgls", "pcgls"):
+        W = np.ones((20, 1))
+        result = run(name, A, b, W, x0=x0, damp=2.0)
+        change = np.linalg.solve(A.conj().T @ A + 4 * np.eye(20), A.conj().T @ (b - A @ x0))
+        assert_close(result.value, x0 + change, 1e-10)
+        assert result.chi2 == pytest.approx(np.mean(np.abs(A @ result.value - b) ** 2))
+        assert result.converged
+    early = krylov.cgls(lambda x: A @ x, b, x0=x0, damp=2.0, max_steps=4, keep_iterates=True)
+    assert_close(early.value, scipy.sparse.linalg.lsqr(A, b, 2.0, iter_lim=4, x0=x0)[0], 1e-10)
+    assert_close(early.iterates[0], x0, 0)
+    assert (early.status, early.solves) == ("completed", 1 + 2 * 4)
+
+
+def test_a_start_shifts_every_search_space_and_a_solved_problem_is_a_success():
+    A, b, W = system("nonsymmetric")
+    x0 = np.linspace(0, 1, 40)
+    for name in ("gmres", "r3gmres"):
+        shifted = run(name, A, b - A @ x0, W, max_steps=8)
+        assert_close(run(name, A, b, W, max_steps=8, x0=x0).value, x0 + shifted.value, 1e-12)
+    result = krylov.cgls(A[:, :5], b, max_steps=30)
+    assert (result.status, bool(result.converged)) == ("minimum_reached", True)
+    assert_close(result.value, np.linalg.lstsq(A[:, :5], b)[0], 1e-12)
+
+
+@pytest.mark.parametrize(
+    "function", [lambda x: 2 * x + 1e-9, lambda x: x + 1e-6 * x**3, jnp.abs, jnp.tanh, jnp.sort]
+)
+def test_a_function_that_is_not_linear_is_refused(function):
+    with pytest.raises(ValueError, match=r"^A is not linear"):
+        krylov.gmres(function, np.ones(20), max_steps=3)
+
+
 def test_a_subspace_that_the_krylov_space_holds_does_no_harm():
     A, b, _ = system("nonsymmetric")
     plain = krylov.rrgmres(A, b, max_steps=5).value
@@ -191,6 +246,9 @@ def test_bad_input_is_named():
         (lambda: krylov.r3gmres(A, b, W[:, [0, 1, 0]], max_steps=2), "rank-deficient"),
         (lambda: krylov.r3gmres(A, b, W.T, max_steps=2), r"W must have shape \(40, p\)"),
         (lambda: krylov.r3gmres(A, b, W, max_steps=38), "only 37 steps"),
+        (lambda: krylov.cgls(lambda x: A @ x + 1, b, max_steps=2), "A is not linear"),
+        (lambda: krylov.cgls(A, b, damp=-1.0), "damp must be finite and not negative"),
+        (lambda: krylov.cgls(A, b, x0=b[:3], max_steps=2), r"x0 must have shape \(40,\)"),
         (lambda: krylov.cgls(A, b), "max_steps or noise"),
         (lambda: krylov.cgls(A, b * np.nan, max_steps=2), "b must be finite"),
         (lambda: krylov.piecewise_constant(10, [4, 4]), "rising"),

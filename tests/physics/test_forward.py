@@ -97,3 +97,23 @@ def test_bad_input():
         chain.forward()(chain.model, np.ones(7))
     with pytest.raises(ValueError, match=r"model\[3\] is inf"):
         chain.forward()(chain.model.at[3].set(jnp.inf))
+
+
+def test_an_assembled_dense_matrix_serves():
+    chain = Chain()
+    operator = ji.Assembled(lambda model: chain.base + jnp.diag(model))
+    forward = ji.ForwardModel(operator, chain.sources, chain.receivers)
+    assert_close(forward(chain.model), chain.dense(chain.model), 1e-7)
+
+
+def test_a_failed_solve_gives_one_line_with_the_remedy(square):
+    size = np.array([1200, 12])
+    with jax.enable_x64(False):
+        ends = square.a * size, square.b * size
+        thin = ji.DCResistivity(ji.Grid((12, 12), (100.0, 1.0)), ends, square.receivers * size)
+        with pytest.raises(RuntimeError, match=r"\AA linear .* in float32.*jax_enable_x64.*\Z"):
+            thin(np.ones((12, 12)))
+    chain = Chain()
+    with pytest.raises(RuntimeError, match=r'^A linear .* sampler .* on_failure="nan"') as caught:
+        jax.value_and_grad(chain.problem(chain.forward(ji.GMRES(max_steps=1))).misfit)(chain.start)
+    assert "\n" not in str(caught.value)

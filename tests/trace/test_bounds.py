@@ -49,6 +49,18 @@ def test_reference_sample_sizes(row):
     )
 
 
+def test_the_necessary_size_is_the_least_that_serves_the_identity():
+    assert ji.trace.necessary_size(0.1, 0.1, "upper", rank=100) == 4
+    sizes = np.arange(1, 3000)
+    for epsilon, delta, rank in itertools.product((0.05, 0.2), (0.01, 0.2), (3, 10, 100, 10**4)):
+        estimate = scipy.stats.gamma(sizes * rank / 2, scale=2 / (sizes * rank))
+        misses = {"lower": estimate.cdf(1 - epsilon), "upper": estimate.sf(1 + epsilon)}
+        for side, miss in misses.items():
+            assert (
+                ji.trace.necessary_size(epsilon, delta, side, rank=rank) == sizes[miss <= delta][0]
+            )
+
+
 @pytest.mark.parametrize("side", ["lower", "upper"])
 def test_one_sided_bounds_hold_and_are_sharp(side):
     def failures(matrix, size):
@@ -71,6 +83,7 @@ def test_one_sided_bounds_hold_and_are_sharp(side):
         *itertools.product(["subset"], [True], [False, True]),
     ],
 )
+@pytest.mark.long
 def test_two_sided_bounds_hold(probes, specific, replace):
     matrix = definite_matrix(60, 30 if specific else 1)
     constant = ji.trace.matrix_constant(matrix, probes) if specific else None

@@ -9,6 +9,7 @@ from scipy.interpolate import griddata
 
 import jaxinv as ji
 from jaxinv.physics.ert_sensitivity import resistance_jacobian
+from jaxinv.solvers.dissection import NestedDissection
 from jaxinv.workflows.ert_errors import reading_errors
 from jaxinv.workflows.tradeoff import Tradeoff
 
@@ -122,3 +123,27 @@ def test_reference_profiles_agree_with_pygimli(public_data, name, file, chi2):
     correlation = np.corrcoef(np.log(ours), np.log(peer[:, 2]))[0, 1]
     print(f"{name}: {section.status}, chi² {section.chi2:.2f}, correlation {correlation:.2f}")
     assert correlation >= 0.85
+
+
+def test_an_independent_counter_confirms_the_solves(monkeypatch):
+    columns, solve = [], NestedDissection.solve
+
+    def counted(self, operator, inverse, b):
+        jax.debug.callback(lambda count: columns.append(int(count)), b.any(axis=0).sum())
+        return solve(self, operator, inverse, b)
+
+    monkeypatch.setattr(NestedDissection, "solve", counted)
+    jax.clear_caches()
+    readings = [[i, i + 3 * n, i + n, i + 2 * n] for n in (1, 2) for i in range(9 - 3 * n)]
+    line = np.column_stack([np.arange(9.0), np.zeros(9)])
+    rough = 10.0 ** (np.arange(len(readings)) % 2)  # Some steps have to be shortened.
+    counts = []
+
+    def watch(record, params):
+        jax.effects_barrier()
+        counts.append(sum(columns))
+
+    section = ji.invert_ert(ji.ERTSurvey(line, readings, rough), callback=watch)
+    jax.clear_caches()
+    assert [record.solves for record in section.history] == counts
+    assert len(set(np.diff(counts))) > 1

@@ -20,8 +20,8 @@ from jaxinv.inversion.optimizer import (
 from jaxinv.inversion.point import chi2_floor, cost, is_exact, measure
 from jaxinv.inversion.preconditioner import Preconditioner
 from jaxinv.inversion.problem import Problem
-from jaxinv.inversion.sampling import draw_sample, split
-from jaxinv.inversion.stopping import Ledger, StoppingTest
+from jaxinv.inversion.sampling import draw_sample, fold_in, split
+from jaxinv.inversion.stopping import Ledger, StoppingTest, checked_test
 from jaxinv.sketch.mixes import AbstractSketch, Gaussian, require_sketch
 from jaxinv.trace.bounds import sample_size
 from jaxinv.validation import require, require_choice
@@ -38,6 +38,14 @@ class _State(NamedTuple):
     ledger: Ledger
 
 
+class _Validation(NamedTuple):
+    passed: bool
+    before: float  # the chi² of the probes
+    after: float
+    exact: bool
+    solves: int
+
+
 class Adaptive(AbstractMethod):
     """Any optimizer, on a random sample of the sources that grows as needed.
 
@@ -50,9 +58,11 @@ class Adaptive(AbstractMethod):
         optimizer: `GaussNewton()` (the default), `LBFGS()`, `SteepestDescent()` or one of Optax's.
         decrease: κ, in (0, 1]. By default 0.7 for Gauss-Newton steps, and 1 for others.
         checks: "cheap" makes the second and third samples as large as the first. "theorem" sizes
-            them for (ε, δ) = (0.05, 0.3) and (0.1, 0.3): 239 and 64 columns.
+            them for (ε, δ) = (0.05, 0.3) and (0.1, 0.3): 239 and 64 columns, or all the data where
+            sources cannot be mixed.
         cross_validation: "aggressive" scales κ by (1 − ε)/(1 + ε), so that a pass can be trusted,
-            and "relaxed" by the inverse, so that a failure can. "plain" leaves it.
+            and "relaxed" by the inverse, so that a failure can. That verdict is then confirmed
+            on the theorem's sample, for which ε holds. "plain" leaves κ as it is.
         test: by default `StoppingTest()`.
     """
 
@@ -74,7 +84,7 @@ class Adaptive(AbstractMethod):
         test: StoppingTest | None = None,
     ) -> None:
         self.optimizer = as_optimizer(optimizer or GaussNewton())
-        self.sketch, self.test = sketch or Gaussian(4), test or StoppingTest()
+        self.sketch, self.test = sketch or Gaussian(4), checked_test(test)
         self.decrease = self.optimizer.expected_decrease if decrease is None else decrease
         self.checks, self.cross_validation = checks, cross_validation
         require_sketch(self.sketch)
@@ -100,25 +110,24 @@ class Adaptive(AbstractMethod):
         if is_exact(problem, sample) or has_failed(new.status):
             return state._replace(fit=new), outcome
 
-        probes = self._probes(problem, state.size, VALIDATION_ACCURACY, validation_key)
-        before, after = (measure(problem, fit.point, probes) for fit in (old, new))
-        floor, factor = chi2_floor(problem, probes), MARGINS[self.cross_validation]
-        validated = after - floor <= self.decrease * factor * (before - floor)
-        if is_cooled(problem) and min(before, old.chi2) > floor:
-            # The weight, not the sample, limits a step that gains about as much on both samples.
-            seen = (old.chi2 - new.chi2) / (old.chi2 - floor)
-            unseen = (before - after) / (before - floor)
-            validated = validated or unseen > max(seen / 2, 0.01)
+        is_sized = self.checks == "theorem"
+        validation = self._validate(problem, old, new, state.size, is_sized, validation_key)
+        # The margin holds only for the theorem's probes, so they confirm what it vouches for.
+        vouches = self.cross_validation == ("aggressive" if validation.passed else "relaxed")
+        if vouches and not is_sized and not validation.exact:
+            again = self._validate(problem, old, new, state.size, True, fold_in(validation_key, 1))
+            validation = again._replace(solves=validation.solves + again.solves)
+        validated, before, after, exact, solves = validation
         fit, chi2 = (new, after) if after <= before or validated else (old, before)
         state = state._replace(fit=fit)
         outcome = outcome._replace(
             params=fit.point.params,
             chi2=chi2,
-            exact=is_exact(problem, probes),
-            solves=outcome.solves + 2 * cost(problem, probes),
+            exact=exact,
+            solves=outcome.solves + solves,
             status=failure_unless_finite(before, after),
         )
-        if (validated or chi2 <= target) and not (outcome.status or outcome.exact):
+        if self.test.is_due(validated or chi2 <= target) and not (outcome.status or outcome.exact):
             state, outcome = self._try_to_stop(problem, state, outcome, target, check_key, test_key)
         return state if validated else state._replace(size=2 * state.size), outcome
 
@@ -131,6 +140,21 @@ class Adaptive(AbstractMethod):
         fit = self.optimizer.restore(problem, params, target, key, saved["fit"])
         return _State(fit, saved["size"], Ledger(**saved["ledger"]))
 
+    def _validate(
+        self, problem: Problem, old: Fit, new: Fit, size: int, is_sized: bool, key: PRNGKeyArray
+    ) -> _Validation:
+        probes = self._probes(problem, size, VALIDATION_ACCURACY if is_sized else None, key)
+        before, after = (measure(problem, fit.point, probes) for fit in (old, new))
+        floor, factor = chi2_floor(problem, probes), MARGINS[self.cross_validation]
+        passed = after - floor <= self.decrease * factor * (before - floor)
+        if is_cooled(problem) and min(before, old.chi2) > floor:
+            # The weight, not the sample, limits a step that gains about as much on both samples.
+            seen = (old.chi2 - new.chi2) / (old.chi2 - floor)
+            unseen = (before - after) / (before - floor)
+            passed = passed or unseen > max(seen / 2, 0.01)
+        solves = 2 * cost(problem, probes)
+        return _Validation(passed, before, after, is_exact(problem, probes), solves)
+
     def _try_to_stop(
         self,
         problem: Problem,
@@ -142,26 +166,31 @@ class Adaptive(AbstractMethod):
     ) -> tuple[_State, Report]:
         """The uncertainty check, and the stopping test if that gives hope."""
         point = state.fit.point
-        probes = self._probes(problem, state.size, CHECK_ACCURACY, check_key)
-        chi2 = measure(problem, point, probes)
-        outcome = outcome._replace(
-            chi2=chi2,
-            exact=is_exact(problem, probes),
-            solves=outcome.solves + cost(problem, probes),
-            status=failure_unless_finite(chi2),
-        )
-        if outcome.exact or not chi2 <= target:
-            return state, outcome
+        if self.test.hard:  # The soft test makes its own checks.
+            accuracy = CHECK_ACCURACY if self.checks == "theorem" else None
+            probes = self._probes(problem, state.size, accuracy, check_key)
+            chi2 = measure(problem, point, probes)
+            outcome = outcome._replace(
+                chi2=chi2,
+                exact=is_exact(problem, probes),
+                solves=outcome.solves + cost(problem, probes),
+                status=failure_unless_finite(chi2),
+            )
+            if outcome.exact or not chi2 <= target:
+                return state, outcome
         ledger, outcome = self.test.run(problem, point, target, state.ledger, outcome, test_key)
         return state._replace(ledger=ledger), outcome
 
     def _probes(
-        self, problem: Problem, size: int, accuracy: tuple[float, float], key: PRNGKeyArray
+        self, problem: Problem, size: int, accuracy: tuple[float, float] | None, key: PRNGKeyArray
     ) -> Sample:
-        if self.checks == "theorem":
-            size = max(sample_size(*accuracy, side) for side in ("lower", "upper"))
-        elif not problem.observations.mixable:
+        """As many as the fitting sample has columns, or as `accuracy` takes."""
+        if not problem.observations.mixable:
+            if accuracy is not None:  # The theorems say nothing of subsets.
+                return problem.observations.exact
             return draw_sample(problem, self.sketch.resized(size), key, padded=True)
+        if accuracy is not None:
+            size = max(sample_size(*accuracy, side) for side in ("lower", "upper"))
         return draw_sample(problem, Gaussian(size), key, padded=True)
 
 

@@ -1,7 +1,6 @@
 """Liu's coupled method: complete the data and fit the model in turn."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -32,7 +31,7 @@ from jaxinv.inversion.sampling import draw_sample, split
 from jaxinv.inversion.weights import factored_where_given
 from jaxinv.linalg.operator import matmul
 from jaxinv.sketch.mixes import AbstractSketch
-from jaxinv.validation import require, require_fraction
+from jaxinv.validation import require, require_fraction, warn
 
 COMPLETION_STEPS = 10  # after each step of the model
 
@@ -181,10 +180,9 @@ class Coupled(AbstractMethod):
             observations.exact.estimates_spectrum,
         )
         if self.drop_empty and (np.any(live, axis=-2) & ~np.any(given, axis=-2)).any():
-            warnings.warn(
+            warn(
                 "A source is missing whole at some frequencies only, where its data will stay near "
                 "the starting model's. Fit the frequencies in stages, which drops it exactly.",
-                stacklevel=5,
             )
         filled = eqx.tree_at(lambda problem: problem.observations, problem, mixable)
         return filled, (jnp.asarray(factors[0]), jnp.asarray(factors[1]))

@@ -1,47 +1,56 @@
 """Stabilized Gauss-Newton."""
 
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array
 
 from jaxinv.inversion.cooling import cooling_factor, first_weight, is_cooled
-from jaxinv.inversion.line_search import backtrack
-from jaxinv.inversion.normal_equations import Controls, Direction, gauss_newton_direction
 from jaxinv.inversion.observations import Sample
-from jaxinv.inversion.optimizer import SLOW_STEPS, AbstractOptimizer, Fit, failure_unless_finite
+from jaxinv.inversion.optimizer import (
+    SLOW_STEPS,
+    AbstractOptimizer,
+    Fit,
+    failure_unless_finite,
+    seeks_minimum,
+)
 from jaxinv.inversion.point import Evaluation, chi2_floor, cost, evaluate, is_exact
 from jaxinv.inversion.problem import Problem
-from jaxinv.physics.simulation import Derivative
+from jaxinv.inversion.subproblem import Subproblem
 from jaxinv.status import Status
-from jaxinv.trees import to_device
 from jaxinv.validation import require_count, require_fraction
 
-# CG stops when it expects this share of the target. A sample's own misfit flatters the model that
-# was fitted to it, so it must go lower.
+# CG stops when it expects this share of the target. The in-sample misfit is biased low, so on a
+# sample it must go lower.
 EXACT_AIM, SAMPLED_AIM = 0.8, 0.25
 FEW_CG_STEPS, MANY_CG_STEPS = 20, 320
+MINIMUM_SHARE = 0.01  # of `min_progress`: the predicted gain at which a minimum is reached
 
 
 class _Memory(NamedTuple):
     here: Evaluation
     cooling: float  # scales the weight before the next step
     cg_steps: int
+    radius: float = math.inf  # of the trust region
 
 
 class GaussNewton(AbstractOptimizer):
-    """Gauss-Newton steps from a few CG iterations, with a line search.
+    """Gauss-Newton steps from a few CG iterations, within a trust region.
 
     Cutting CG short, with a smoothing preconditioner, regularizes even without a regularizer.
     A step on k source columns costs k (2 `cg_steps` + 1) solves at most, or k plus the number of
-    receivers by reciprocity, and k more each time that the line search shortens it.
+    receivers by reciprocity, and k more each time that it is shortened or corrected. Where a poor
+    step is corrected without reciprocity, CG runs again, unless `cg_steps` is given.
 
     Args:
-        cg_steps: the most CG iterations in a step. CG also ends once it expects the data to fit.
-            By default it starts at 20. After a step that gains little it doubles, up to 320, if
-            it cut CG short, and halves if the line search had to cut the step.
+        cg_steps: the most CG iterations in a step. CG also ends once it expects the data to fit,
+            or leaves the trust region. By default it starts at 20, and doubles, up to 320, after
+            a step that it cut short and that gained little.
         cg_rtol: the fall in the preconditioned gradient that ends CG.
-        min_progress: three steps in a row that gain less than this share count as a stall.
+        min_progress: three steps in a row that gain less than this share count as a stall. Under
+            a given weight, the run goes on until it predicts a hundredth of this gain.
         preconditioner: a symmetric positive definite function from gradients to steps, or None.
             The default is `Laplacian` if the parameters have the shape of the forward model's grid.
             With `TotalVariation` it is the Laplacian that the penalty weights.
@@ -69,52 +78,57 @@ class GaussNewton(AbstractOptimizer):
         chi2, target = here.chi2 - floor, target - floor
         aim = target * (EXACT_AIM if is_exact(problem, fit.sample) else SAMPLED_AIM)
 
-        size = fit.sample.size(problem.forward.equations)
-        derivative, solves, per_product = here.simulation.linearize(size, products=2 * limit)
-        weight, cg_steps = fit.weight or 0.0, 0
+        fixed = self.cg_steps is not None
+        subproblem = Subproblem(problem, here, fit.smoother, aim, limit, self.cg_rtol, fixed)
+        weight = fit.weight or 0.0
         if cooled and fit.weight is None:
-            probe, cg_steps = self._direction(problem, fit, derivative, 0.0, aim, 1), 1
-            weight = first_weight(
-                problem, -float(probe.slope), float(probe.curvature), chi2, target
-            )
+            probe = subproblem.direction(here, 1, math.inf)
+            weight = first_weight(problem, 2 * probe.decrease, float(probe.curvature), chi2, target)
         elif cooled:
             weight *= fit.memory.cooling
-        direction = self._direction(problem, fit, derivative, weight, aim, limit)
-        solves += 2 * (cg_steps + int(direction.cg_steps)) * per_product
-        if status := failure_unless_finite(float(direction.slope)):
-            return fit._replace(solves=solves, status=status)
+        subproblem.weight = weight
+        direction = subproblem.direction(here, limit, fit.memory.radius)
+        if status := failure_unless_finite(direction.decrease):
+            return fit._replace(solves=subproblem.solves, status=status)
 
-        def objective(evaluation: Evaluation) -> float:
-            return evaluation.point.objective(problem, evaluation.chi2 - floor, weight)
-
-        def trial(length: float) -> tuple[float, Evaluation]:
-            there = evaluate(problem, fit.point.moved(problem, direction.step, length), fit.sample)
-            return objective(there), there
-
-        search = backtrack(trial, objective(here), float(direction.slope))
+        search = subproblem.search(direction, fit.memory.radius)
         there = search.accepted or here
-        before, after = (chi2, there.chi2 - floor) if cooled else map(objective, (here, there))
-        slow = before - after <= self.min_progress * abs(before)
-        next_limit = self._next_limit(
-            limit, int(direction.cg_steps), search.trials, after > 0.75 * before
+        before, after = (
+            (chi2, there.chi2 - floor) if cooled else map(subproblem.objective, (here, there))
         )
-        # A new limit deserves a few tries before the run is given up.
-        slow_steps = fit.slow_steps + (1 if next_limit == limit else 0.25) if slow else 0
+        slow = before - after <= self.min_progress * abs(before)
+        is_limited = int(direction.cg_steps) == limit and not search.is_cut
+        grows = not fixed and is_limited and after > 0.75 * before
+        next_limit = min(2 * limit, MANY_CG_STEPS) if grows else limit
+        # More room deserves a few tries before the run is given up.
+        has_room = next_limit > limit or (search.is_cut and search.radius > fit.memory.radius)
+        slow_steps = fit.slow_steps + (0.25 if has_room else 1) if slow else 0
         cooling = cooling_factor(problem, there.chi2 - floor, target, slow)
         # A lower weight may yet free a step that this one blocks.
-        stalled = slow_steps >= SLOW_STEPS or (there is here and not cooled and next_limit == limit)
+        is_stuck = there is here and not cooled and not has_room
+        status = Status.STALLED if is_stuck or slow_steps >= SLOW_STEPS else None
+        if seeks_minimum(problem, fit):
+            # The predicted decrease estimates the gap to the minimum, unless CG was cut short.
+            gap, tolerance = direction.decrease, MINIMUM_SHARE * self.min_progress * abs(before)
+            is_whole = int(direction.cg_steps) < limit and not search.is_cut
+            if (is_whole and gap <= tolerance) or (
+                status and gap <= max(tolerance, _rounding(here) * abs(before))
+            ):
+                status = Status.MINIMUM_REACHED
+            elif not is_stuck and not search.is_cut and gap > tolerance:
+                status, slow_steps = None, 0
         return fit._replace(
             point=there.point,
             chi2=there.chi2,
             weight=None if problem.regularizer is None else weight,
-            memory=_Memory(there, cooling, next_limit),
+            memory=_Memory(there, cooling, next_limit, search.radius),
             slow_steps=slow_steps,
-            solves=solves + search.trials * cost(problem, fit.sample),
-            status=failure_unless_finite(search.value) or (Status.STALLED if stalled else None),
+            solves=subproblem.solves,
+            status=failure_unless_finite(search.value) or status,
         )
 
     def save_memory(self, memory: _Memory) -> dict[str, Any]:
-        return {"cooling": memory.cooling, "cg_steps": memory.cg_steps}
+        return {"cooling": memory.cooling, "cg_steps": memory.cg_steps, "radius": memory.radius}
 
     def restore_memory(self, problem: Problem, fit: Fit, saved: Any) -> _Memory:
         return _Memory(evaluate(problem, fit.point, fit.sample), **saved)
@@ -122,30 +136,7 @@ class GaussNewton(AbstractOptimizer):
     def simulated(self, fit: Fit) -> Array:
         return fit.memory.here.simulation.data
 
-    def _next_limit(self, limit: int, taken: int, trials: int, gained_little: bool) -> int:
-        """The CG limit acts as a trust region: early iterations give the safest directions."""
-        if self.cg_steps is not None or not gained_little:
-            return limit
-        if trials > 2:
-            return max(taken // 2, 1)
-        return min(2 * limit, MANY_CG_STEPS) if trials == 1 and taken == limit else limit
 
-    def _direction(
-        self,
-        problem: Problem,
-        fit: Fit,
-        derivative: Derivative,
-        weight: float,
-        aim: float,
-        cg_steps: int,
-    ) -> Direction:
-        controls = weight, aim * int(problem.data_count), cg_steps, self.cg_rtol
-        return gauss_newton_direction(
-            problem,
-            fit.point.params,
-            fit.sample,
-            fit.memory.here.simulation.data,
-            derivative,
-            fit.smoother,
-            Controls(*map(to_device, controls)),
-        )
+def _rounding(evaluation: Evaluation) -> float:
+    """The relative change in the objective that the solves' errors can hide."""
+    return float(np.finfo(evaluation.simulation.data.dtype).eps) ** 0.5

@@ -13,7 +13,7 @@ from jaxinv.inversion.observations import Sample
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.resampling import AbstractResampling
 from jaxinv.inversion.sampling import mixed_sample
-from jaxinv.inversion.stopping import StoppingTest
+from jaxinv.inversion.stopping import StoppingTest, checked_test
 from jaxinv.sketch.subsets import selection
 from jaxinv.validation import require_count
 
@@ -44,7 +44,7 @@ class Kaczmarz(AbstractResampling):
     ) -> None:
         require_count("groups", groups)
         self.groups, self.shuffle, self.average = groups, shuffle, average
-        self.optimizer, self.test = as_optimizer(optimizer or GaussNewton()), test or StoppingTest()
+        self.optimizer, self.test = as_optimizer(optimizer or GaussNewton()), checked_test(test)
 
     def sample(
         self, problem: Problem, step: int, run_key: PRNGKeyArray, key: PRNGKeyArray

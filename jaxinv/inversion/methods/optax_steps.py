@@ -1,23 +1,27 @@
-"""Any Optax optimizer, with no line search."""
+"""Any Optax optimizer."""
 
+import inspect
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxinv.archive import filled
 from jaxinv.inversion.cooling import is_cooled
-from jaxinv.inversion.first_order import AbstractFirstOrder, Slope
+from jaxinv.inversion.first_order import AbstractFirstOrder, Slope, misfit_slope
 from jaxinv.inversion.observations import Sample
 from jaxinv.inversion.optimizer import AbstractOptimizer, Fit
 from jaxinv.inversion.point import Point
 from jaxinv.inversion.preconditioner import Preconditioner, Smoother
 from jaxinv.inversion.problem import Problem
+from jaxinv.inversion.streaming import Route
 from jaxinv.status import Status
-from jaxinv.trees import flatten
+from jaxinv.trees import flatten, to_device
 
 BLOW_UP = 1e8  # times the first misfit
 
@@ -36,7 +40,8 @@ class Optax(AbstractFirstOrder):
     It is needed only for its options: `invert` and the methods take Optax's optimizers as they are.
 
     Args:
-        optimizer: such as `optax.adam(0.05)`. For L-BFGS, use `LBFGS`.
+        optimizer: such as `optax.adam(0.05)`. One that asks for them gets the objective as `value`,
+            `grad` and `value_fn`. Each trial of an Optax line search costs 2 k solves more.
         chunk_size: as for `SteepestDescent`.
         preconditioner: applied to gradients before the optimizer sees them. By default there is
             none, so that a learning rate means what it does in a loop of your own.
@@ -44,6 +49,10 @@ class Optax(AbstractFirstOrder):
 
     optimizer: optax.GradientTransformation = eqx.field(static=True)
     preconditioner: Preconditioner = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+            raise TypeError("optimizer must be one of Optax's, made as in optax.adam(0.05).")
 
     def begin(self, problem: Problem, params: Any) -> Fit:
         if is_cooled(problem):
@@ -66,15 +75,44 @@ class Optax(AbstractFirstOrder):
 
     def advance(self, problem: Problem, fit: Fit, target: float, again: bool = True) -> Fit:
         memory, gradient = fit.memory, fit.memory.slope.gradient(fit.weight)
-        params, state, stride = _update(
-            self, problem, fit.smoother, fit.point.params, gradient, memory.state
+        weight = fit.weight or 0.0
+        value = fit.point.objective(problem, fit.chi2, weight)
+        objective = _Objective(
+            problem, fit.sample, self.route(problem, fit.sample), to_device(weight)
         )
+        params, state, stride, trials = _update(
+            self,
+            objective,
+            fit.smoother,
+            fit.point.params,
+            to_device(value),
+            gradient,
+            memory.state,
+        )
+        solves = int(trials) * memory.slope.solves
         if not math.isfinite(stride):
-            return fit._replace(solves=0, status=Status.DIVERGED)
+            return fit._replace(solves=solves, status=Status.DIVERGED)
         unruly = float(stride) > 1 or fit.chi2 > memory.first_chi2
         memory = memory._replace(state=state, previous=fit.point, unruly=unruly)
         moved = fit._replace(point=Point(problem, params), memory=memory, solves=0)
-        return self.load(problem, moved, fit.sample) if again else moved
+        moved = self.load(problem, moved, fit.sample) if again else moved
+        return moved._replace(solves=moved.solves + solves)
+
+    def update(
+        self,
+        direction: PyTree,
+        state: PyTree,
+        params: PyTree,
+        value: Array,
+        gradient: PyTree,
+        objective: Callable[[PyTree], Array],
+    ) -> tuple[PyTree, PyTree]:
+        """The optimizer's `update`, with as much of the objective as it takes."""
+        extras = {"value": value, "grad": gradient, "value_fn": objective}
+        taken = inspect.signature(self.optimizer.update).parameters
+        if not any(each.kind is each.VAR_KEYWORD for each in taken.values()):
+            extras = {name: extra for name, extra in extras.items() if name in taken}
+        return self.optimizer.update(direction, state, params, **extras)
 
     def save_memory(self, memory: _Memory) -> _Memory:
         return memory._replace(previous=memory.previous.params)
@@ -103,16 +141,55 @@ def as_optimizer(optimizer: Any) -> AbstractOptimizer:
     return optimizer
 
 
+class _Objective(eqx.Module):
+    """Misfit + β · regularizer on a sample, whose gradient is always taken with it."""
+
+    problem: Problem
+    sample: Sample
+    route: Route
+    weight: Array
+
+    def value_and_gradient(self, params: PyTree) -> tuple[Array, Array]:
+        point = Point(self.problem, params)
+        chi2, of_misfit, of_penalty = misfit_slope(self.problem, point, self.sample, self.route)
+        value = self.problem.data_count * chi2 / 2 + self.weight * point.penalty
+        return value, of_misfit + self.weight * of_penalty
+
+
 @eqx.filter_jit
 def _update(
-    method: Optax, problem: Problem, smoother: Smoother, params: Any, gradient: Array, state: Any
-) -> tuple[Any, Any, Array]:
-    """New parameters and state, and the step's size relative to the parameters: NaN if unsound."""
+    method: Optax,
+    objective: _Objective,
+    smoother: Smoother,
+    params: PyTree,
+    value: Array,
+    gradient: Array,
+    state: PyTree,
+) -> tuple[PyTree, PyTree, Array, Array | int]:
+    """New parameters and state, the step's relative size (NaN if unsound), and the trials."""
     origin, unflatten = flatten(params)
-    gradient, arrays = eqx.filter(
-        (unflatten(smoother.at(params)(gradient)), params), eqx.is_inexact_array
+    direction, gradient, arrays = eqx.filter(
+        (unflatten(smoother.at(params)(gradient)), unflatten(gradient), params),
+        eqx.is_inexact_array,
     )
-    updates, state = method.optimizer.update(gradient, state, arrays)
+    searches = False
+
+    def value_fn(arrays: PyTree) -> Array:
+        nonlocal searches
+        searches, vector = True, flatten(arrays)[0]
+        fixed = jax.lax.stop_gradient(vector)
+        value, slope = objective.value_and_gradient(unflatten(fixed))
+        return (value + (vector - fixed) @ slope).astype(origin.dtype)
+
+    value = value.astype(origin.dtype)
+    updates, state = method.update(direction, state, arrays, value, gradient, value_fn)
+    counts = [count for _, count in optax.tree.get_all_with_path(state, "num_linesearch_steps")]
+    if searches and not counts:
+        raise TypeError(
+            "This optimizer calls value_fn, but its state holds no num_linesearch_steps, so its "
+            "solves cannot be counted. Use one of Optax's line searches, or ji.LBFGS()."
+        )
     params = eqx.apply_updates(params, updates)
     stride = jnp.abs(flatten(updates)[0]).max() / (1 + jnp.abs(origin).max())
-    return params, state, stride + 0 * flatten(problem.model(params))[0].sum()
+    soundness = 0 * flatten(objective.problem.model(params))[0].sum()
+    return params, state, stride + soundness, sum(counts)

@@ -10,7 +10,7 @@ from jaxinv.inversion.observations import Sample
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.resampling import AbstractResampling
 from jaxinv.inversion.sampling import draw_sample
-from jaxinv.inversion.stopping import StoppingTest
+from jaxinv.inversion.stopping import StoppingTest, checked_test
 from jaxinv.sketch.mixes import AbstractSketch, require_sketch
 
 
@@ -38,7 +38,7 @@ class SA(AbstractResampling):
         test: StoppingTest | None = None,
     ) -> None:
         require_sketch(sketch)
-        self.sketch, self.average, self.test = sketch, average, test or StoppingTest()
+        self.sketch, self.average, self.test = sketch, average, checked_test(test)
         self.optimizer = as_optimizer(optimizer or GaussNewton())
 
     def sample(

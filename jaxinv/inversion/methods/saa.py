@@ -11,7 +11,7 @@ from jaxinv.inversion.optimizer import AbstractOptimizer, Fit, has_failed, repor
 from jaxinv.inversion.point import chi2_floor
 from jaxinv.inversion.problem import Problem
 from jaxinv.inversion.sampling import draw_sample, split
-from jaxinv.inversion.stopping import Ledger, StoppingTest
+from jaxinv.inversion.stopping import Ledger, StoppingTest, checked_test
 from jaxinv.sketch.mixes import AbstractSketch, require_sketch
 from jaxinv.status import Status
 
@@ -27,7 +27,7 @@ class _State(NamedTuple):
 class SAA(AbstractMethod):
     """Sample average approximation: draw one sample, and fit it throughout.
 
-    The sample's misfit flatters the model, so only the stopping test ends a run at the target. A
+    The in-sample misfit is biased low, so only the stopping test ends a run at the target. A
     sample that is too small ends in a stall.
 
     Args:
@@ -44,7 +44,7 @@ class SAA(AbstractMethod):
         self, sketch: AbstractSketch, optimizer: Any = None, *, test: StoppingTest | None = None
     ) -> None:
         require_sketch(sketch)
-        self.sketch, self.test = sketch, test or StoppingTest()
+        self.sketch, self.test = sketch, checked_test(test)
         self.optimizer = as_optimizer(optimizer or GaussNewton())
 
     def init(
@@ -78,6 +78,6 @@ class SAA(AbstractMethod):
         if not outcome.exact and fit.chi2 - floor < EXHAUSTED * (target - floor):
             outcome = outcome._replace(status=fit.status or Status.STALLED)
         due = outcome.status is not None or (fit.chi2 <= target and ledger.pause <= 0)
-        if due and not outcome.exact and not has_failed(fit.status):
+        if self.test.is_due(due) and not outcome.exact and not has_failed(fit.status):
             ledger, outcome = self.test.run(problem, fit.point, target, ledger, outcome, key)
         return _State(fit, ledger), outcome
