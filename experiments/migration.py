@@ -52,7 +52,7 @@ def experiment(quick: bool, velocity: Path | None) -> tuple[Any, Figure]:
             | {n: relative_error(i, change) for n, i in found.items()}
         )
         print(table[-1], flush=True)
-        images |= found if level == 1 else {}
+        images |= found if quick or level == 1 else {}
 
     figure, axes = pyplot.subplots(
         len(images) // 2, 2, figsize=(13, 1.3 * len(images)), layout="constrained"

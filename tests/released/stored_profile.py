@@ -1,0 +1,18 @@
+"""The survey of the stored `invert_ert` checkpoints, from formulas that no release changes."""
+
+import numpy as np
+
+import jaxinv as ji
+
+OPTIONS = {"smooth": {}, "robust": {"robust": True}, "blocky": {"blocky": True}}
+
+
+def survey():
+    x = 2.0 * np.arange(16)
+    readings = np.array(
+        [[i, i + 3 * n, i + n, i + 2 * n] for n in (1, 2, 3, 4) for i in range(16 - 3 * n)]
+    )
+    middle, span = x[readings].mean(axis=1), np.ptp(x[readings], axis=1)
+    resistivity = 50 * np.exp(span / 25 + 0.6 * np.tanh((middle - 14) / span * 2))
+    resistivity *= 1 + 0.01 * np.sin(5.0 * np.arange(len(readings)))
+    return ji.ERTSurvey(np.column_stack([x, 0 * x]), readings, resistivity, error=0.01)

@@ -1,0 +1,87 @@
+"""Programs that were written for a release keep working, and its files keep opening."""
+
+import ast
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import interface
+import numpy as np
+import pytest
+from helpers import ROOT
+from released import stored_profile
+
+import jaxinv as ji
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.txt"))
+SAMPLES = {
+    f"{release.name} {page}": code
+    for release in RELEASES
+    for page, code in re.findall(
+        r"## (\S+)\n\n```python\n(.*?)```", (release / "samples.md").read_text("utf-8"), re.DOTALL
+    )
+}
+
+
+def parameters(signature):
+    """The positional ones in order, and the others as a set, each with its default."""
+    node = ast.parse(f"def f{signature}: ...").body[0].args
+    names = [each.arg for each in node.posonlyargs + node.args]
+    defaults = [None] * (len(names) - len(node.defaults)) + list(map(ast.unparse, node.defaults))
+    named = {
+        (each.arg, default and ast.unparse(default))
+        for each, default in zip(node.kwonlyargs, node.kw_defaults, strict=True)
+    }
+    rest = {("*", each.arg) for each in (node.vararg, node.kwarg) if each}
+    return list(zip(names, defaults, strict=True)), named | rest
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_every_call_of_a_release_is_still_valid(release):
+    def signatures(lines):
+        return dict(line.partition("(")[::2] for line in lines)
+
+    today = signatures(interface.lines())
+    for name, then in signatures(
+        (release / "interface.txt").read_text("utf-8").splitlines()
+    ).items():
+        if today[name] == then:
+            continue
+        (old, old_named), (new, new_named) = (parameters(f"({s}") for s in (then, today[name]))
+        assert new[: len(old)] == old, name
+        assert old_named <= new_named, name
+        assert all(default for _, default in [*new[len(old) :], *(new_named - old_named)]), name
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", SAMPLES)
+def test_the_samples_of_a_release_run_unchanged(name, tmp_path):
+    run = subprocess.run(
+        [sys.executable, "-c", SAMPLES[name]], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "steps", "chi2", "least", "most"),
+    [
+        ("smooth", 4, 0.889, 17.2, 316),
+        ("robust", 4, 1.12, 17.6, 316),
+        ("blocky", 21, 0.896, 6.93, 233),
+    ],
+)
+def test_a_stored_profile_resumes_to_the_section_of_its_release(
+    name, steps, chi2, least, most, tmp_path
+):
+    """Commit 6474ef1 left each file after one step, and gave these figures for an unbroken run."""
+    path = shutil.copy(ROOT / f"tests/run/format_1/profile_{name}.zip", tmp_path)
+    before = ji.io.read_result(path).history
+    section = ji.invert_ert(
+        stored_profile.survey(), checkpoint=path, **stored_profile.OPTIONS[name]
+    )
+    assert section.history[:2] == before
+    assert (section.status, section.steps) == ("target_reached", steps)
+    found = section.chi2, section.resistivity.min(), section.resistivity.max()
+    np.testing.assert_allclose(found, (chi2, least, most), rtol=0.02)
