@@ -82,7 +82,7 @@ def fit_waves(
     return row, result
 
 
-def relative_error(values: Any, truth: Any) -> float:
+def relative_error(values: jax.Array | np.ndarray, truth: jax.Array | np.ndarray) -> float:
     return float(np.linalg.norm(values - truth) / np.linalg.norm(truth))
 
 

@@ -7,19 +7,20 @@ import os
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxinv.validation import FormatError
 
 FORMAT, VERSION = "jaxinv result", 1
 
 
-def plain(tree: Any) -> Any:
+def plain(tree: PyTree) -> PyTree:
     """`tree` as dicts, lists, tuples, arrays, numbers and strings.
 
     Any other node becomes a dict of its children by name, and any other leaf None.
@@ -35,7 +36,7 @@ def plain(tree: Any) -> Any:
     return {name: plain(child) for name, child in _children(tree)[0].items()}
 
 
-def filled(like: Any, stored: Any, as_array: Callable = jnp.asarray) -> Any:
+def filled(like: PyTree, stored: PyTree, as_array: Callable = jnp.asarray) -> PyTree:
     """The inverse of `plain`. `like` gives the nodes' types, and the leaves that were not stored.
 
     Where `like` is None, what was stored is taken as it is.
@@ -55,11 +56,11 @@ def filled(like: Any, stored: Any, as_array: Callable = jnp.asarray) -> Any:
     return structure.unflatten(filled(children[name], stored[name], as_array) for name in children)
 
 
-def write(path: Path, content: dict[str, Any]) -> None:
+def write(path: Path, content: dict[str, PyTree]) -> None:
     """Replace the file in one step: a kill at any moment leaves the old one or the new one."""
     arrays: dict[str, np.ndarray] = {}
 
-    def encoded(node: Any) -> Any:
+    def encoded(node: PyTree) -> PyTree:
         if isinstance(node, np.ndarray):
             name = f"{len(arrays)}.npy"
             arrays[name] = node
@@ -87,10 +88,10 @@ def write(path: Path, content: dict[str, Any]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read(path: Path) -> dict[str, Any]:
+def read(path: Path) -> dict[str, PyTree]:
     """All of the file, which checks every entry's checksum."""
 
-    def decoded(node: Any) -> Any:
+    def decoded(node: PyTree) -> PyTree:
         if not isinstance(node, dict):
             return node
         ((kind, value),) = node.items()
@@ -121,10 +122,10 @@ def read(path: Path) -> dict[str, Any]:
     )
 
 
-def _is_key(leaf: Any) -> TypeGuard[jax.Array]:
+def _is_key(leaf: PyTree) -> TypeGuard[jax.Array]:
     return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _children(node: Any) -> tuple[dict[str, Any], Any]:
+def _children(node: PyTree) -> tuple[dict[str, PyTree], PyTree]:
     pairs, structure = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
     return {jax.tree_util.keystr(path, simple=True): child for path, child in pairs}, structure

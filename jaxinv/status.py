@@ -2,7 +2,8 @@
 
 import enum
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 # A history prints this many records at each end.
 SHOWN_RECORDS = 6
@@ -59,13 +60,13 @@ class History(tuple[Record, ...]):
     """A run's records. It prints as a table, and `pandas.DataFrame(history)` takes it."""
 
     def __repr__(self) -> str:
-        rows: list[Any] = list(self)
+        rows: list[Sequence[object]] = list(self)
         if len(rows) > 2 * SHOWN_RECORDS + 1:
             rows[SHOWN_RECORDS:-SHOWN_RECORDS] = [["..."] * len(Record._fields)]
         return text_table([Record._fields, *rows])
 
 
-def text_table(rows: list[Any]) -> str:
+def text_table(rows: Sequence[Iterable[object]]) -> str:
     """Rows of words and numbers in aligned columns."""
     formats = {int: "{:,}", float: "{:.4g}", type(None): "-"}
     cells = [[formats.get(type(value), "{}").format(value) for value in row] for row in rows]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 Module = TypeVar("Module", bound=eqx.Module)
 
@@ -72,14 +72,14 @@ def to_device(values: object, dtype: DTypeLike | None = None, *, least: type = b
     return values if isinstance(values, jax.Array) else jax.device_put(values.copy())
 
 
-def holds_floats(leaf: Any) -> bool:
+def holds_floats(leaf: object) -> bool:
     return isinstance(leaf, float | complex) or eqx.is_inexact_array(leaf)
 
 
-def as_arrays(tree: Any) -> Any:
+def as_arrays(tree: PyTree) -> PyTree:
     """`tree` with its floats as JAX arrays, so that `jit` traces them whatever their value."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: PyTree) -> PyTree:
         if holds_floats(leaf):
             return to_device(leaf)
         return leaf
@@ -87,10 +87,10 @@ def as_arrays(tree: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
+def map_arrays(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
     """`jax.tree.map`, for which a nested list of numbers is one array."""
 
-    def is_listed(node: Any) -> bool:
+    def is_listed(node: object) -> bool:
         return isinstance(node, list) and all(map(np.isscalar, jax.tree.leaves(node)))
 
     return jax.tree.map(
@@ -98,7 +98,7 @@ def map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
     )
 
 
-def flatten(tree: Any) -> tuple[Float[Array, " size"], Callable[[Array], Any]]:
+def flatten(tree: PyTree) -> tuple[Float[Array, " size"], Callable[[Array], PyTree]]:
     """The floating-point arrays of `tree` as one real vector, and the way back.
 
     A complex entry takes two places, so inner products and transposes need no conjugation. Other
@@ -110,7 +110,7 @@ def flatten(tree: Any) -> tuple[Float[Array, " size"], Callable[[Array], Any]]:
         [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in leaves]
     )
 
-    def unflatten(vector: Array) -> Any:
+    def unflatten(vector: Array) -> PyTree:
         leaves = [jax.lax.complex(*part) if len(part) == 2 else part[0] for part in unravel(vector)]
         return eqx.combine(jax.tree.unflatten(structure, leaves), rest)
 

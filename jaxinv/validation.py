@@ -9,7 +9,6 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from numbers import Integral
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,7 +19,7 @@ from jaxtyping import PyTree
 from jaxinv.trees import array_module, canonical, holds_floats, is_traced, to_device
 
 # What set-up on the host accepts for an array.
-HostArray = np.ndarray | np.generic | jax.Array | Sequence[Any] | float
+HostArray = np.ndarray | np.generic | jax.Array | Sequence | float
 
 
 class FormatError(ValueError):
@@ -42,8 +41,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def require(
     name: str,
-    values: Any,
-    holds: Callable[[np.ndarray], Any],
+    values: PyTree,
+    holds: Callable[[np.ndarray], object],
     rule: str,
     error: type[ValueError] = ValueError,
 ) -> None:
@@ -125,38 +124,38 @@ def cached_result_shape(name: str, function: Callable, argument: PyTree) -> PyTr
     return result_shape(name, _apply, function, argument)
 
 
-def require_finite(name: str, values: Any) -> None:
+def require_finite(name: str, values: PyTree) -> None:
     require(name, values, np.isfinite, "be finite")
 
 
-def require_finite_tree(name: str, tree: Any, error: type[ValueError] = ValueError) -> None:
+def require_finite_tree(name: str, tree: PyTree, error: type[ValueError] = ValueError) -> None:
     for path, leaf in jax.tree.leaves_with_path(tree):
         if holds_floats(leaf):
             require(name + jax.tree_util.keystr(path), leaf, np.isfinite, "be finite", error)
 
 
-def require_positive(name: str, values: Any, error: type[ValueError] = ValueError) -> None:
+def require_positive(name: str, values: PyTree, error: type[ValueError] = ValueError) -> None:
     rule = "be positive and finite"
     require(name, values, lambda v: np.isreal(v) & np.isfinite(v) & (v > 0), rule, error)
 
 
-def require_fraction(name: str, value: Any) -> None:
+def require_fraction(name: str, value: object) -> None:
     require(
         name, value, lambda v: (v > 0) & (v < 1), "be a fraction strictly between 0 and 1, like 0.1"
     )
 
 
-def require_count(name: str, value: Any, least: int = 1) -> None:
+def require_count(name: str, value: object, least: int = 1) -> None:
     if not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but it is {value!r}.")
 
 
-def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, but it is {value!r}.")
 
 
-def require_shape(name: str, values: Any, shape: tuple[int, ...], meaning: str) -> None:
+def require_shape(name: str, values: PyTree, shape: tuple[int, ...], meaning: str) -> None:
     if np.shape(values) != shape:
         is_array = np.ndim(values) or np.isscalar(values) or hasattr(values, "dtype")
         found = (
@@ -166,7 +165,7 @@ def require_shape(name: str, values: Any, shape: tuple[int, ...], meaning: str) 
 
 
 def require_broadcast(
-    name: str, values: Any, shape: tuple[int, ...], meaning: str = "the data's shape"
+    name: str, values: PyTree, shape: tuple[int, ...], meaning: str = "the data's shape"
 ) -> None:
     require_array(name, values)
     pairs = zip(np.shape(values)[::-1], shape[::-1], strict=False)
@@ -179,7 +178,7 @@ def require_broadcast(
 _default_key = jax.jit(lambda: jax.random.key(0))  # one program, not two
 
 
-def key_or_default(key: Any) -> jax.Array:
+def key_or_default(key: object) -> jax.Array:
     """A seed where a key belongs would otherwise fail deep inside JAX."""
     if key is None:
         return _default_key()
@@ -195,9 +194,9 @@ def require_key(key: object) -> None:
         raise TypeError(f"key must be one JAX key, such as jax.random.key(0), but it is {found}.")
 
 
-def visible_data(data: Any, mask: Any) -> tuple[jax.Array, Any]:
+def visible_data(data: PyTree, mask: PyTree) -> tuple[jax.Array, jax.Array | np.ndarray | np.bool_]:
     """The data with zeros where they are masked, and the mask as booleans."""
-    used: Any = np.True_
+    used = np.True_
     if mask is not None:
         require_broadcast("mask", mask, np.shape(data))
         require("mask", mask, lambda mask: (mask == 0) | (mask == 1), "be true or false")

@@ -11,10 +11,10 @@ import pytest
 from helpers import assert_close, random_array
 
 import jaxinv as ji
-from jaxinv.inversion.normal_equations import Controls, gauss_newton_direction
-from jaxinv.inversion.point import Point
-from jaxinv.inversion.preconditioner import Smoother
-from jaxinv.physics.simulation import SetUp
+from jaxinv.forward.simulation import PreparedModel
+from jaxinv.optimizers.normal_equations import Controls, gauss_newton_direction
+from jaxinv.optimizers.preconditioner import Smoother
+from jaxinv.problem.iterate import Iterate
 from jaxinv.solvers import kernels
 
 
@@ -38,7 +38,7 @@ def hot_paths(problem, start):
     smoother, sample = Smoother("auto", problem, start), problem.observations.exact
 
     def compute(params):
-        simulation = Point(problem, params).set_up.simulate(None)
+        simulation = Iterate(problem, params).prepared.simulate(None)
         derivative = simulation.derivative(by_reciprocity=False)
         controls = Controls(*map(jnp.asarray, (0.0, 0.0, 2, 1e-3, 1.0)))
         step = gauss_newton_direction(
@@ -102,7 +102,7 @@ def test_an_exported_direct_solve_holds_no_kernel_and_gives_the_same(complex_, s
 def test_the_default_in_three_dimensions_iterates_where_there_is_no_kernel():
     grid, points = ji.Grid((5, 5, 5)), np.array([[1.0, 1, 1], [2, 2, 2]])
     equations = ji.DCResistivity(grid, (points, 2 * points), points).equations
-    predict = jax.jit(lambda model: SetUp(equations, model, raises=False).predict(None))
+    predict = jax.jit(lambda model: PreparedModel(equations, model, raises=False).predict(None))
     model = 1 + grid.centers[0]
     assert "jaxinv_factorize" in lowered(predict, model, platform="cpu")
     assert "@jaxinv" not in lowered(predict, model, platform="cuda")

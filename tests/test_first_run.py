@@ -11,7 +11,7 @@ from helpers import assert_close
 
 import jaxinv as ji
 from jaxinv.cli.cache import prune
-from jaxinv.inversion.sampling import draw_sample, split
+from jaxinv.stochastic.sampling import draw_sample, split
 
 
 @contextlib.contextmanager

@@ -7,24 +7,31 @@ import pytest
 from helpers import ROOT
 
 BASE = {"validation", "trees", "status", "archive"}
+# A folder may import those on the lines below its own.
+LAYERS = [
+    "cli",
+    "io plot",
+    "examples",
+    "workflows",
+    "run",
+    "stochastic",
+    "optimizers",
+    "problem",
+    "physics",
+    "forward",
+    "mesh",
+    "krylov sparse completion check trace",
+    "solvers sketch",
+    "linalg",
+]
 MAY_IMPORT = {
-    "linalg": BASE,
-    "solvers": BASE | {"linalg"},
-    "sketch": BASE,
-    "trace": BASE | {"linalg", "sketch"},
-    "krylov": BASE | {"linalg"},
-    "sparse": BASE | {"linalg", "sketch"},
-    "check": BASE | {"linalg", "solvers", "sketch"},
-    "physics": BASE | {"linalg", "solvers"},
-    "completion": BASE | {"linalg"},
-    "inversion": BASE | {"linalg", "solvers", "completion", "sketch", "trace", "physics"},
-    "examples": BASE | {"linalg", "physics", "inversion", "workflows"},
-    "workflows": BASE | {"linalg", "solvers", "sketch", "sparse", "physics", "inversion"},
-    "io": BASE | {"linalg", "physics", "inversion", "workflows"},
-    "plot": BASE | {"linalg", "completion", "trace", "physics", "inversion", "workflows"},
-    "cli": BASE | {"physics", "inversion", "workflows", "examples", "io", "plot"},
+    folder: BASE | set(" ".join(LAYERS[place + 1 :]).split())
+    for place, line in enumerate(LAYERS)
+    for folder in line.split()
 }
-GENERIC_PHYSICS = {"forward", "grid", "simulation", "acquisition"}
+# The inversion core serves any physics.
+for folder in ("run", "stochastic", "optimizers", "problem"):
+    MAY_IMPORT[folder].remove("physics")
 
 
 def imported_modules(path):
@@ -43,8 +50,6 @@ def test_imports_point_one_way_and_use_nothing_private():
             assert not any(part.startswith("_") or part == "internal" for part in rest), path
             if root == "jaxinv":
                 assert rest[0] in MAY_IMPORT[layer] | {layer}, path
-                if (layer, rest[0]) == ("inversion", "physics"):
-                    assert rest[1] in GENERIC_PHYSICS, path
 
 
 def test_the_reference_lists_every_public_name():

@@ -4,7 +4,6 @@ import math
 import statistics
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -48,7 +47,7 @@ def report() -> None:
         )
 
 
-def _seconds(function: Callable, *arguments: Any) -> float:
+def _seconds(function: Callable, *arguments: object) -> float:
     time.sleep(0.25)
     times = []
     for _ in range(10):

@@ -1,10 +1,9 @@
 """A function of pytrees, seen as a function of real vectors."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxinv.solvers.solver import FLOAT64_ADVICE
 from jaxinv.trees import as_arrays, flatten
@@ -12,7 +11,7 @@ from jaxinv.validation import require_finite_tree
 
 
 class FlatFunction:
-    def __init__(self, function: Callable, params: Any) -> None:
+    def __init__(self, function: Callable, params: PyTree) -> None:
         if not callable(function):
             found = type(function).__name__
             raise TypeError(f"A check takes a function, such as problem.misfit, not a {found}.")

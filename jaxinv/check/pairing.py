@@ -2,12 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxinv.check.flat import FlatFunction
 from jaxinv.check.report import CheckReport
@@ -20,7 +19,7 @@ TRIALS = 4
 
 def adjoint(
     function: Callable,
-    params: Any,
+    params: PyTree,
     *,
     key: PRNGKeyArray | None = None,
     adjoint: Callable | None = None,
@@ -54,7 +53,7 @@ def adjoint(
 
 
 def symmetry(
-    matvec: Callable, like: Any, *, key: PRNGKeyArray | None = None, rtol: float | None = None
+    matvec: Callable, like: PyTree, *, key: PRNGKeyArray | None = None, rtol: float | None = None
 ) -> CheckReport:
     """Test ⟨H v, w⟩ = ⟨v, H w⟩ for random v and w, as must hold for a Gauss-Newton product.
 

@@ -1,7 +1,7 @@
 """The outcome of a check."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from jaxinv.status import text_table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 else:
-    Axes = Any
+    Axes = object
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

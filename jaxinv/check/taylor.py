@@ -2,13 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxinv.check.flat import FlatFunction
 from jaxinv.check.report import CheckReport
@@ -20,7 +19,11 @@ MAX_GROUPS = 8
 
 
 def gradient(
-    function: Callable, params: Any, *, key: PRNGKeyArray | None = None, rtol: float | None = None
+    function: Callable,
+    params: PyTree,
+    *,
+    key: PRNGKeyArray | None = None,
+    rtol: float | None = None,
 ) -> CheckReport:
     """Compare the reverse-mode gradient with differences along a random direction.
 
@@ -64,7 +67,7 @@ def gradient(
     return dataclasses.replace(report, advice=advice)
 
 
-def _leaf_groups(params: Any) -> list[tuple[list[str], np.ndarray]]:
+def _leaf_groups(params: PyTree) -> list[tuple[list[str], np.ndarray]]:
     """Names and masks on the flattened parameters: one a leaf, or a few if there are many."""
     sizes = {
         f"params{jax.tree_util.keystr(path)}": flatten(leaf)[0].size
@@ -110,7 +113,7 @@ def _judge(
     return CheckReport("Gradient", passed, error, rtol, table, order), is_certain
 
 
-def _natural_scale(leaf: Any) -> Any:
+def _natural_scale(leaf: PyTree) -> PyTree:
     """How far each entry may move. Positive arrays, such as conductivities, must stay positive."""
     if not eqx.is_inexact_array(leaf) or not leaf.size:
         return leaf

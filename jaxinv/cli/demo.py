@@ -10,10 +10,10 @@ from matplotlib import pyplot
 from jaxinv import plot
 from jaxinv.cli.output import claim_folder, finish
 from jaxinv.examples.dc import CONDUCTOR, RESISTOR, DCExample, dc_square
-from jaxinv.inversion.driver import invert
-from jaxinv.inversion.methods.adaptive import AdaptiveGaussNewton
-from jaxinv.inversion.point import Point, measure
-from jaxinv.inversion.result import Result
+from jaxinv.problem.iterate import Iterate, measure
+from jaxinv.run.driver import invert
+from jaxinv.run.result import Result
+from jaxinv.stochastic.adaptive import AdaptiveGaussNewton
 
 
 def run(out: Path, overwrite: bool, quiet: bool, seed: int) -> int:
@@ -30,7 +30,7 @@ def run(out: Path, overwrite: bool, quiet: bool, seed: int) -> int:
     seconds = time.perf_counter() - started
 
     sources = problem.forward.source_count
-    ratio = measure(problem, Point(problem, result.params), problem.observations.exact)
+    ratio = measure(problem, Iterate(problem, result.params), problem.observations.exact)
     np.savez(out / "models.npz", true=example.truth, recovered=result.model)
     _draw(example, result, out / "demo.png")
     print(f"{result.status}: chi2 {ratio:.3f} for {sources:,} sources in {result.solves:,} solves")

@@ -3,7 +3,6 @@
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +13,7 @@ from jaxinv.cli.output import claim_folder, finish
 from jaxinv.examples.profile import hill_profile
 from jaxinv.io import read_ert, write_ert, write_section
 from jaxinv.io.ert.results import FILES
-from jaxinv.physics.survey import ERTSurvey
+from jaxinv.physics.ert.survey import ERTSurvey
 from jaxinv.workflows.ert import invert_ert
 
 LISTED_READINGS = 10
@@ -29,7 +28,10 @@ def run(
     electrodes: Path | None,
     spacing: float | None,
     sign: str,
-    **options: Any,
+    error: float | str | None,
+    absolute_error: float,
+    robust: bool,
+    blocky: bool,
 ) -> int:
     names = ["summary.json", "section.png", "fit.png", *FILES]
     if file is None:
@@ -43,7 +45,14 @@ def run(
         warnings.showwarning(each.message, each.category, each.filename, each.lineno)
     claim_folder(out, names, overwrite, inputs=[file, electrodes])
     rejected = _report_rejected(survey)
-    section = invert_ert(survey, progress=not quiet, **options)
+    section = invert_ert(
+        survey,
+        progress=not quiet,
+        error=error,
+        absolute_error=absolute_error,
+        robust=robust,
+        blocky=blocky,
+    )
 
     write_section(out, section, overwrite=True)
     for name, ax in (("section.png", plot.section(section)), ("fit.png", plot.fit(section)[0])):
@@ -52,14 +61,14 @@ def run(
     pyplot.close("all")
 
     used = int(survey.valid.sum())
-    robust = f", or {section.result.chi2:.3g} with outliers spared" if options["robust"] else ""
-    print(f"{section.status}: chi2 {section.chi2:.3g} over {used:,} readings{robust}")
+    spared = f", or {section.result.chi2:.3g} with outliers spared" if robust else ""
+    print(f"{section.status}: chi2 {section.chi2:.3g} over {used:,} readings{spared}")
     figures = {
         "electrodes": len(survey.electrodes),
         "readings": len(survey.readings),
         "used_readings": used,
         "chi2": section.chi2,
-        **({"robust_chi2": section.result.chi2} if options["robust"] else {}),
+        **({"robust_chi2": section.result.chi2} if robust else {}),
         "outliers": int(np.sum(np.abs(section.residuals[survey.valid]) > 4)),
         "median_error": float(np.median(section.error[survey.valid])),
         "regularization_weight": section.history[-1].regularization_weight,

@@ -4,11 +4,10 @@ import json
 import math
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
-from jaxinv.inversion.result import Result
+from jaxinv.run.result import Result
 from jaxinv.status import Status
 
 
@@ -28,7 +27,7 @@ def claim_folder(
 
 
 def finish(
-    folder: Path, result: Result, figures: dict[str, Any], message: str | None = None
+    folder: Path, result: Result, figures: Mapping[str, object], message: str | None = None
 ) -> int:
     """Write summary.json, say what fell short, and return the exit code."""
     summary = {"status": result.status, "steps": result.steps, "solves": result.solves}

@@ -1,13 +1,12 @@
 """Three ways to keep a matrix's rank low, each as the proximal step of its penalty."""
 
 from abc import abstractmethod
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxinv.linalg.operator import matmul
 from jaxinv.validation import HostArray, require_count, require_finite, require_shape
@@ -26,19 +25,19 @@ class AbstractCompletion(eqx.Module):
         """The way back."""
         return embedded
 
-    def init(self, embedded: Array) -> Any:
+    def init(self, embedded: Array) -> PyTree:
         """What `shrink` carries from call to call."""
         return None
 
     @abstractmethod
-    def shrink(self, embedded: Array, threshold: Array, state: Any) -> tuple[Array, Any]:
+    def shrink(self, embedded: Array, threshold: Array, state: PyTree) -> tuple[Array, PyTree]:
         """The X that minimizes ½‖X − embedded‖² + threshold · penalty(X), or a step toward it."""
 
 
 class NuclearNorm(AbstractCompletion):
     """The sum of the singular values, by singular value thresholding: one SVD a step."""
 
-    def shrink(self, embedded: Array, threshold: Array, state: Any) -> tuple[Array, Any]:
+    def shrink(self, embedded: Array, threshold: Array, state: PyTree) -> tuple[Array, PyTree]:
         left, values, right = jnp.linalg.svd(embedded, full_matrices=False)
         return matmul(left * jnp.maximum(values - threshold, 0), right), state
 
@@ -59,12 +58,12 @@ class Factored(AbstractCompletion):
         if self.rank is not None:
             require_count("rank", self.rank)
 
-    def init(self, embedded: Array) -> Any:
+    def init(self, embedded: Array) -> PyTree:
         rank = self.rank or min(-(-min(embedded.shape) // 2), 64)
         seed = jax.random.normal(jax.random.key(0), (embedded.shape[1], rank), embedded.dtype)
         return jnp.zeros_like(seed), seed / embedded.shape[1] ** 0.5
 
-    def shrink(self, embedded: Array, threshold: Array, state: Any) -> tuple[Array, Any]:
+    def shrink(self, embedded: Array, threshold: Array, state: PyTree) -> tuple[Array, PyTree]:
         right, seed = state
         ridge = threshold * jnp.eye(seed.shape[1], dtype=seed.dtype)
         # A column that a high threshold has shrunk to nothing could never grow back.
@@ -114,10 +113,10 @@ class MidpointOffset(AbstractCompletion):
     def extract(self, embedded: Array, shape: Shape) -> Array:
         return embedded[self._places(shape)]
 
-    def init(self, embedded: Array) -> Any:
+    def init(self, embedded: Array) -> PyTree:
         return self.completion.init(embedded)
 
-    def shrink(self, embedded: Array, threshold: Array, state: Any) -> tuple[Array, Any]:
+    def shrink(self, embedded: Array, threshold: Array, state: PyTree) -> tuple[Array, PyTree]:
         return self.completion.shrink(embedded, threshold, state)
 
     def _places(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
@@ -135,7 +134,7 @@ class MidpointOffset(AbstractCompletion):
         return midpoints, offsets
 
 
-def checked_completion(completion: Any) -> AbstractCompletion:
+def checked_completion(completion: object) -> AbstractCompletion:
     if completion is None:
         return NuclearNorm()
     if not isinstance(completion, AbstractCompletion):

@@ -1,12 +1,12 @@
 """Filling in a matrix by accelerated proximal gradient steps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxinv.completion.low_rank import AbstractCompletion, checked_completion
 from jaxinv.linalg.operator import matmul
@@ -32,7 +32,7 @@ class Filling(NamedTuple):
     mask: Array
     scale: Array
     estimate: Array
-    own: Any  # the completion's
+    own: PyTree  # the completion's
 
 
 class Pull(NamedTuple):

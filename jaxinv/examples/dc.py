@@ -1,17 +1,17 @@
 """The reference DC resistivity problem of Ascher's lecture."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxinv.inversion.problem import Problem
-from jaxinv.inversion.transforms import Bounded
 from jaxinv.linalg.devices import Devices
+from jaxinv.mesh.grid import Grid
 from jaxinv.physics.dc import DCResistivity
-from jaxinv.physics.grid import Grid
+from jaxinv.problem.problem import Problem
+from jaxinv.problem.transforms import Bounded
 from jaxinv.trees import to_device
 from jaxinv.validation import require_count
 
@@ -61,7 +61,7 @@ def dc_square(
     conductivity: Callable[[np.ndarray, np.ndarray], np.ndarray] = disc_and_square,
     reciprocity: bool | None = None,
     devices: Devices = None,
-    **options: Any,
+    **options: object,
 ) -> DCExample:
     """A conductive disc and a resistive square in the unit square, with 2% noise.
 
@@ -93,7 +93,7 @@ def dc_cube(
     electrodes: int = 6,
     reciprocity: bool | None = None,
     devices: Devices = None,
-    **options: Any,
+    **options: object,
 ) -> DCExample:
     """`dc_square` in 3-D: a conductive ball and a resistive cube, for the multigrid solver.
 
@@ -125,8 +125,8 @@ def _wall_to_wall(
     west: np.ndarray,
     receivers: np.ndarray,
     conductivity: Callable[..., np.ndarray],
-    physics: dict[str, Any],
-    options: dict[str, Any],
+    physics: dict[str, PyTree],
+    options: dict[str, PyTree],
 ) -> DCExample:
     (count, ndim), east = west.shape, west + np.eye(west.shape[1])[0]
     grid, fine = (Grid((n,) * ndim, 1 / n) for n in (cells, 2 * cells))

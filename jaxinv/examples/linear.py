@@ -1,7 +1,7 @@
 """Classic linear ill-posed problems, from their integral equations."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ class LinearExample(NamedTuple):
         truth: x.
     """
 
-    operator: Any
+    operator: np.ndarray | Callable[[Array], Array]
     truth: np.ndarray | Array
 
     def __repr__(self) -> str:

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxinv.physics.ert_mesh import ProfileMesh
-from jaxinv.physics.geometric_factor import four_point, host_potentials
-from jaxinv.physics.survey import ERTSurvey
+from jaxinv.physics.ert.geometric_factor import four_point, host_potentials
+from jaxinv.physics.ert.mesh import ProfileMesh
+from jaxinv.physics.ert.survey import ERTSurvey
 
 
 def hill_resistivity(x: np.ndarray, depth: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Surveys for waveform inversion: the box model of Liu's thesis, and a marine line."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,11 @@ import numpy as np
 import scipy.ndimage
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxinv.inversion.problem import Problem
-from jaxinv.inversion.transforms import Fixed
-from jaxinv.physics.grid import Grid
-from jaxinv.physics.helmholtz import Helmholtz
-from jaxinv.physics.velocity import squared_slowness
+from jaxinv.mesh.grid import Grid
+from jaxinv.physics.acoustic.helmholtz import Helmholtz
+from jaxinv.physics.acoustic.velocity import squared_slowness
+from jaxinv.problem.problem import Problem
+from jaxinv.problem.transforms import Fixed
 from jaxinv.validation import HostArray, require, require_choice, require_count, require_shape
 from jaxinv.workflows.velocity_bounds import VelocityBounds
 
@@ -34,7 +34,7 @@ class WaveExample(NamedTuple):
 
     forwards: list[Helmholtz]
     data: np.ndarray
-    transform: Any
+    transform: Fixed | VelocityBounds
     start: Array
     truth: Array
     grid: Grid
@@ -42,7 +42,7 @@ class WaveExample(NamedTuple):
     def __repr__(self) -> str:
         return f"WaveExample(data of shape {self.data.shape}, {self.grid})"
 
-    def stages(self, mask: HostArray | None = None, **options: Any) -> list[Problem]:
+    def stages(self, mask: HostArray | None = None, **options: object) -> list[Problem]:
         """A problem for each frequency, which sees only the data under `mask`.
 
         Run them with `target=0`, as the data hold no noise. Misfits are relative to their size.
@@ -54,7 +54,7 @@ class WaveExample(NamedTuple):
                 noise=np.sqrt(np.mean(np.abs(data) ** 2)),
                 mask=None if mask is None else np.asarray(mask),
                 transform=self.transform,
-                **options,
+                **options,  # pyright: ignore[reportArgumentType]
             )
             for forward, data in zip(self.forwards, self.data, strict=True)
         ]
@@ -78,7 +78,7 @@ def missing_at_random(
     return np.broadcast_to(ranks >= round(share * ranks.size), (receivers, sources)).copy()
 
 
-def wave_box(*, coarsening: int = 1, sources: int = 60, **options: Any) -> WaveExample:
+def wave_box(*, coarsening: int = 1, sources: int = 60, **options: object) -> WaveExample:
     """A box of 2.3 km/s in 2 km/s, under a line of sources and as many receivers, at 2 Hz.
 
     Args:
@@ -90,7 +90,7 @@ def wave_box(*, coarsening: int = 1, sources: int = 60, **options: Any) -> WaveE
     x, z = grid.centers
     truth = np.where((abs(x - 1500) < 500) & (abs(z - 900) < 300), 2300.0, 2000.0)
     line = _line(grid, sources, 100.0)
-    forwards = [Helmholtz(grid, 2.0, line, line, **options)]
+    forwards = [Helmholtz(grid, 2.0, line, line, **options)]  # pyright: ignore[reportArgumentType]
     return _simulated(forwards, VelocityBounds(1500, 3000), np.full(grid.shape, 2000.0), truth)
 
 
@@ -102,7 +102,7 @@ def marine_survey(
     start: HostArray | None = None,
     sources: int = 60,
     receivers: int = 120,
-    **options: Any,
+    **options: object,
 ) -> WaveExample:
     """A line of sources and receivers one cell deep, with the water fixed.
 
@@ -121,7 +121,10 @@ def marine_survey(
     slowest, fastest = min(truth.min(), np.min(start)), max(truth.max(), np.max(start))
     bounds = VelocityBounds(0.9 * slowest, 1.15 * fastest)
     lines = _line(grid, sources, spacing), _line(grid, receivers, spacing)
-    forwards = [Helmholtz(grid, frequency, *lines, **options) for frequency in sorted(frequencies)]
+    forwards = [
+        Helmholtz(grid, frequency, *lines, **options)  # pyright: ignore[reportArgumentType]
+        for frequency in sorted(frequencies)
+    ]
     return _simulated(forwards, Fixed(water, squared_slowness(truth), bounds), start, truth)
 
 
@@ -143,7 +146,10 @@ def _line(grid: Grid, count: int, depth: float) -> np.ndarray:
 
 
 def _simulated(
-    forwards: list[Helmholtz], transform: Any, start: HostArray, velocity: np.ndarray
+    forwards: list[Helmholtz],
+    transform: Fixed | VelocityBounds,
+    start: HostArray,
+    velocity: np.ndarray,
 ) -> WaveExample:
     truth, params = (
         squared_slowness(velocity),

@@ -2,12 +2,13 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
+
+from jaxtyping import PyTree
 
 from jaxinv import archive
-from jaxinv.inversion.result import Result, stored_history, stored_result
 from jaxinv.linalg.iteration import LinearResult
-from jaxinv.physics.survey import ERTSurvey
+from jaxinv.physics.ert.survey import ERTSurvey
+from jaxinv.run.result import Result, stored_history, stored_result
 from jaxinv.status import Status
 from jaxinv.validation import FormatError
 from jaxinv.workflows.section import Section
@@ -41,7 +42,7 @@ def write_result(
     archive.write(path, content)
 
 
-def read_result(path: str | Path, *, like: Any = None) -> Result | LinearResult | Section:
+def read_result(path: str | Path, *, like: PyTree = None) -> Result | LinearResult | Section:
     """Open what `write_result` saved, or the latest result in a checkpoint.
 
     A `Result` comes back with NumPy arrays, which keep their precision whatever JAX is set to.

@@ -1,7 +1,6 @@
 """The regularizing Krylov methods. Each returns the best fit to b in its own search space."""
 
 from collections.abc import Callable
-from typing import Any
 
 from jaxtyping import Array, ArrayLike
 
@@ -9,10 +8,11 @@ from jaxinv.krylov.conjugate import conjugate_gradients
 from jaxinv.krylov.projection import Variant, project
 from jaxinv.krylov.system import FlatSystem
 from jaxinv.linalg.iteration import LinearResult
+from jaxinv.linalg.linear_map import LinearMapLike
 
 
 def cgls(
-    matvec: Any,
+    matvec: LinearMapLike,
     b: ArrayLike,
     *,
     max_steps: int | None = None,
@@ -47,7 +47,7 @@ def cgls(
 
 
 def pcgls(
-    matvec: Any,
+    matvec: LinearMapLike,
     b: ArrayLike,
     W: ArrayLike,
     smoother: Callable[[Array], Array] | None = None,
@@ -75,7 +75,7 @@ def pcgls(
 
 
 def augmented_cgls(
-    matvec: Any,
+    matvec: LinearMapLike,
     b: ArrayLike,
     W: ArrayLike,
     *,
@@ -98,7 +98,7 @@ def augmented_cgls(
 
 
 def gmres(
-    matvec: Any,
+    matvec: LinearMapLike,
     b: ArrayLike,
     *,
     max_steps: int | None = None,
@@ -120,7 +120,7 @@ def gmres(
 
 
 def rrgmres(
-    matvec: Any,
+    matvec: LinearMapLike,
     b: ArrayLike,
     *,
     max_steps: int | None = None,
@@ -141,7 +141,7 @@ def rrgmres(
 
 
 def arrgmres(
-    matvec: Any,
+    matvec: LinearMapLike,
     b: ArrayLike,
     W: ArrayLike,
     *,
@@ -164,7 +164,7 @@ def arrgmres(
 
 
 def r3gmres(
-    matvec: Any,
+    matvec: LinearMapLike,
     b: ArrayLike,
     W: ArrayLike,
     *,

@@ -3,7 +3,6 @@
 import math
 import sys
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -21,7 +20,7 @@ from jaxinv.linalg.iteration import (
     root_mean_square,
     safe_norm,
 )
-from jaxinv.linalg.linear_map import AbstractLinearMap, as_linear_problem
+from jaxinv.linalg.linear_map import AbstractLinearMap, LinearMapLike, as_linear_problem
 from jaxinv.linalg.operator import matmul
 from jaxinv.trees import is_traced, replaced, to_device
 from jaxinv.validation import require, require_count, require_finite, require_shape
@@ -43,10 +42,10 @@ class FlatSystem(eqx.Module):
 
     def __init__(
         self,
-        operator: Any,
+        operator: LinearMapLike,
         b: ArrayLike,
         subspace: ArrayLike | None,
-        like: Any,
+        like: ArrayLike | None,
         start: ArrayLike | None,
         damping: ArrayLike = 0.0,
     ) -> None:
@@ -127,7 +126,7 @@ class FlatSystem(eqx.Module):
 
     def goal(
         self,
-        noise: Any,
+        noise: ArrayLike | None,
         target: float,
         max_steps: int | None,
         keep_iterates: bool,

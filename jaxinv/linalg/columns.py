@@ -1,11 +1,11 @@
 """Arithmetic on blocks whose columns are separate problems."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, PyTree
 
 from jaxinv.linalg.operator import Block
 
@@ -31,7 +31,7 @@ def divide(numerator: Array, denominator: Array, where: Array | bool = True) -> 
     return jnp.where(where, numerator / jnp.where(where, denominator, 1), 0)
 
 
-def map_chunks(function: Callable[[Array], Any], block: Array, max_width: int) -> Any:
+def map_chunks(function: Callable[[Array], PyTree], block: Array, max_width: int) -> PyTree:
     """`function(block)`, for at most `max_width` columns at a time.
 
     Every output of `function` has the columns on its last axis. Zero columns fill the last chunk.
@@ -47,7 +47,7 @@ def map_chunks(function: Callable[[Array], Any], block: Array, max_width: int) -
         outputs = jax.lax.map(lambda column: function(column[:, None]), block.T)
         return jax.tree.map(lambda output: jnp.moveaxis(output[..., 0], 0, -1), outputs)
 
-    def fill(index: Array, outputs: Any) -> Any:
+    def fill(index: Array, outputs: PyTree) -> PyTree:
         parts = function(jax.lax.dynamic_slice_in_dim(block, index * width, width, axis=1))
         return jax.tree.map(
             lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, index * width, -1),

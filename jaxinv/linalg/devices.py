@@ -5,17 +5,16 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-Devices = Mesh | Sequence[Any] | None
+Devices = Mesh | Sequence[object] | None
 
 
-def checked_mesh(devices: Any) -> Mesh | None:
+def checked_mesh(devices: object) -> Mesh | None:
     """The devices in one row, whose axis is named for what they split."""
     if devices is None:
         return None
@@ -29,16 +28,16 @@ def checked_mesh(devices: Any) -> Mesh | None:
                 )
             axis = "frequencies"
         devices = list(devices.devices.flat)
-    listed = isinstance(devices, Sequence) and all(isinstance(d, jax.Device) for d in devices)
-    if not listed or not 0 < len(set(devices)) == len(devices):
+    listed = list(devices) if isinstance(devices, Sequence) else []
+    if not (all(isinstance(d, jax.Device) for d in listed) and 0 < len(set(listed)) == len(listed)):
         raise TypeError(
             "devices must be distinct devices, as from jax.devices(), or a jax.sharding.Mesh, "
             f"but it is {devices!r}."
         )
-    return Mesh(list(devices), (axis,))
+    return Mesh(listed, (axis,))
 
 
-def split_columns(mesh: Mesh | None, function: Callable, shared: tuple, block: Array) -> Any:
+def split_columns(mesh: Mesh | None, function: Callable, shared: tuple, block: Array) -> PyTree:
     """`function(*shared, block)`, with each device on its own columns and no talk between them.
 
     Every output has the columns on its last axis. Zero columns even out the shares.
@@ -47,7 +46,7 @@ def split_columns(mesh: Mesh | None, function: Callable, shared: tuple, block: A
         return function(*shared, block)
     columns = block.shape[1]
 
-    def on_rows(shared: Any, rows: Array) -> Any:
+    def on_rows(shared: PyTree, rows: Array) -> PyTree:
         return jax.tree.map(lambda output: output.T, function(*shared, rows.T))
 
     rows = jnp.pad(block.T, ((0, -columns % mesh.size), (0, 0)))
@@ -55,7 +54,7 @@ def split_columns(mesh: Mesh | None, function: Callable, shared: tuple, block: A
     return jax.tree.map(lambda output: output[:columns].T, outputs)
 
 
-def split_map(mesh: Mesh | None, function: Callable, stacked: Any) -> Any:
+def split_map(mesh: Mesh | None, function: Callable, stacked: PyTree) -> PyTree:
     """`jax.lax.map`, with each device on its own items. Copies of the last even out the shares."""
     if mesh is None:
         return jax.lax.map(function, stacked)
@@ -95,7 +94,7 @@ def device_memory() -> float:
     return min(limits)
 
 
-def _split(mesh: Mesh, function: Callable, shared: Any, own: Any) -> Any:
+def _split(mesh: Mesh, function: Callable, shared: PyTree, own: PyTree) -> PyTree:
     whole, by_rows = PartitionSpec(), PartitionSpec(*mesh.axis_names)
     # The check of what varies between devices rejects the solvers' loops, which start from zeros.
     return jax.shard_map(

@@ -3,13 +3,13 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxinv.status import History, Record, Status
 from jaxinv.trees import is_traced
@@ -117,7 +117,7 @@ class Progress(NamedTuple):
     value: Array
     residual: Array  # the root mean square of A x − b
     exhausted: Array  # No further step is possible.
-    own: Any
+    own: PyTree
     tracked: Array | None = None
 
 
@@ -143,7 +143,7 @@ def iterate(
     size: Array,
     cost: tuple[int, int],
     exact: bool = True,
-) -> tuple[LinearResult, Any]:
+) -> tuple[LinearResult, PyTree]:
     """Run `step(index, progress)` until the goal is met. `size` is the root mean square of b."""
     noise = 1 if goal.noise is None else goal.noise
     rounding = 8 * jnp.finfo(size.dtype).eps * size

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,9 +13,13 @@ from jaxtyping import Array, ArrayLike
 
 from jaxinv.linalg.linearity import require_linear
 from jaxinv.linalg.operator import matmul
-from jaxinv.linalg.sparse_matrix import from_scipy, scatter_product
-from jaxinv.trees import Jittable, to_device
-from jaxinv.validation import require_array, require_finite, require_shape, result_shape
+from jaxinv.linalg.sparse_matrix import SciPyMatrix, from_scipy, scatter_product
+from jaxinv.trees import Jittable, canonical, to_device
+from jaxinv.validation import HostArray, require_array, require_finite, require_shape, result_shape
+
+Matrix = HostArray | SciPyMatrix
+# A LinearOperator is callable, and is refused by name.
+LinearMapLike = Matrix | Callable
 
 _UNTRACEABLE = "JAX cannot trace a SciPy LinearOperator. Pass a function written in JAX."
 
@@ -99,7 +102,7 @@ def adjoint_of(function: Callable, domain: jax.ShapeDtypeStruct, y: Array) -> Ar
 
 
 def as_linear_problem(
-    operator: Any, b: ArrayLike, like: Any, start: ArrayLike | None = None
+    operator: LinearMapLike, b: ArrayLike, like: ArrayLike | None, start: ArrayLike | None = None
 ) -> tuple[AbstractLinearMap, Array]:
     """A checked map and right-hand side. `like` has the shape and type of x, if it is given.
 
@@ -116,10 +119,10 @@ def as_linear_problem(
     if not isinstance(operator, AbstractLinearMap):
         if hasattr(operator, "equations"):
             raise TypeError("A forward model is not linear. Pass ji.Born(forward, model).")
-        function = operator if callable(operator) else None
-        if function is None:
+        if not callable(operator):
             operator = _from_matrix(operator, b, like)
         else:
+            function = operator
             operator = _from_function(function, b, like, np.shape(b if start is None else start))
     hint = " If x is not shaped like b, pass like=, an array of x's shape."
     try:
@@ -137,20 +140,20 @@ def as_linear_problem(
     return operator, b.astype(jnp.result_type(b, image.dtype))
 
 
-def as_matvec(matvec: Any, size: int, name: str = "matvec") -> Callable:
+def as_matvec(matvec: LinearMapLike, size: int, name: str = "matvec") -> Callable:
     """A function as it is, and a dense or sparse square matrix as a function."""
     if isinstance(matvec, scipy.sparse.linalg.LinearOperator):
         raise TypeError(_UNTRACEABLE)
     if callable(matvec):
         return matvec
     require_shape(name, matvec, (size, size), "a square matrix, if it is no function")
-    if scipy.sparse.issparse(matvec):
+    if isinstance(matvec, SciPyMatrix):
         return from_scipy(matvec, size)
     return _from_matrix(matvec, jnp.zeros(size), None)
 
 
 def _from_function(
-    function: Callable, b: Array, like: Any, shape: tuple[int, ...]
+    function: Callable, b: Array, like: ArrayLike | None, shape: tuple[int, ...]
 ) -> AbstractLinearMap:
     if like is not None:
         dtype = jnp.result_type(like, b.real)
@@ -163,19 +166,27 @@ def _from_function(
     return FunctionMap(jax.ShapeDtypeStruct(shape, dtype), function)
 
 
-def _from_matrix(matrix: Any, b: Array, like: Any) -> AbstractLinearMap:
-    if np.ndim(matrix) != 2:
-        raise ValueError(
-            f"A must be a matrix, a function or a ji.Born, but has shape {np.shape(matrix)}."
-        )
-    sparse, (rows, columns) = scipy.sparse.issparse(matrix), np.shape(matrix)
-    matrix = matrix.tocoo() if sparse else matrix
-    values = jnp.asarray(matrix.data if sparse else matrix)
-    require_finite("A.data" if sparse else "A", values)
+def as_matrix(name: str, matrix: Matrix) -> scipy.sparse.coo_array | np.ndarray | Array:
+    """A finite dense or sparse matrix, in one of these types."""
+    if isinstance(matrix, SciPyMatrix):
+        matrix = scipy.sparse.coo_array(matrix)
+        require_finite(f"{name}.data", matrix.data)
+        return matrix
+    require_finite(name, matrix)
+    return matrix if isinstance(matrix, jax.Array) else canonical(matrix)
+
+
+def _from_matrix(matrix: Matrix, b: Array, like: ArrayLike | None) -> AbstractLinearMap:
+    entries = as_matrix("A", matrix)
+    shape = entries.shape or ()
+    if len(shape) != 2:
+        raise ValueError(f"A must be a matrix, a function or a ji.Born, but has shape {shape}.")
+    values = to_device(entries.data if isinstance(entries, scipy.sparse.coo_array) else entries)
     dtype = (
         jnp.result_type(values, b) if like is None else jnp.result_type(like, b.real, values.real)
     )
-    domain = jax.ShapeDtypeStruct((columns,) if like is None else np.shape(like), dtype)
-    if sparse:
-        return _SparseMap(domain, (jnp.asarray(matrix.row), jnp.asarray(matrix.col), values), rows)
+    domain = jax.ShapeDtypeStruct(shape[1:] if like is None else np.shape(like), dtype)
+    if isinstance(entries, scipy.sparse.coo_array):
+        places = to_device(entries.row), to_device(entries.col)
+        return _SparseMap(domain, (*places, values), shape[0])
     return _DenseMap(domain, values)

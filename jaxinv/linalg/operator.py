@@ -2,13 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr
+from jax.extend.core import Jaxpr
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact
 
@@ -62,7 +62,7 @@ class FunctionOperator(AbstractOperator):
     """The matrix of a linear function of one vector."""
 
     arrays: list[Array]
-    code: Any = eqx.field(static=True)  # a jaxpr, whose constants are the arrays
+    code: Jaxpr = eqx.field(static=True)  # Its constants are the arrays
     transposed: bool = eqx.field(static=True, default=False)
 
     def apply(self, block: Block) -> Block:

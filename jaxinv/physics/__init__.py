@@ -1,1 +1,1 @@
-"""Forward models: from a model to data."""
+"""The built-in forward models."""

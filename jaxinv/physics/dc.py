@@ -1,18 +1,21 @@
 """Direct-current resistivity in a closed box."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
 import scipy.sparse
+from jaxtyping import PyTree
 
+from jaxinv.forward.equations import Equations
+from jaxinv.forward.model import AbstractForwardModel, Solver
+from jaxinv.forward.probes import SparseProbes
 from jaxinv.linalg.devices import Devices
 from jaxinv.linalg.stencil import Stencil
-from jaxinv.physics.acquisition import SparseProbes, interpolation_matrix
-from jaxinv.physics.diffusion import check_conductivity, diffusion_stencil, guard_conductivity
-from jaxinv.physics.forward import AbstractForwardModel, Solver
-from jaxinv.physics.grid import Grid, require_grid
-from jaxinv.physics.simulation import Equations
+from jaxinv.mesh.finite_volumes import diffusion_stencil
+from jaxinv.mesh.grid import Grid, require_grid
+from jaxinv.mesh.interpolation import interpolation_matrix
+from jaxinv.physics.conductivity import check_conductivity, guard_conductivity
 from jaxinv.solvers.cg import CG
 from jaxinv.solvers.default import DirectIfFaster
 from jaxinv.solvers.dissection import NestedDissection
@@ -44,8 +47,8 @@ class DCResistivity(AbstractForwardModel[Grid]):
     def __init__(
         self,
         grid: Grid,
-        sources: Any,
-        receivers: Any,
+        sources: HostArray,
+        receivers: HostArray,
         *,
         solver: Solver | None = None,
         reciprocity: bool | None = None,
@@ -56,36 +59,36 @@ class DCResistivity(AbstractForwardModel[Grid]):
             raise ValueError(f"grid must be 2-D or 3-D, but has shape {grid.shape}.")
         corners = 2**grid.ndim
         if isinstance(receivers, tuple):
-            receivers = SparseProbes(_dipoles("receivers", grid, receivers), per_probe=2 * corners)
+            sensors = SparseProbes(_dipoles("receivers", grid, receivers), per_probe=2 * corners)
         else:
             points = interpolation_matrix("receivers", grid, receivers)
             if np.shape(receivers)[0] == 1:
                 raise ValueError("One point receiver records only zeros. Add more, or pass (m, n).")
-            receivers = SparseProbes(points, centered=True, per_probe=corners)
+            sensors = SparseProbes(points, centered=True, per_probe=corners)
         if solver is None and grid.ndim == 2:
             solver = NestedDissection()
         elif solver is None:
             solver = DirectIfFaster(CG(preconditioner=Multigrid()), MOST_DIRECT_WORK)
-        sources = SparseProbes(_dipoles("sources", grid, sources), per_probe=2 * corners)
+        dipoles = SparseProbes(_dipoles("sources", grid, sources), per_probe=2 * corners)
         self.equations = Equations(
-            _GroundedMatrix(grid), sources, receivers, solver, reciprocity, devices
+            _GroundedMatrix(grid), dipoles, sensors, solver, reciprocity, devices
         )
         self.grid = grid
 
-    def check_model(self, model: Any) -> None:
+    def check_model(self, model: PyTree) -> None:
         check_conductivity(self.grid, model)
 
 
 class _GroundedMatrix(eqx.Module):
-    """The singular Neumann matrix, made definite by a wire from the middle node to ground.
+    """The Neumann matrix, with a rank-one shift at the middle node that removes its null space.
 
-    Sources and receivers both sum to zero, so no current takes the wire in any forward, tangent
-    or adjoint solve, and the result is exact.
+    Sources and receivers both sum to zero, so the shift changes no forward, tangent or adjoint
+    solve but by a constant, and the result is exact.
     """
 
     grid: Grid
 
-    def __call__(self, conductivity: Any, channel: None) -> Stencil:
+    def __call__(self, conductivity: PyTree, channel: None) -> Stencil:
         floating = diffusion_stencil(self.grid, guard_conductivity(conductivity))
         center, middle = (0,) * self.grid.ndim, tuple(count // 2 for count in floating.shape)
         diagonal = floating.coefficients[center]

@@ -1,9 +1,8 @@
 """What the plots share."""
 
-from typing import Any
-
 from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
@@ -14,7 +13,7 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (5, 3.8)) -> Axes:
     return pyplot.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
-def add_colour_bar(ax: Axes, image: Any, label: str | None, aspect: float) -> None:
+def add_colour_bar(ax: Axes, image: ScalarMappable, label: str | None, aspect: float) -> None:
     """`aspect` is the image's height over its width."""
     # An inset keeps the bar as tall as the image.
     width = 0.05 * min(1, aspect) ** 0.7

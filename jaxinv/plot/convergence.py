@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxinv.inversion.result import Result
 from jaxinv.linalg.iteration import LinearResult
 from jaxinv.plot.axes import axes_or_new
+from jaxinv.run.result import Result
 from jaxinv.workflows.section import Section
 
 

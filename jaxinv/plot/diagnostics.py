@@ -1,6 +1,6 @@
 """Pictures that show whether a method's assumptions hold."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import scipy.special
@@ -26,7 +26,7 @@ def singular_values(
     return ax
 
 
-def normality(estimates: Interval | HostArray, *, axes: Any = None) -> list[Axes]:
+def normality(estimates: Interval | HostArray, *, axes: Iterable[Axes] | None = None) -> list[Axes]:
     """A histogram and a QQ plot of repeated estimates, each beside the normal law that fits them.
 
     Points that bend away from the line call for more columns in each estimate.
@@ -36,7 +36,7 @@ def normality(estimates: Interval | HostArray, *, axes: Any = None) -> list[Axes
     if len(values) < 2 or values[0] == values[-1]:
         raise ValueError("estimates must hold two or more values that differ.")
     if axes is None:
-        axes = pyplot.subplots(1, 2, figsize=(8, 3.4), layout="constrained")[1]
+        axes = list(pyplot.subplots(1, 2, figsize=(8, 3.4), layout="constrained")[1])
     histogram, quantiles = axes
     mean, spread, z = values.mean(), values.std(ddof=1), np.linspace(-3.5, 3.5, 200)
     histogram.hist(values, bins="auto", density=True)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
-from jaxinv.physics.grid import Grid
+from jaxinv.mesh.grid import Grid
 from jaxinv.plot.axes import Limits, add_colour_bar, axes_or_new
 from jaxinv.validation import HostArray, require_positive, require_shape
 

@@ -1,13 +1,14 @@
 """Resistivity sections, and pseudosections of their data."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
+from jaxtyping import PyTree
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
-from jaxinv.physics.survey import ERTSurvey
+from jaxinv.physics.ert.survey import ERTSurvey
 from jaxinv.plot.axes import Limits, add_colour_bar, axes_or_new
 from jaxinv.validation import HostArray, require_shape
 from jaxinv.workflows.section import Section
@@ -60,7 +61,7 @@ def pseudosection(
     middle = (np.nanmean(x[:, :2], axis=1) + np.nanmean(x[:, 2:], axis=1)) / 2
     ax = axes_or_new(ax, (10, 3))
     if log:
-        style: dict[str, Any] = {"norm": LogNorm(*limits or _range(values[values > 0], 1))}
+        style: dict[str, PyTree] = {"norm": LogNorm(*limits or _range(values[values > 0], 1))}
     else:
         reach = max(np.nanpercentile(np.abs(values), 98), 1e-12)
         style = {"norm": Normalize(*limits or (-reach, reach)), "cmap": "coolwarm"}
@@ -71,10 +72,10 @@ def pseudosection(
     return ax
 
 
-def fit(section: Section, *, axes: Any = None) -> list[Axes]:
+def fit(section: Section, *, axes: Iterable[Axes] | None = None) -> list[Axes]:
     """Pseudosections of the observed data, the predicted ones and their misfit."""
     if axes is None:
-        axes = pyplot.subplots(3, figsize=(10, 8), sharex=True, layout="constrained")[1]
+        axes = list(pyplot.subplots(3, figsize=(10, 8), sharex=True, layout="constrained")[1])
     survey, (observed, predicted, misfit) = section.survey, axes
     limits = _range(np.asarray(survey.observed)[survey.valid], 1)
     pseudosection(survey, ax=observed, limits=limits, label="observed (Ωm)")

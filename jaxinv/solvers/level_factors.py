@@ -11,12 +11,18 @@ from jaxtyping import Array
 from jaxinv.linalg.operator import AbstractOperator, Block
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.solvers.batches import invert, multiply
-from jaxinv.solvers.dissection_plan import Level, Plan, Shape, front_sizes, plan_dissection
+from jaxinv.solvers.elimination_tree import (
+    EliminationTree,
+    Level,
+    Shape,
+    elimination_tree,
+    front_sizes,
+)
 
 
 class LevelFactors(AbstractOperator):
-    """A⁻¹, as a block elimination. With a front [[P, B], [C, D]] over (own, ring), a level holds
-    P⁻¹, P⁻¹B and (C P⁻¹)ᵀ. The last two are equal for a symmetric matrix, and stored once."""
+    """A⁻¹, as a block elimination. With a front [[P, B], [C, D]] over (pivots, boundary), a level
+    holds P⁻¹, P⁻¹B and (C P⁻¹)ᵀ. The last two are stored once for a symmetric matrix."""
 
     inverses: tuple[Array, ...]
     backward: tuple[Array, ...]
@@ -24,9 +30,9 @@ class LevelFactors(AbstractOperator):
     layout: tuple[Shape, tuple[Shape, ...]] = eqx.field(static=True)
 
     def apply(self, block: Block) -> Block:
-        plan = plan_dissection(*self.layout)
+        tree = elimination_tree(*self.layout)
         forward, flat = self.forward or self.backward, block.reshape(-1, block.shape[-1])
-        return _substitute(plan, self.inverses, forward, self.backward, flat).reshape(block.shape)
+        return _substitute(tree, self.inverses, forward, self.backward, flat).reshape(block.shape)
 
     def transpose(self) -> "LevelFactors":
         if self.forward is None:
@@ -43,12 +49,17 @@ class LevelFactors(AbstractOperator):
 
 def packed_size(stencil: Stencil) -> int:
     sizes = front_sizes(stencil.shape, stencil.offsets)
-    return sum(n * own * (own + (1 if stencil.symmetric else 2) * ring) for n, own, ring in sizes)
+    return sum(
+        n * pivots * (pivots + (1 if stencil.symmetric else 2) * boundary)
+        for n, pivots, boundary in sizes
+    )
 
 
 def unpacked(packed: Array, stencil: Stencil) -> LevelFactors:
     sizes = front_sizes(stencil.shape, stencil.offsets)
-    shapes = [(n, own, own) for n, own, _ in sizes] + sizes * (1 if stencil.symmetric else 2)
+    shapes = [(n, pivots, pivots) for n, pivots, _ in sizes] + sizes * (
+        1 if stencil.symmetric else 2
+    )
     parts = jnp.split(packed, np.cumsum([math.prod(shape) for shape in shapes]))
     arrays, levels = tuple(map(jnp.reshape, parts, shapes)), len(sizes)
     inverses, backward, forward = (arrays[i * levels : (i + 1) * levels] for i in range(3))
@@ -61,14 +72,14 @@ def factorize_levels(stencil: Stencil) -> LevelFactors:
     values = [couplings[offset].ravel() for offset in stencil.offsets]
     values = jnp.concatenate([*values, jnp.ones(1, stencil.dtype)])
     inverses, backward, forward, schur = [], [], [], None
-    for level in plan_dissection(*layout).levels:
-        own = level.own.shape[1]
+    for level in elimination_tree(*layout).levels:
+        pivots = level.pivots.shape[1]
         fronts = _assemble(level, values, schur)
-        inverses.append(invert(fronts[:, :own, :own]))
-        below = fronts[:, own:, :own]
-        backward.append(multiply(inverses[-1], fronts[:, :own, own:]))
+        inverses.append(invert(fronts[:, :pivots, :pivots]))
+        below = fronts[:, pivots:, :pivots]
+        backward.append(multiply(inverses[-1], fronts[:, :pivots, pivots:]))
         forward.append(multiply(below, inverses[-1]).mT)
-        schur = fronts[:, own:, own:] - multiply(below, backward[-1])
+        schur = fronts[:, pivots:, pivots:] - multiply(below, backward[-1])
     return LevelFactors(
         tuple(inverses), tuple(backward), None if stencil.symmetric else tuple(forward), layout
     )
@@ -76,7 +87,7 @@ def factorize_levels(stencil: Stencil) -> LevelFactors:
 
 def _assemble(level: Level, values: Array, schur: Array | None) -> Array:
     """A level's fronts: its share of the stencil, plus its children's Schur complements."""
-    boxes, width = len(level.own), level.own.shape[1] + level.ring.shape[1]
+    boxes, width = len(level.pivots), level.pivots.shape[1] + level.boundary.shape[1]
     # Zeros that depend on the level below keep XLA from filling all levels' arrays at the start.
     zero = jnp.zeros(()) if schur is None else 0 * schur[0, 0, 0]
     fronts = jnp.full(boxes * width**2, zero, values.dtype)
@@ -90,7 +101,7 @@ def _assemble(level: Level, values: Array, schur: Array | None) -> Array:
 
 
 def _substitute(
-    plan: Plan,
+    tree: EliminationTree,
     inverses: tuple[Array, ...],
     forward: tuple[Array, ...],
     backward: tuple[Array, ...],
@@ -99,22 +110,22 @@ def _substitute(
     """Sweep from the leaves to the root and back, on unknowns kept in elimination order."""
     size, columns = block.shape
     # Padding reads some real row, but couples to nothing.
-    x = _rows(block, plan.order.clip(max=size - 1))
-    starts = np.cumsum([0, *(level.own.size for level in plan.levels)]).tolist()
+    x = _rows(block, tree.order.clip(max=size - 1))
+    starts = np.cumsum([0, *(level.pivots.size for level in tree.levels)]).tolist()
     local = []
     for level, start, inverse, coupling in zip(
-        plan.levels, starts, inverses, forward, strict=False
+        tree.levels, starts, inverses, forward, strict=False
     ):
-        own = x[start : start + level.own.size].reshape(*level.own.shape, columns)
-        local.append(multiply(inverse, own))
-        if level.ring.size:
-            x = _add_rows(x, plan.position[level.ring], -multiply(coupling.mT, own))
-    levels = zip(plan.levels, starts, local, backward, strict=False)
-    for level, start, own, coupling in reversed(list(levels)):
-        if level.ring.size:
-            own = own - multiply(coupling, _rows(x, plan.position[level.ring]))
-        x = jax.lax.dynamic_update_slice_in_dim(x, own.reshape(-1, columns), start, axis=0)
-    return _rows(x, plan.position[:size])
+        pivots = x[start : start + level.pivots.size].reshape(*level.pivots.shape, columns)
+        local.append(multiply(inverse, pivots))
+        if level.boundary.size:
+            x = _add_rows(x, tree.position[level.boundary], -multiply(coupling.mT, pivots))
+    levels = zip(tree.levels, starts, local, backward, strict=False)
+    for level, start, pivots, coupling in reversed(list(levels)):
+        if level.boundary.size:
+            pivots = pivots - multiply(coupling, _rows(x, tree.position[level.boundary]))
+        x = jax.lax.dynamic_update_slice_in_dim(x, pivots.reshape(-1, columns), start, axis=0)
+    return _rows(x, tree.position[:size])
 
 
 def _rows(array: Array, rows: np.ndarray) -> Array:

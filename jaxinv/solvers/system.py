@@ -2,17 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxinv.linalg.devices import split_columns
-from jaxinv.linalg.linear_map import as_matvec
+from jaxinv.linalg.linear_map import LinearMapLike, as_matvec
 from jaxinv.linalg.linearity import require_linear
 from jaxinv.linalg.operator import (
     AbstractMatrix,
@@ -29,7 +29,7 @@ from jaxinv.trees import replaced, to_device
 from jaxinv.validation import require_array, require_finite
 
 
-def solve(matvec: Any, b: ArrayLike, *, solver: AbstractSolver | None = None) -> Solution:
+def solve(matvec: LinearMapLike, b: ArrayLike, *, solver: AbstractSolver | None = None) -> Solution:
     """Solve A x = b, differentiably.
 
     Derivatives of any order, with respect to `b` and to whatever `matvec` closes over, come from
@@ -63,8 +63,8 @@ class System(eqx.Module):
     operator: AbstractOperator
     inverse: AbstractOperator
     solver: AbstractSolver
-    dtype: Any = eqx.field(static=True)
-    mesh: Mesh | None = eqx.field(static=True)  # the devices that share the columns
+    dtype: np.dtype = eqx.field(static=True)
+    device_mesh: Mesh | None = eqx.field(static=True)  # the devices that share the columns
 
     def __init__(
         self,
@@ -76,7 +76,7 @@ class System(eqx.Module):
         copies: int = 1,
     ) -> None:
         """`copies` is the number of such systems that a device will hold together."""
-        self.operator, self.mesh = as_operator(matvec, size, dtype), mesh
+        self.operator, self.device_mesh = as_operator(matvec, size, dtype), mesh
         matrix, solver = self.operator, require_solver(solver)
         if solver.keeps_real() and isinstance(matrix, AbstractMatrix) and matrix.dtype.kind != "c":
             dtype = jnp.finfo(dtype).dtype
@@ -131,16 +131,16 @@ class System(eqx.Module):
         self, operator: AbstractOperator, inverse: AbstractOperator, b: Block
     ) -> tuple[Array, tuple[Array, ...]]:
         value, *report = split_columns(
-            self.mesh, self.solver.solve, (_constant(operator), inverse), b
+            self.device_mesh, self.solver.solve, (_constant(operator), inverse), b
         )
         return value, tuple(report)
 
 
-def require_solver(solver: Any) -> AbstractSolver:
+def require_solver(solver: object) -> AbstractSolver:
     if not isinstance(solver, AbstractSolver):
         raise TypeError(f"solver must be a solver such as ji.CG(), but it is {solver!r}.")
     return solver
 
 
-def _constant(tree: Any) -> Any:
+def _constant(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -81,7 +80,9 @@ class Curvelets(AbstractFrame):
         )
 
 
-def _tables(transform: Any, shape: Shape) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Shape]]:
+def _tables(
+    transform: UDCT, shape: Shape
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Shape]]:
     """Subsampling a band folds its spectrum, so each entry of a window has one place to go."""
     sources, targets, weights, shapes, start = [], [], [], [], 0
     for scale, directions in enumerate(transform.windows):

@@ -1,7 +1,7 @@
 """Linearized Bregman iteration, with Daskalakis's weighted increment as an option."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from jaxinv.linalg.iteration import (
     root_mean_square,
     safe_norm,
 )
-from jaxinv.linalg.linear_map import AbstractLinearMap, as_linear_problem, sample
+from jaxinv.linalg.linear_map import AbstractLinearMap, LinearMapLike, as_linear_problem, sample
 from jaxinv.sketch.mixes import AbstractSketch, require_sketch
 from jaxinv.sparse.frames import AbstractFrame, Identity
 from jaxinv.validation import HostArray, key_or_default, require, require_count
@@ -33,7 +33,7 @@ class Blocks(eqx.Module):
             run under `jit`, and a row's datum must be the same whenever that row is drawn.
     """
 
-    draw: Callable[[PRNGKeyArray], tuple[Any, Array]]
+    draw: Callable[[PRNGKeyArray], tuple[LinearMapLike, Array]]
 
 
 class _Sampling(eqx.Module):
@@ -57,7 +57,7 @@ class _Sampling(eqx.Module):
 
 class _Options(NamedTuple):
     frame: AbstractFrame | None
-    like: Any
+    like: ArrayLike | None
     weighted: bool
     threshold: Array
     track: Array | None
@@ -65,7 +65,7 @@ class _Options(NamedTuple):
 
 
 def bregman(
-    matvec: Any,
+    matvec: LinearMapLike | Blocks,
     b: ArrayLike | None = None,
     *,
     max_steps: int = 100,
@@ -177,10 +177,10 @@ def _drawn(draw: Callable, options: _Options, key: PRNGKeyArray) -> tuple[Abstra
 
 
 def _checked_block(
-    operator: Any, b: ArrayLike, frame: AbstractFrame | None, like: Any
+    operator: LinearMapLike, b: ArrayLike, frame: AbstractFrame | None, like: ArrayLike | None
 ) -> tuple[AbstractLinearMap, Array]:
     if like is None and frame is not None:
-        complex_ = frame.takes_complex and (jnp.iscomplexobj(b) or np.iscomplexobj(operator))
+        complex_ = frame.takes_complex and (jnp.iscomplexobj(b) or np.iscomplexobj(operator))  # pyright: ignore
         like = np.broadcast_to(np.zeros((), np.complex64 if complex_ else np.float32), frame.shape)
     operator, b = as_linear_problem(operator, b, like)
     if frame is not None and frame.shape != operator.domain.shape:
@@ -188,7 +188,9 @@ def _checked_block(
     return operator, b
 
 
-def _checked_block_size(block_size: int | None, b: Array, sketch: Any) -> int | None:
+def _checked_block_size(
+    block_size: int | None, b: Array, sketch: AbstractSketch | None
+) -> int | None:
     if sketch is not None:
         require_sketch(sketch)
     if block_size is not None:

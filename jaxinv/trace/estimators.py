@@ -5,14 +5,14 @@ Where the products would reach the dimension, they return the exact trace.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from jaxinv.linalg.columns import divide, norm
-from jaxinv.linalg.linear_map import as_matvec
+from jaxinv.linalg.linear_map import LinearMapLike, as_matvec
 from jaxinv.linalg.operator import matmul, product_dtype
 from jaxinv.sketch.mixes import AbstractSketch
 from jaxinv.sketch.subsets import Subset
@@ -32,7 +32,9 @@ class Estimate(NamedTuple):
     standard_error: Float[Array, ""]
 
 
-def estimate(matvec: Any, dimension: int, sketch: AbstractSketch, *, key: PRNGKeyArray) -> Estimate:
+def estimate(
+    matvec: LinearMapLike, dimension: int, sketch: AbstractSketch, *, key: PRNGKeyArray
+) -> Estimate:
     """The mean of wᴴ A w over a sketch's probes, for one product a probe.
 
     `Gaussian` gives Girard's estimator, `Rademacher` Hutchinson's, and `Subset` that of unit
@@ -50,7 +52,9 @@ def estimate(matvec: Any, dimension: int, sketch: AbstractSketch, *, key: PRNGKe
     return Estimate(value, error)
 
 
-def hutch_plus_plus(matvec: Any, dimension: int, products: int, *, key: PRNGKeyArray) -> Estimate:
+def hutch_plus_plus(
+    matvec: LinearMapLike, dimension: int, products: int, *, key: PRNGKeyArray
+) -> Estimate:
     """Hutch++: the exact trace on a sketched range, and Hutchinson's estimate of the rest.
 
     For a positive semi-definite matrix the error falls at least as 1/products.
@@ -67,7 +71,7 @@ def hutch_plus_plus(matvec: Any, dimension: int, products: int, *, key: PRNGKeyA
     return Estimate(value + jnp.vdot(basis, product(basis)), error)
 
 
-def xtrace(matvec: Any, dimension: int, products: int, *, key: PRNGKeyArray) -> Estimate:
+def xtrace(matvec: LinearMapLike, dimension: int, products: int, *, key: PRNGKeyArray) -> Estimate:
     """XTrace: like Hutch++, but each probe in turn estimates what all the others' range leaves.
 
     No probe is spent on one task alone, so it gains most where eigenvalues decay fast. The turns
@@ -93,7 +97,9 @@ def xtrace(matvec: Any, dimension: int, products: int, *, key: PRNGKeyArray) -> 
     return _mean(on_range + jnp.sum(rest.conj() * rest_images, axis=0))
 
 
-def _block_product(matvec: Any, dimension: int) -> tuple[Callable[[Array], Array], jnp.dtype]:
+def _block_product(
+    matvec: LinearMapLike, dimension: int
+) -> tuple[Callable[[Array], Array], jnp.dtype]:
     require_count("dimension", dimension)
     matvec = as_matvec(matvec, dimension)
     return jax.vmap(matvec, 1, 1), product_dtype(

@@ -4,20 +4,19 @@ import dataclasses
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxinv.inversion.driver import checked_plan, run
-from jaxinv.inversion.problem import Problem
 from jaxinv.linalg.devices import Devices
-from jaxinv.physics.ert import ERT
-from jaxinv.physics.geometric_factor import four_point
-from jaxinv.physics.survey import ERTSurvey
+from jaxinv.physics.ert.geometric_factor import four_point
+from jaxinv.physics.ert.model import ERT
+from jaxinv.physics.ert.survey import ERTSurvey
+from jaxinv.problem.problem import Problem
+from jaxinv.run.driver import checked_plan, run
 from jaxinv.status import Record
 from jaxinv.validation import HostArray
 from jaxinv.workflows.ert_errors import reading_errors
@@ -39,7 +38,7 @@ def invert_ert(
     max_steps: int = 40,
     max_solves: int | None = None,
     progress: bool | None = None,
-    callback: Callable[[Record, Any], None] | None = None,
+    callback: Callable[[Record, PyTree], None] | None = None,
     checkpoint: str | Path | None = None,
     devices: Devices = None,
 ) -> Section:

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.optimize
 
-from jaxinv.physics.survey import ERTSurvey
+from jaxinv.physics.ert.survey import ERTSurvey
 from jaxinv.validation import HostArray, require, require_shape
 
 DEFAULT_ERROR = 0.03

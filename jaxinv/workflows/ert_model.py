@@ -6,10 +6,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxinv.inversion.preconditioner import Laplacian
-from jaxinv.physics.ert import ERT
-from jaxinv.physics.grid import Grid
-from jaxinv.physics.survey import ERTSurvey
+from jaxinv.mesh.grid import Grid
+from jaxinv.optimizers.preconditioner import Laplacian
+from jaxinv.physics.ert.model import ERT
+from jaxinv.physics.ert.survey import ERTSurvey
 from jaxinv.solvers.dissection import NestedDissection
 from jaxinv.solvers.multigrid import network_stencil
 from jaxinv.solvers.system import System

@@ -1,13 +1,11 @@
 """Sparsity-promoting least-squares migration."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
+from jaxinv.forward.born import Born
 from jaxinv.linalg.iteration import LinearResult
-from jaxinv.physics.born import Born
 from jaxinv.sketch.mixes import Rademacher
 from jaxinv.sparse.curvelets import Curvelets
 from jaxinv.sparse.linearized_bregman import bregman
@@ -15,7 +13,7 @@ from jaxinv.validation import require_broadcast, require_finite
 
 
 def migrate(
-    born: Born, data: ArrayLike, *, scale: ArrayLike | None = None, **options: Any
+    born: Born, data: ArrayLike, *, scale: ArrayLike | None = None, **options: object
 ) -> LinearResult:
     """The perturbation δm that explains scattered data with few curvelets, by `ji.sparse.bregman`.
 
@@ -35,12 +33,12 @@ def migrate(
     scale = jnp.asarray(1.0 if scale is None else scale, born.domain.dtype)
     require_broadcast("scale", scale, born.domain.shape, "the model's shape")
     require_finite("scale", scale)
-    defaults: dict[str, Any] = {"sketch": Rademacher(2)}
+    defaults: dict[str, PyTree] = {"sketch": Rademacher(2)}
     if "frame" not in options:
         defaults["frame"] = Curvelets(born.domain.shape)
     if len(born.data_shape) == 3:
         defaults["block_size"] = -(-born.data_shape[0] // 5)
-    result = bregman(born.scaled(scale), data, **defaults | options)
+    result = bregman(born.scaled(scale), data, **defaults | options)  # pyright: ignore[reportArgumentType]
     images = [result.value] if result.iterates is None else [result.value, result.iterates]
     return eqx.tree_at(
         lambda r: [r.value, r.iterates][: len(images)], result, [scale * image for image in images]

@@ -1,18 +1,18 @@
-"""Occam's inversion of a profile: each step is the smoothest that reaches its aim."""
+"""Occam's inversion of a profile: the largest β whose linearized χ² meets each step's aim."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxinv.inversion.method import AbstractMethod, Report
-from jaxinv.inversion.problem import Problem
-from jaxinv.physics.ert_sensitivity import resistance_jacobian
-from jaxinv.physics.geometric_factor import four_point
-from jaxinv.physics.simulation import simulate_once
+from jaxinv.forward.simulation import simulate_once
+from jaxinv.optimizers.method import AbstractMethod, Report
+from jaxinv.physics.ert.geometric_factor import four_point
+from jaxinv.physics.ert.sensitivity import resistance_jacobian
+from jaxinv.problem.problem import Problem
 from jaxinv.status import Status
 from jaxinv.trees import to_device
 from jaxinv.workflows.ert_model import Cells, Roughness
@@ -49,7 +49,7 @@ class State(NamedTuple):
     slow_steps: int = 0
 
 
-class Occam(AbstractMethod):
+class Occam(AbstractMethod[State]):
     """Gauss-Newton on an explicit Jacobian, with the weight chosen anew at each step.
 
     It starts from a uniform model.
@@ -63,7 +63,7 @@ class Occam(AbstractMethod):
     blocky: bool
 
     def init(
-        self, problem: Problem, params: Any, target: float, key: PRNGKeyArray
+        self, problem: Problem, params: PyTree, target: float, key: PRNGKeyArray
     ) -> tuple[State, Report]:
         params = np.asarray(params)
         fields, resistance = self._simulate(problem, params)
@@ -106,12 +106,12 @@ class Occam(AbstractMethod):
         stalled = state.slow_steps >= 2 or (there is here and not is_held)
         return self._report(problem, state, trials, Status.STALLED if stalled else None)
 
-    def save(self, problem: Problem, state: State) -> dict[str, Any]:
+    def save(self, problem: Problem, state: State) -> dict[str, PyTree]:
         saved = state._asdict() | {"here": state.here.params}
         return {name: value for name, value in saved.items() if name != "jacobian"}
 
     def restore(
-        self, problem: Problem, params: Any, target: float, key: PRNGKeyArray, saved: Any
+        self, problem: Problem, params: PyTree, target: float, key: PRNGKeyArray, saved: PyTree
     ) -> State:
         fields, resistance = self._simulate(problem, saved["here"])
         here = self._evaluation(saved["here"], saved["factors"] * resistance)

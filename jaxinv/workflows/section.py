@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from jaxinv.inversion.result import Result
-from jaxinv.physics.survey import ERTSurvey
+from jaxinv.physics.ert.survey import ERTSurvey
+from jaxinv.run.result import Result
 from jaxinv.status import History, Status
 
 

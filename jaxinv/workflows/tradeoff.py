@@ -51,7 +51,11 @@ class Tradeoff:
 
 @eqx.filter_jit
 def _bidiagonalize(
-    transposed: Array, covariance: Callable, row_weights: Array, b: Array, enough: Array
+    transposed: Array,
+    covariance: Callable,
+    row_weights: Array,
+    b: Array,
+    discrepancy_tolerance: Array,
 ) -> tuple[Array, Array, Array]:
     """J Vᵀ = Uᵀ B for orthonormal rows U, and rows V that are orthonormal under C⁻¹."""
     shape, dtype = transposed.shape[:-1], transposed.dtype
@@ -86,7 +90,7 @@ def _bidiagonalize(
         count, matrix, residual = state[0], state[4], state[6]
         # Below this, float32 has nothing left to tell.
         is_sound = matrix[count - 1, count - 1] > 1e-4 * matrix[0, 0]
-        return (count < most) & ((count == 0) | (is_sound & (residual**2 > enough)))
+        return (count < most) & ((count == 0) | (is_sound & (residual**2 > discrepancy_tolerance)))
 
     size, v = jnp.linalg.norm(b), jnp.zeros((most, len(transposed)), dtype)
     u = jnp.zeros((most + 1, len(b)), dtype).at[0].set(divide(b, size))

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxinv.inversion.transforms import Bounded
-from jaxinv.physics.velocity import squared_slowness, velocity
+from jaxinv.physics.acoustic.velocity import squared_slowness, velocity
+from jaxinv.problem.transforms import Bounded
 from jaxinv.trees import Jittable, is_traced
 from jaxinv.validation import require, require_positive
 

@@ -124,8 +124,8 @@ def test_a_network_resumes_with_a_larger_budget_and_is_read_back(tmp_path):
 KILLED = """
 import sys, time, jax, jaxinv as ji
 from helpers import Chain
-import jaxinv.inversion.checkpoint
-jaxinv.inversion.checkpoint.WRITING_SHARE = 1  # so that kills fall into writes too
+import jaxinv.run.checkpoint
+jaxinv.run.checkpoint.WRITING_SHARE = 1  # so that kills fall into writes too
 jax.config.update("jax_enable_x64", True)
 chain = Chain(sources=24, receivers=20)
 problem = chain.problem(chain.forward(reciprocity=False), compress=False)

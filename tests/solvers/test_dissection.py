@@ -12,7 +12,7 @@ from helpers import assert_close, random_array
 import jaxinv as ji
 from jaxinv.linalg.columns import map_chunks
 from jaxinv.solvers.batches import invert
-from jaxinv.solvers.dissection_plan import plan_dissection
+from jaxinv.solvers.elimination_tree import elimination_tree
 
 NINE = tuple(itertools.product((-1, 0, 1), repeat=2))
 FIVE = tuple(offset for offset in NINE if not all(offset))
@@ -64,7 +64,7 @@ def test_solves_and_transposed_solves_match_superlu(shape, offsets, complex_, sy
 @pytest.mark.parametrize("offsets", [FIVE, NINE])
 def test_every_node_and_coupling_is_used_once_on_any_shape(offsets):
     for shape in map(tuple, np.random.default_rng(0).integers(1, 60, (40, 2)).tolist()):
-        plan, size = plan_dissection(shape, offsets), shape[0] * shape[1]
+        plan, size = elimination_tree(shape, offsets), shape[0] * shape[1]
         assert np.array_equal(np.sort(plan.order[plan.order < size]), np.arange(size))
         entries = np.concatenate([level.entries for level in plan.levels])
         entries = entries[entries < len(offsets) * size]

@@ -8,7 +8,7 @@ from helpers import assert_close
 from scipy.interpolate import griddata
 
 import jaxinv as ji
-from jaxinv.physics.ert_sensitivity import resistance_jacobian
+from jaxinv.physics.ert.sensitivity import resistance_jacobian
 from jaxinv.solvers.dissection import NestedDissection
 from jaxinv.workflows.ert_errors import reading_errors
 from jaxinv.workflows.tradeoff import Tradeoff

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxinv.io.ert.profile import Profile
 from jaxinv.io.text import TextFile
-from jaxinv.physics.geometric_factor import flat_factor, four_point
+from jaxinv.physics.ert.geometric_factor import flat_factor, four_point
 
 _REMEDY = "If they are potentials, add the line IPTYPE=0"
 

@@ -11,7 +11,7 @@ from jaxinv.io.ert.profile import Profile
 from jaxinv.io.ert.rows import read_columns
 from jaxinv.io.ert.terrain import elevations_at, elevations_on_map
 from jaxinv.io.text import TextFile
-from jaxinv.physics.survey import is_sloping
+from jaxinv.physics.ert.survey import is_sloping
 
 _BESIDE = ("label", "name", "id", "electrode", "buried", "remote")  # columns that are no elevation
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxinv.io.text import TextFile
-from jaxinv.physics.survey import MAX_ELECTRODES
+from jaxinv.physics.ert.survey import MAX_ELECTRODES
 
 MAX_COORDINATE = 1e8
 MAX_ELEVATION = 20_000.0  # Mines add 10 km to theirs. More than this is a northing.

@@ -7,8 +7,8 @@ import numpy as np
 from jaxinv.io.ert.columns import Column
 from jaxinv.io.ert.layout import in_metres, is_remote, on_line, require_coordinates
 from jaxinv.io.text import Line, TextFile
-from jaxinv.physics.geometric_factor import flat_factor
-from jaxinv.physics.survey import MAX_ELECTRODES, REMOTE, ERTSurvey
+from jaxinv.physics.ert.geometric_factor import flat_factor
+from jaxinv.physics.ert.survey import MAX_ELECTRODES, REMOTE, ERTSurvey
 
 MAX_READINGS = 1_000_000
 # An electrode that is only ever B or N is remote from so many lengths of the line away.

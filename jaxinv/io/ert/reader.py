@@ -11,7 +11,7 @@ from jaxinv.io.ert.electrodes import Listing, place_electrodes, read_electrodes
 from jaxinv.io.ert.profile import Profile, detach_remote_electrodes, to_survey
 from jaxinv.io.ert.signs import SIGNS, mend_signs
 from jaxinv.io.text import NotTextError, TextFile
-from jaxinv.physics.survey import ERTSurvey
+from jaxinv.physics.ert.survey import ERTSurvey
 from jaxinv.validation import FormatError, require_choice, require_positive
 
 

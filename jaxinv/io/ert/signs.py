@@ -5,7 +5,7 @@ import scipy.special
 
 from jaxinv.io.ert.profile import Profile
 from jaxinv.io.text import TextFile
-from jaxinv.physics.survey import REMOTE, ERTSurvey
+from jaxinv.physics.ert.survey import REMOTE, ERTSurvey
 
 SIGNS = "auto", "written", "reversed", "magnitude"
 LEAST_READINGS = 3  # Fewer show no convention.

@@ -9,7 +9,7 @@ from jaxinv.io.ert.numbering import at_places, at_spacing
 from jaxinv.io.ert.profile import Profile, from_coordinates
 from jaxinv.io.ert.rows import read_columns
 from jaxinv.io.text import TextFile
-from jaxinv.physics.geometric_factor import flat_factor
+from jaxinv.physics.ert.geometric_factor import flat_factor
 
 _POSITION_NAMES = {role + axis for role in ROLES for axis in "xyz"}
 _SYSCAL_NAMES = {"rho", "u", "i"} | _POSITION_NAMES

@@ -2,7 +2,7 @@
 
 from jaxinv.io.ert.columns import ROLES, Column, parse_words, with_map_names
 from jaxinv.io.text import Line, TextFile
-from jaxinv.physics.survey import MAX_ELECTRODES
+from jaxinv.physics.ert.survey import MAX_ELECTRODES
 
 
 def matches(file: TextFile) -> bool:

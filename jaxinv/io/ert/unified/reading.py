@@ -18,7 +18,7 @@ from jaxinv.io.ert.profile import MAX_READINGS, Profile
 from jaxinv.io.ert.terrain import elevations_at, elevations_on_map, horizontal
 from jaxinv.io.ert.unified.outline import first_count, is_count, table_header, uncounted_header
 from jaxinv.io.text import Line, TextFile
-from jaxinv.physics.survey import MAX_ELECTRODES
+from jaxinv.physics.ert.survey import MAX_ELECTRODES
 
 _DEFAULT_HEADERS = {
     "readings": {5: "a b m n rhoa", 6: "a b m n rhoa err"},

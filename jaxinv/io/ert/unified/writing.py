@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from jaxinv.io.ert.columns import ROLES
-from jaxinv.physics.survey import ERTSurvey
+from jaxinv.physics.ert.survey import ERTSurvey
 
 
 def write_ert(path: str | Path, survey: ERTSurvey, *, overwrite: bool = False) -> None:

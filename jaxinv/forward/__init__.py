@@ -1,0 +1,1 @@
+"""The forward model of any linear PDE, and its derivatives."""

@@ -1,0 +1,229 @@
+"""The forward model F(m) = P A(m)⁻¹ Q, for any linear PDE."""
+
+from collections.abc import Callable
+from typing import ClassVar, Generic, TypeVar, overload
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxinv.forward.equations import Equations
+from jaxinv.forward.probes import as_probes
+from jaxinv.forward.simulation import PreparedModel
+from jaxinv.linalg.devices import Devices
+from jaxinv.linalg.linear_map import LinearMapLike, Matrix, as_matvec
+from jaxinv.linalg.linearity import require_linear
+from jaxinv.linalg.operator import product_dtype
+from jaxinv.mesh.grid import Grid, require_grid
+from jaxinv.solvers.failure import plain_failures
+from jaxinv.solvers.gmres import GMRES
+from jaxinv.solvers.solver import AbstractSolver
+from jaxinv.trees import Jittable, as_arrays, is_traced, to_device
+from jaxinv.validation import (
+    ModelError,
+    blamed,
+    require_finite,
+    require_finite_tree,
+    require_function,
+)
+
+Solver = AbstractSolver | Callable[[PyTree], AbstractSolver]
+GridOrNone = TypeVar("GridOrNone", bound=Grid | None)
+
+
+class AbstractForwardModel(Jittable, Generic[GridOrNone]):
+    """What `ForwardModel` and the built-in physics share.
+
+    Attributes:
+        grid: the one that the model lives on, if any.
+    """
+
+    equations: Equations
+    grid: GridOrNone
+    has_positive_model: ClassVar[bool] = False
+
+    def __call__(self, model: PyTree, mix: ArrayLike | None = None) -> Array:
+        """The data F(m), of shape (receivers, sources), for one solve a source.
+
+        With a mix W of shape (sources, k): F(m) W, for k solves.
+        """
+        return self._simulate(PreparedModel.predict, model, mix)
+
+    def fields(self, model: PyTree, mix: ArrayLike | None = None) -> Array:
+        """The solutions A(m)⁻¹ Q W themselves, of shape (unknowns, k)."""
+        return self._simulate(PreparedModel.fields, model, mix)
+
+    @property
+    def source_count(self) -> int:
+        """The number of rows that a mix W has."""
+        return self.equations.sources.shape[0]
+
+    @property
+    def data_shape(self) -> tuple[int, ...]:
+        """([frequencies,] receivers, sources)."""
+        return self.equations.data_shape
+
+    def check_model(self, model: PyTree) -> None:
+        """Raise if `model` is not one that the physics allows."""
+        require_finite_tree("model", model, ModelError)
+
+    def is_complex(self, model: PyTree) -> bool:
+        """Whether the data are."""
+        return False
+
+    def smoothing_length(self, model: PyTree) -> float | None:
+        """The length over which methods smooth their steps, if not over the whole grid."""
+        return None
+
+    def _simulate(self, what: Callable, model: PyTree, mix: ArrayLike | None) -> Array:
+        self.check_model(model)
+        prepared = PreparedModel(self.equations, as_arrays(model))
+        with plain_failures():
+            values = what(prepared, checked_mix(mix, self.source_count))
+        solver = self.equations.solver
+        # Several devices give NaN for a failed solve, so only the host can raise.
+        if self.equations.is_spread and not is_traced(values) and jnp.isnan(values).any():
+            solver = solver(prepared.model) if callable(solver) else solver
+            if solver.on_failure == "raise":
+                raise eqx.EquinoxRuntimeError(prepared.systems.solver.failure_message(values.dtype))
+        return values
+
+    def __repr__(self) -> str:
+        *frequencies, receivers, sources = self.data_shape
+        parts = [f"{sources:,} sources", f"{receivers:,} receivers"]
+        parts += [f"{count} frequencies" for count in frequencies]
+        parts.append(f"{self.equations.sources.shape[1]:,} unknowns")
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+class ForwardModel(AbstractForwardModel[Grid | None]):
+    """Your own physics: the data P A(m)⁻¹ Q, one column a source.
+
+    Args:
+        operator: `operator(m, u)` returns A(m) u for one vector u. The model m is any pytree.
+            To reach `NestedDissection` and `Multigrid`, pass an `Assembled` matrix.
+        sources: Q, of shape (unknowns, sources): an array or a SciPy sparse matrix.
+        receivers: P, of shape (receivers, unknowns), likewise.
+        solver: a solver, by default `GMRES()`. Or a function from the model to a solver, for a
+            set-up of your own; it runs once per model and is not differentiated.
+        grid: the grid that the model lives on, if any. Methods then smooth their steps, if the
+            parameters are one array of its shape.
+        reciprocity: take derivatives from the receivers' fields Λ = A⁻ᵀPᵀ, as dF = −Λᵀ dA U. That
+            costs one solve a receiver, after which tangents and adjoints cost none. By default
+            Gauss-Newton steps use it when it saves solves, and plain autodiff does not.
+        devices: share the solves among these, such as `jax.devices()` or a mesh. Each device
+            takes some of the source columns; or some of the frequencies, if the mesh's one axis
+            is named "frequencies". Results and solve counts do not depend on it. Under `jit`
+            or `grad`, a solve that fails on several devices gives NaN and does not raise.
+
+    Attributes:
+        grid: as given.
+    """
+
+    def __init__(
+        self,
+        operator: Callable,
+        sources: Matrix,
+        receivers: Matrix,
+        *,
+        solver: Solver | None = None,
+        grid: Grid | None = None,
+        reciprocity: bool | None = None,
+        devices: Devices = None,
+    ) -> None:
+        if not callable(operator):
+            raise TypeError("operator must be a function (model, u) -> A(model) u.")
+        if grid is not None:
+            require_grid(grid)
+        source_probes = as_probes("sources", sources, transpose=True)
+        receiver_probes = as_probes("receivers", receivers)
+        if source_probes.shape[1] != receiver_probes.shape[1]:
+            raise ValueError(
+                "sources must have shape (unknowns, sources) and receivers (receivers, unknowns), "
+                f"but they have shapes {source_probes.shape[::-1]} and {receiver_probes.shape}."
+            )
+        solver = GMRES() if solver is None else solver
+        self.equations = Equations(
+            _UserMatrix(operator, source_probes.shape[1]),
+            source_probes,
+            receiver_probes,
+            solver,
+            reciprocity,
+            devices,
+        )
+        self.grid = grid
+
+    def check_model(self, model: PyTree) -> None:
+        super().check_model(model)
+        if not is_traced(model):
+            product = eqx.Partial(_product, self.equations, as_arrays(model))
+            require_linear("operator(model, u), as a function of u,", product, self._vector)
+
+    def is_complex(self, model: PyTree) -> bool:
+        equations = self.equations
+        image = eqx.filter_eval_shape(_product, equations, as_arrays(model), self._vector)
+        return any(part.dtype.kind == "c" for part in (image, equations.receivers.weights))
+
+    @property
+    def _vector(self) -> jax.ShapeDtypeStruct:
+        sources = self.equations.sources
+        return jax.ShapeDtypeStruct(sources.shape[1:], sources.weights.dtype)
+
+
+@eqx.filter_jit
+def _product(equations: Equations, model: PyTree, vector: Array) -> Array:
+    matvec = equations.matrix(model, None)
+    return matvec(vector.astype(product_dtype("operator", matvec, len(vector), vector.dtype)))
+
+
+class Assembled(eqx.Module):
+    """An operator for `ForwardModel` whose matrix is built once per model.
+
+    Args:
+        assemble: maps the model to a `Stencil`, a `SparseMatrix`, a dense matrix or any linear
+            function of one vector.
+    """
+
+    assemble: Callable[[PyTree], LinearMapLike]
+
+    def __check_init__(self) -> None:
+        require_function("assemble", self.assemble, "lambda model: ji.SparseMatrix(...)")
+
+    def __call__(self, model: PyTree, vector: ArrayLike) -> Array:
+        return _assembled(self, model, int(np.size(vector)))(vector)
+
+
+def _assembled(operator: Assembled, model: PyTree, size: int) -> Callable:
+    with blamed("assemble"):
+        matrix = operator.assemble(model)
+    return as_matvec(matrix, size, "The result of assemble")
+
+
+class _UserMatrix(eqx.Module):
+    operator: Callable
+    size: int = eqx.field(static=True)
+
+    def __call__(self, model: PyTree, channel: None) -> Callable:
+        if isinstance(self.operator, Assembled):
+            return _assembled(self.operator, model, self.size)
+        return lambda vector: self.operator(model, vector)
+
+
+@overload
+def checked_mix(mix: None, source_count: int) -> None: ...
+@overload
+def checked_mix(mix: ArrayLike, source_count: int) -> Array: ...
+def checked_mix(mix: ArrayLike | None, source_count: int) -> Array | None:
+    if mix is None:
+        return None
+    if hasattr(mix, "draw"):
+        raise TypeError(f"W is a sketch. Pass the mix from sketch.draw(key, {source_count}).")
+    if np.ndim(mix) != 2 or np.shape(mix)[0] != source_count or not np.size(mix):
+        raise ValueError(
+            f"The mix W must have shape ({source_count}, k), a row for each source, "
+            f"but has shape {np.shape(mix)}."
+        )
+    require_finite("W", mix)
+    return to_device(mix, least=float)

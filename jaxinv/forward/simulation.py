@@ -1,0 +1,192 @@
+"""A forward model at one model: its set-up, its fields and their first derivative."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxinv.forward.equations import Equations
+from jaxinv.forward.probes import AbstractProbes
+from jaxinv.linalg.columns import map_chunks
+from jaxinv.linalg.operator import as_operator, matmul, product_dtype
+from jaxinv.solvers.system import System
+from jaxinv.trees import flatten
+
+# Fields that are only measured are held this many values at a time.
+STREAMED_VALUES = 2**24
+
+
+class PreparedModel(eqx.Module):
+    """Equations at one model, factorized or preconditioned once for all the solves there."""
+
+    equations: Equations
+    model: PyTree
+    systems: System
+
+    def __init__(self, equations: Equations, model: PyTree, raises: bool = True) -> None:
+        """With `raises=False`, a solver that would raise gives NaN."""
+        self.equations, self.model = equations, model
+        systems = _systems(equations, model)
+        # A device that raised would leave the others waiting for it.
+        self.systems = systems if raises and not equations.is_spread else systems.without_raising()
+
+    @eqx.filter_jit
+    def fields(self, mix: Array | None) -> Array:
+        terms = self.equations.source_terms(mix)
+        return self.equations.over_channels(lambda system: system.solve(terms).value, self.systems)
+
+    @eqx.filter_jit
+    def predict(self, mix: Array | None) -> Array:
+        """The data, differentiable to any order."""
+        equations = self.equations
+        count, size = equations.sources.shape
+
+        def measure(system: System, mix: Array | None) -> Array:
+            terms = equations.source_terms(mix)
+            fields = system.solve(terms).value
+            if not equations.reciprocity:
+                return equations.receivers.sample(fields)
+            shared = equations.shares_fields(mix)
+            return _measure_reciprocally(shared, system, terms, equations.receivers, fields)
+
+        def stream(system: System) -> Array:
+            if equations.reciprocity:  # Each chunk would solve for the receivers again.
+                return measure(system, mix)
+            width = max(1, STREAMED_VALUES // size) * equations.column_shares
+            if mix is not None:
+                return map_chunks(lambda chunk: measure(system, chunk), mix, width)
+            if count <= width:
+                return measure(system, None)
+            # Counted from the end, since chunks are filled up with zeros.
+            from_end = count - jnp.arange(count)[None]
+            return map_chunks(lambda chunk: measure(system, count - chunk[0]), from_end, width)
+
+        return equations.combine(equations.over_channels(stream, self.systems))
+
+    def simulate(self, mix: Array | None) -> "Simulation":
+        """The data, together with the fields that their derivative needs."""
+        return Simulation(self, *self.fields_and_data(mix), self.equations.shares_fields(mix))
+
+    @eqx.filter_jit
+    def fields_and_data(self, mix: Array | None) -> tuple[Array, Array]:
+        fields = self.fields(mix)
+        return fields, self.equations.measure(fields)
+
+
+@eqx.filter_jit
+def simulate_once(equations: Equations, model: PyTree) -> tuple[Array, Array]:
+    """Every source's fields and data, with one channel's set-up at a time. A failure gives NaN."""
+    system, terms = _system_maker(equations, model), equations.source_terms(None)
+    fields = equations.over_channels(
+        lambda channel: system(channel).without_raising().solve(terms).value, equations.channels
+    )
+    return fields, equations.measure(fields)
+
+
+@eqx.filter_jit
+def _systems(equations: Equations, model: PyTree) -> System:
+    return equations.over_channels(_system_maker(equations, model), equations.channels)
+
+
+def _system_maker(equations: Equations, model: PyTree) -> Callable[[Array | None], System]:
+    solver = equations.solver
+    solver = solver(model) if callable(solver) else solver
+    mesh, copies = equations.device_mesh, equations.channel_count
+    if mesh is not None and equations.splits_channels:
+        mesh, copies = None, -(-copies // mesh.size)
+
+    def system(channel: Array | None) -> System:
+        matvec, size = equations.matrix(model, channel), equations.sources.shape[1]
+        dtype = product_dtype("operator", matvec, size, equations.sources.weights.dtype)
+        return System(matvec, solver, size, dtype, mesh, copies)
+
+    return system
+
+
+class Simulation(eqx.Module):
+    prepared: PreparedModel
+    fields: Array
+    data: Array
+    shared: bool = eqx.field(static=True)  # These are the receivers' fields too.
+
+    def derivative(self, by_reciprocity: bool) -> "Derivative":
+        adjoints = None
+        if by_reciprocity and self.shared:
+            adjoints = self.fields
+        elif by_reciprocity:
+            adjoints = _all_receiver_fields(self.prepared.equations, self.prepared.systems)
+        return Derivative(self.prepared, self.fields, adjoints)
+
+    def linearize(self, columns: int, products: int) -> "tuple[Derivative, int, int]":
+        """The derivative by the route that suits so many products of so many columns.
+
+        It comes with the solves that it took, and with those that each product takes.
+        """
+        equations = self.prepared.equations
+        if not equations.takes_reciprocity(columns, self.shared, products):
+            return self.derivative(False), 0, columns * equations.channel_count
+        solves = 0 if self.shared else equations.receivers.shape[0] * equations.channel_count
+        return self.derivative(True), solves, 0
+
+
+class Derivative(eqx.Module):
+    """dF = −P A⁻¹ dA U, or −Λᵀ dA U where the receivers' fields Λ are at hand."""
+
+    prepared: PreparedModel
+    fields: Array
+    adjoints: Array | None
+
+    def __call__(self, direction: Array) -> Array:
+        """The change in the data along a change in the flattened model. It can be transposed."""
+        equations = self.prepared.equations
+        model, unflatten = flatten(self.prepared.model)
+
+        def scatter(
+            channel: Array | None, system: System, fields: Array, adjoints: Array | None
+        ) -> Array:
+            def product(model: Array) -> Array:
+                matvec = equations.matrix(unflatten(model), channel)
+                return as_operator(matvec, len(fields), fields.dtype).apply(fields)
+
+            _, change = jax.jvp(product, (model,), (direction,))
+            if adjoints is None:
+                return -equations.receivers.sample(system.solve(change).value)
+            return -matmul(adjoints.T, change)
+
+        arguments = equations.channels, self.prepared.systems, self.fields, self.adjoints
+        return equations.combine(equations.over_channels(scatter, *arguments))
+
+
+@eqx.filter_jit
+def _all_receiver_fields(equations: Equations, systems: System) -> Array:
+    return equations.over_channels(lambda s: _receiver_fields(s, equations.receivers), systems)
+
+
+def _receiver_fields(system: System, receivers: AbstractProbes) -> Array:
+    """Λ = A⁻ᵀ Pᵀ."""
+    return system.solve(receivers.spread_each(), transposed=True).value
+
+
+def _measure(
+    shared: bool, system: System, terms: Array, receivers: AbstractProbes, fields: Array
+) -> Array:
+    """P U, where `fields` is U = A⁻¹ `terms`; `shared` says that it is Λ as well."""
+    return receivers.sample(fields)
+
+
+_measure_reciprocally = jax.custom_jvp(_measure, nondiff_argnums=(0,))
+
+
+@_measure_reciprocally.defjvp
+def _reciprocity_rule(shared: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """dF = dP U + Λᵀ (dQ − dA U). U's own tangent goes unused, so it is never solved for."""
+    system, _, receivers, fields = primals
+    adjoints = fields if shared else _receiver_fields(system, receivers)
+
+    def stationary(system: System, terms: Array, receivers: AbstractProbes) -> Array:
+        return receivers.sample(fields) + matmul(adjoints.T, terms - system.operator.apply(fields))
+
+    _, change = jax.jvp(stationary, primals[:3], tangents[:3])
+    return _measure_reciprocally(shared, *primals), change

@@ -1,0 +1,1 @@
+"""Grids, and interpolation and discretization on them."""

@@ -1,0 +1,38 @@
+"""The finite-volume form of −div(σ grad u) + c u."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxinv.linalg.stencil import Stencil, along_axis, shift, unit_offset
+from jaxinv.mesh.grid import Grid
+from jaxinv.solvers.multigrid import network_stencil
+from jaxinv.validation import require_shape
+
+
+def diffusion_stencil(grid: Grid, conductivity: ArrayLike, absorption: ArrayLike = 0.0) -> Stencil:
+    """−div(σ grad u) + c u on the grid's nodes, with no flux through the walls.
+
+    Each row is integrated over the volume around its node, so a unit point source on a node is a
+    unit vector. The matrix is symmetric and second-order accurate, and singular where c = 0.
+
+    Args:
+        conductivity: σ, one value a cell or a scalar.
+        absorption: c, likewise. It may be complex.
+    """
+
+    def to_nodes(name: str, density: ArrayLike, factor: np.ndarray, skip: int | None) -> Array:
+        """Share each cell's integral among its corners, or its edges along the axis `skip`."""
+        if np.ndim(density):
+            require_shape(name, density, grid.shape, "one value a cell")
+        values = jnp.pad(jnp.asarray(density) * (grid.volumes * factor), (0, 1))
+        for axis in range(grid.ndim):
+            if axis != skip:
+                values = (values + shift(values, unit_offset(axis, grid.ndim, -1))) / 2
+        return values
+
+    links = [
+        to_nodes("conductivity", conductivity, along_axis(widths**-2, axis, grid.ndim), axis)
+        for axis, widths in enumerate(grid.widths)
+    ]
+    return network_stencil(links, to_nodes("absorption", absorption, np.ones(()), None), grid.nodes)

@@ -1,0 +1,1 @@
+"""Methods that fit one sample of the sources, or all of them."""

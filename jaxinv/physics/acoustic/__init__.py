@@ -1,0 +1,1 @@
+"""Acoustic waves in the frequency domain."""

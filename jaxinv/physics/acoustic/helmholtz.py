@@ -1,0 +1,213 @@
+"""Acoustic waves in the frequency domain."""
+
+import functools
+import itertools
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxinv.forward.equations import Equations
+from jaxinv.forward.model import AbstractForwardModel, Solver
+from jaxinv.forward.probes import SparseProbes
+from jaxinv.linalg.devices import Devices
+from jaxinv.linalg.stencil import Offset, Stencil, along_axis
+from jaxinv.mesh.grid import Grid, require_grid
+from jaxinv.mesh.interpolation import checked_positions
+from jaxinv.physics.acoustic.mesh import (
+    PROBE_POINTS,
+    Axis,
+    node_probes,
+    padded_axes,
+    point_probes,
+)
+from jaxinv.physics.acoustic.velocity import check_squared_slowness
+from jaxinv.solvers.bicgstab import BiCGStab
+from jaxinv.solvers.default import DirectIfFaster
+from jaxinv.solvers.dissection import NestedDissection
+from jaxinv.solvers.shifted_laplacian import ShiftedLaplacian
+from jaxinv.trees import canonical, to_device
+from jaxinv.validation import (
+    HostArray,
+    require,
+    require_choice,
+    require_count,
+    require_finite,
+    require_positive,
+    require_shape,
+)
+
+# Multiplications an unknown: about 90³ nodes. Up to here, a few columns repay a factorization.
+MOST_DIRECT_WORK = 3_000_000
+
+
+class Helmholtz(AbstractForwardModel[Grid]):
+    """(∇² + ω² m) u = −a δ in 2-D or 3-D. The model is m = 1/v², and the data are complex.
+
+    Time goes as exp(−iωt), so a uniform medium gives a (i/4) H₀⁽¹⁾(kr) in 2-D, and
+    a exp(ikr) / 4πr in 3-D. The model's outermost cells continue into the absorbing layers.
+
+    Args:
+        grid: the cells that hold m. Absorbing layers lie outside it.
+        frequency: in Hz. With several, the data have shape (frequencies, receivers, sources), and
+            a source costs one solve for each.
+        sources: positions (sources, ndim), on or off the nodes.
+        receivers: likewise.
+        spectrum: a, the sources' complex amplitude: a scalar or one value a frequency.
+        free_surface: hold u at zero at depth 0, in place of a layer.
+        boundary: "pml" is a perfectly matched layer, for 5 to 200 points a wavelength.
+            "attenuation" replaces m by m (1 + iγ) in a layer at least a wavelength thick.
+        layer: its cells: by default 12 for a PML, and 20 for attenuation.
+        solver: by default `NestedDissection()`. In 3-D, if that would take over a fifth of the
+            memory, or on a GPU or TPU, it is `BiCGStab` with `ShiftedLaplacian()`.
+        reciprocity: as for `ForwardModel`, like `devices`.
+    """
+
+    frequency: Array
+    has_positive_model: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        grid: Grid,
+        frequency: HostArray,
+        sources: HostArray,
+        receivers: HostArray,
+        *,
+        spectrum: HostArray | complex = 1.0,
+        free_surface: bool = False,
+        boundary: str = "pml",
+        layer: int | None = None,
+        solver: Solver | None = None,
+        reciprocity: bool | None = None,
+        devices: Devices = None,
+    ) -> None:
+        require_grid(grid)
+        if grid.ndim not in (2, 3):
+            raise ValueError(f"grid must be 2-D or 3-D, but has shape {grid.shape}.")
+        if np.ndim(frequency) > 1 or not np.size(frequency):
+            raise ValueError(
+                f"frequency must be a number or a list, but has shape {np.shape(frequency)}."
+            )
+        require_positive("frequency", frequency)
+        if np.ndim(spectrum):
+            require_shape("spectrum", spectrum, np.shape(frequency), "one value a frequency")
+        require_finite("spectrum", spectrum)
+        require_choice("boundary", boundary, ("pml", "attenuation"))
+        if layer is None:
+            layer = 20 if boundary == "attenuation" else 12
+        require_count("layer", layer)
+        if solver is None and grid.ndim == 2:
+            solver = NestedDissection()
+        elif solver is None:
+            iterative = BiCGStab(preconditioner=ShiftedLaplacian(), max_steps=2000)
+            solver = DirectIfFaster(iterative, MOST_DIRECT_WORK)
+
+        axes = padded_axes(grid, boundary, layer, free_surface)
+        sources = _submerged("sources", grid, sources, free_surface)
+        receivers = _submerged("receivers", grid, receivers, free_surface)
+        self.grid, self.frequency = grid, to_device(frequency, float)
+        frequencies, entries = canonical(self.frequency).reshape(-1), PROBE_POINTS**grid.ndim
+        self.equations = Equations(
+            _Elements(grid, boundary, layer, free_surface),
+            SparseProbes(point_probes(grid, axes, sources), per_probe=entries),
+            SparseProbes(point_probes(grid, axes, receivers), per_probe=entries),
+            solver,
+            reciprocity,
+            devices,
+            channels=to_device(2 * np.pi * frequencies),
+            channel_weights=to_device(canonical(spectrum) * np.ones(frequencies.shape), complex),
+            sums_channels=not np.ndim(frequency),
+            reciprocal=np.array_equal(sources, receivers),
+        )
+
+    def fields(self, model: PyTree, mix: ArrayLike | None = None) -> Array:
+        """The waves at the grid's nodes, without the layers, of shape ([frequencies,] nodes, k).
+
+        One column reshapes to `grid.node_shape`.
+        """
+        elements = self.equations.matrix
+        assert isinstance(elements, _Elements)
+        nodes = SparseProbes(node_probes(elements.axes))
+        return self.equations.combine(jax.vmap(nodes.sample)(super().fields(model, mix)))
+
+    def check_model(self, model: PyTree) -> None:
+        check_squared_slowness(self.grid, model, self.frequency)
+
+    def is_complex(self, model: PyTree) -> bool:
+        return True
+
+    def smoothing_length(self, model: PyTree) -> float:
+        """1/k of the shortest wave: a step may hold any detail that the waves resolve."""
+        frequency, slowness = np.asarray(self.frequency).max(), np.sqrt(np.asarray(model).max())
+        return float(1 / (2 * np.pi * frequency * slowness))
+
+
+class _Elements(eqx.Module):
+    """−∇² − ω² m from multilinear elements: 9 points in 2-D and 27 in 3-D, complex symmetric.
+
+    Every element matrix is a Kronecker product over the axes, and a PML is a complex cell width.
+    """
+
+    grid: Grid
+    boundary: str = eqx.field(static=True)
+    layer: int = eqx.field(static=True)
+    free_surface: bool = eqx.field(static=True)
+
+    @property
+    def axes(self) -> list[Axis]:
+        return padded_axes(self.grid, self.boundary, self.layer, self.free_surface)
+
+    def __call__(self, model: PyTree, angular_frequency: ArrayLike) -> Stencil:
+        axes, ndim = self.axes, self.grid.ndim
+        model = jnp.asarray(model, float)
+        # Under `jit` values cannot be checked; NaN makes the solve fail instead of mislead.
+        model = model + jax.lax.stop_gradient(jnp.where(model > 0, 0, jnp.nan))
+        mass = jnp.pad(angular_frequency**2 * model, [axis.padding for axis in axes], mode="edge")
+        if self.boundary == "attenuation":
+            mass *= 1 + 1j * functools.reduce(np.add.outer, [axis.attenuation for axis in axes])
+
+        coefficients = {}
+        for offset in itertools.product((-1, 0, 1), repeat=ndim):
+            if offset >= (0,) * ndim:
+                values = _stiffness(axes, offset) - _mass(axes, offset, mass)
+                coefficients[offset] = values[..., axes[-1].fixed_nodes :]
+        return Stencil(coefficients, symmetric=True, coordinates=[a.coordinates for a in axes])
+
+
+def _mass(axes: list[Axis], offset: Offset, density: Array) -> Array:
+    for index, (axis, step) in enumerate(zip(axes, offset, strict=True)):
+        weights = along_axis(axis.mass(step), index, len(axes))
+        density = _to_nodes(density * weights, index, step)
+    return density
+
+
+def _stiffness(axes: list[Axis], offset: Offset) -> Array:
+    def factor(index: int, differentiated: bool) -> Array:
+        axis, step = axes[index], offset[index]
+        values = (-1 if step else 1) / axis.widths if differentiated else axis.mass(step)
+        return _to_nodes(jnp.asarray(along_axis(values, index, len(axes))), index, step)
+
+    each = range(len(axes))
+    terms = [functools.reduce(jnp.multiply, [factor(i, i == a) for i in each]) for a in each]
+    return functools.reduce(jnp.add, terms)
+
+
+def _to_nodes(values: Array, axis: int, step: int) -> Array:
+    """For each node, the sum over the cells that it shares with its neighbour at `step`."""
+    sides = {1: [(0, 1)], -1: [(1, 0)], 0: [(0, 1), (1, 0)]}[step]
+    padded = [
+        jnp.pad(values, [side if other == axis else (0, 0) for other in range(values.ndim)])
+        for side in sides
+    ]
+    return functools.reduce(jnp.add, padded)
+
+
+def _submerged(name: str, grid: Grid, positions: HostArray, free_surface: bool) -> np.ndarray:
+    points = checked_positions(name, grid, positions)
+    if free_surface:
+        rule = "lie below the free surface, where the wave is zero"
+        require(f"The depths of the {name}", points[:, -1], lambda depth: depth > 0, rule)
+    return points

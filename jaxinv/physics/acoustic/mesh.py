@@ -1,0 +1,119 @@
+"""The mesh of the Helmholtz equation, one axis at a time: absorbing layers and point probes."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jaxinv.mesh.grid import Grid
+
+# The share of a cell's mass that couples its two nodes along an axis. Halfway between that of the
+# consistent and the lumped mass matrix, it cancels the leading error in the phase.
+SHARED_MASS = 1 / 12
+INTERPOLATION_POINTS = 6
+PROBE_POINTS = INTERPOLATION_POINTS + 2  # along an axis, with the neighbours that share their mass
+
+
+class Axis(NamedTuple):
+    """The cells along one axis, with those of the absorbing layers."""
+
+    widths: np.ndarray  # complex in a PML
+    shared_mass: np.ndarray
+    attenuation: np.ndarray  # γ in m (1 + iγ)
+    padding: tuple[int, int]
+    fixed_nodes: int  # leading nodes that are held at zero, and so are no unknowns
+
+    def mass(self, step: int) -> np.ndarray:
+        """Each cell's mass between a node and the one `step` away."""
+        return self.widths * (self.shared_mass if step else 1 / 2 - self.shared_mass)
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        """How far apart the unknowns lie, as a multigrid smoother feels it."""
+        return np.append(0, np.cumsum(np.abs(self.widths)))[self.fixed_nodes :]
+
+
+def padded_axes(grid: Grid, boundary: str, layer: int, free_surface: bool) -> list[Axis]:
+    depth = (np.arange(layer) + 0.5) / layer
+    stretch, attenuation = np.ones(layer, complex), np.zeros(layer)
+    if boundary == "pml":
+        stretch = _pml_stretch(depth)
+    else:
+        attenuation = 3 * np.expm1(3 * depth) / np.expm1(3)
+    # A cell's impedance depends on (1/4 − share) · width². Holding that constant would leave no
+    # reflection, but also modes that multigrid cannot smooth, so the share goes half of the way.
+    # In 3-D, where multigrid is all there is, even that would double its steps.
+    matching = 0.5 if grid.ndim == 2 else 0
+    shared = SHARED_MASS + matching * (1 / 4 - SHARED_MASS) * (1 - stretch**-2)
+    axes = []
+    for axis, widths in enumerate(grid.widths):
+        free = free_surface and axis == grid.ndim - 1
+        before = 0 if free else layer
+        axes.append(
+            Axis(
+                np.concatenate([widths[0] * stretch[:before][::-1], widths, widths[-1] * stretch]),
+                np.concatenate([shared[:before][::-1], 0 * widths + SHARED_MASS, shared]),
+                np.concatenate([attenuation[:before][::-1], 0 * widths, attenuation]),
+                (before, layer),
+                int(free),
+            )
+        )
+    return axes
+
+
+def _pml_stretch(depth: np.ndarray) -> np.ndarray:
+    """Complex cell widths that suit any velocity and frequency, so the matrix is affine in m.
+
+    Each wave dies out where the cells have grown to a fair share of its wavelength: short ones in
+    the first term, long and grazing ones in the others. The real part damps evanescent waves.
+    """
+    return 1 + np.exp(1j * np.radians(50)) * (6 * depth**1.5 + 100 * depth**6 + 600 * depth**20)
+
+
+def point_probes(grid: Grid, axes: list[Axis], points: np.ndarray) -> scipy.sparse.csr_array:
+    """Rows that read the wave at `points`. Their transposes are unit point sources."""
+    rows = [
+        _lagrange(nodes, x) @ _half_mass(axis)
+        for nodes, axis, x in zip(grid.nodes, axes, points.T, strict=True)
+    ]
+    return functools.reduce(_rowwise_kron, rows)
+
+
+def node_probes(axes: list[Axis]) -> scipy.sparse.csr_array:
+    """Rows that read the wave at every node of the grid."""
+    return scipy.sparse.csr_array(functools.reduce(scipy.sparse.kron, map(_half_mass, axes)))
+
+
+def _half_mass(axis: Axis) -> scipy.sparse.csr_array:
+    """The square root of the mass matrix over the lumped one, from unknowns to the grid's nodes.
+
+    Without the mass matrix, amplitudes are 3% too large at ten points a wavelength. Sources and
+    receivers take half of it each, which keeps the data reciprocal.
+    """
+    widths, (before, after) = np.abs(axis.widths), axis.padding
+    lumped = np.convolve(widths, [0.5, 0.5])
+    below, above = (SHARED_MASS / 2 * widths / part for part in (lumped[1:], lumped[:-1]))
+    if axis.fixed_nodes:
+        above[0] = 0
+    own = 1 - np.append(0, below) - np.append(above, 0)
+    matrix = scipy.sparse.diags_array([below, own, above], offsets=(-1, 0, 1), format="csr")  # pyright: ignore
+    return matrix[before : len(lumped) - after, axis.fixed_nodes :]  # pyright: ignore
+
+
+def _lagrange(nodes: np.ndarray, x: np.ndarray) -> scipy.sparse.csr_array:
+    """Polynomial interpolation. A straight line would lose 5% at ten points a wavelength."""
+    count = min(INTERPOLATION_POINTS, len(nodes))
+    first = np.clip(np.searchsorted(nodes, x) - count // 2, 0, len(nodes) - count)
+    columns = first[:, None] + np.arange(count)
+    near, own = nodes[columns], np.eye(count, dtype=bool)
+    gaps = near[:, :, None] - near[:, None, :]
+    weights = np.where(own, 1, (x[:, None] - near)[:, None] / np.where(own, 1, gaps)).prod(axis=2)
+    weights[np.abs(weights) < 1e-12] = 0
+    starts = count * np.arange(len(x) + 1)
+    return scipy.sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(x), len(nodes)))
+
+
+def _rowwise_kron(a: scipy.sparse.csr_array, b: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    left = scipy.sparse.kron(a, np.ones((1, b.shape[1])), "csr")  # pyright: ignore
+    return scipy.sparse.csr_array(left.multiply(scipy.sparse.hstack([b] * a.shape[1], "csr")))  # pyright: ignore

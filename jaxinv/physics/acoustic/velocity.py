@@ -1,0 +1,56 @@
+"""Velocities and squared slownesses, and the checks that tell them and their units apart."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxinv.mesh.grid import Grid
+from jaxinv.trees import canonical, is_traced, to_device
+from jaxinv.validation import ModelError, require_positive, require_shape, warn
+
+# Here the phase drifts by 2° a wavelength, and the drift grows with the fourth power of frequency.
+LEAST_POINTS_PER_WAVELENGTH = 5
+
+
+def squared_slowness(velocity: ArrayLike) -> Array:
+    """m = 1/v², the model that `Helmholtz` takes."""
+    require_positive("velocity", velocity)
+    return to_device(canonical(velocity, float) ** -2)
+
+
+def velocity(squared_slowness: ArrayLike) -> Array:
+    """v = 1/√m, from a model of `Helmholtz`."""
+    require_positive("squared_slowness", squared_slowness)
+    return to_device(canonical(squared_slowness, float) ** -0.5)
+
+
+def check_squared_slowness(grid: Grid, model: PyTree, frequency: Array) -> None:
+    name = "The model m = 1/velocity²"
+    require_shape(name, model, grid.shape, "one value a cell, with x first and depth last")
+    if np.iscomplexobj(model):
+        raise ValueError(f"{name} must be real, but is complex.")
+    require_positive("m = 1/velocity²", model, ModelError)
+    if is_traced(model):
+        model = jax.lax.stop_gradient(model)
+    if is_traced((model, frequency)):
+        return
+    speeds, highest = np.asarray(model, float) ** -0.5, float(np.asarray(frequency).max())
+    widest = np.max(np.meshgrid(*grid.widths, indexing="ij", sparse=False), axis=0)
+    points, slowest = float(np.min(speeds / widest)) / highest, float(speeds.min())
+    if points < 1 and slowest < 0.1:
+        raise ModelError(
+            f"{name} reaches {slowest**-2:g}, which looks like a velocity. "
+            "Pass ji.squared_slowness(velocity)."
+        )
+    if points < 1 and speeds.max() < 20 and 1000 * points >= 2:
+        raise ModelError(
+            f"Velocities of {slowest:g} to {speeds.max():g} look like km/s, but cells of "
+            f"{widest.min():g} look like metres. Use one unit of length for both."
+        )
+    if points < LEAST_POINTS_PER_WAVELENGTH * (1 - 1e-6):
+        safe = highest * points / LEAST_POINTS_PER_WAVELENGTH
+        warn(
+            f"At {highest:g} Hz the grid has only {points:.3g} points per wavelength, so phases "
+            f"will be wrong. The highest safe frequency is {safe:.3g} Hz "
+            f"({LEAST_POINTS_PER_WAVELENGTH} points). Lower the frequency or refine the grid.",
+        )

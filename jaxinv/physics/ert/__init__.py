@@ -1,0 +1,1 @@
+"""Resistivity along a profile, in 2.5-D."""

@@ -1,0 +1,138 @@
+"""Maps from unconstrained parameters to a model."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxinv.trees import Jittable, array_module, canonical, is_traced, map_arrays, to_device
+from jaxinv.validation import (
+    HostArray,
+    require,
+    require_broadcast,
+    require_finite,
+    require_positive,
+)
+
+
+class Log(eqx.Module):
+    """The parameters are the model's natural logarithm, so the model stays positive.
+
+    On a pytree it acts on every leaf, as `Bounded` does.
+    """
+
+    def __call__(self, params: PyTree) -> PyTree:
+        return map_arrays(jnp.exp, params)
+
+    def inverse(self, model: PyTree) -> PyTree:
+        """The parameters of a model."""
+        map_arrays(lambda values: require_positive("model", values), model)
+        return map_arrays(jnp.log, model)
+
+
+class Bounded(Jittable):
+    """The model runs from `lower` to `upper` as tanh(params) runs from −1 to 1.
+
+    Args:
+        lower: a scalar, or an array that broadcasts to the model.
+        upper: likewise.
+        log: interpolate the model's logarithm, for a positive model that spans decades.
+    """
+
+    lower: Array
+    upper: Array
+    log: bool = eqx.field(static=True)
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, *, log: bool = False) -> None:
+        (require_positive if log else require_finite)("lower", lower)
+        require_finite("upper", upper)
+        if not is_traced(lower):
+            require("upper", upper, lambda upper: upper > np.asarray(lower), "exceed lower")
+        self.lower, self.upper, self.log = to_device(lower, float), to_device(upper, float), log
+
+    def __call__(self, params: PyTree) -> PyTree:
+        return map_arrays(lambda values: _bounded(self, to_device(values)), params)
+
+    def inverse(self, model: PyTree) -> PyTree:
+        """The parameters of a model, which must lie strictly between the bounds."""
+        return map_arrays(self._params, model)
+
+    def _params(self, model: ArrayLike) -> Array:
+        if not is_traced(self):
+            lower, upper = np.asarray(self.lower), np.asarray(self.upper)
+            bounds = "its bounds" if lower.ndim or upper.ndim else f"{lower:g} and {upper:g}"
+            rule = f"lie strictly between {bounds}"
+            require("model", model, lambda model: (lower < model) & (model < upper), rule)
+        lower, upper, scaled = map(self._scaled, (self.lower, self.upper, model))
+        return to_device(_logarithm((scaled - lower) / (upper - scaled)) / 2)
+
+    def _scaled(self, values: ArrayLike) -> Array | np.ndarray:
+        return _logarithm(values) if self.log else canonical(values)
+
+
+@eqx.filter_jit
+def _bounded(bounds: Bounded, params: Array) -> Array:
+    lower, upper = bounds._scaled(bounds.lower), bounds._scaled(bounds.upper)
+    scaled = lower + (upper - lower) * (1 + jnp.tanh(params)) / 2
+    return jnp.exp(scaled) if bounds.log else jnp.asarray(scaled)
+
+
+def _logarithm(values: ArrayLike) -> Array | np.ndarray:
+    return canonical(array_module(values).log(canonical(values, least=float)))
+
+
+class Fixed(Jittable):
+    """Another transform, with some cells held at known values, such as the water's.
+
+    Args:
+        cells: true where the model is known. It broadcasts to the model.
+        values: what it is there: a scalar, or a model whose other cells are ignored. They need not
+            lie within the other transform's bounds.
+        transform: for the other cells; by default their parameters are the model.
+    """
+
+    cells: Array
+    values: Array
+    transform: Callable[[PyTree], PyTree] | None
+
+    def __init__(
+        self,
+        cells: ArrayLike | HostArray,
+        values: ArrayLike | HostArray,
+        transform: Callable[[PyTree], PyTree] | None = None,
+    ) -> None:
+        require("cells", cells, lambda cells: (cells == 0) | (cells == 1), "be true or false")
+        if np.ndim(values):
+            self._require_fit(cells, "values", values)
+        self.cells, self.transform = to_device(cells, bool), transform
+        cells, values = canonical(cells, bool), canonical(values, float)
+        self.values = to_device(array_module(cells, values).where(cells, values, 0))
+        require_finite("values", self.values)
+        if not is_traced(cells) and np.all(cells):
+            raise ValueError(
+                "cells fixes the whole model. It must be true only where that is known."
+            )
+
+    def __call__(self, params: ArrayLike) -> Array:
+        free = params if self.transform is None else self.transform(params)
+        self._require_fit(self.cells, "model", free)
+        return jnp.where(self.cells, self.values, free)
+
+    def inverse(self, model: ArrayLike) -> Array:
+        """A fixed cell gets the parameter of the nearest free one, which has no effect."""
+        self._require_fit(self.cells, "model", model)
+        import scipy.ndimage  # It takes a while, and few runs need it.
+
+        nearest = scipy.ndimage.distance_transform_edt(
+            np.broadcast_to(self.cells, np.shape(model)),
+            return_distances=False,
+            return_indices=True,
+        )
+        free = to_device(canonical(model)[tuple(np.asarray(nearest))])
+        return free if self.transform is None else self.transform.inverse(free)  # pyright: ignore
+
+    @staticmethod
+    def _require_fit(cells: ArrayLike | HostArray, name: str, model: PyTree) -> None:
+        require_broadcast("cells", cells, np.shape(model), f"the shape of the {name},")

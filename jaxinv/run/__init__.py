@@ -1,0 +1,1 @@
+"""The loop that runs a method, with its results and checkpoints."""

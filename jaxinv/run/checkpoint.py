@@ -1,0 +1,97 @@
+"""The file that lets a run go on after a kill."""
+
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from jax.experimental import multihost_utils
+
+from jaxinv import archive
+from jaxinv.optimizers.method import Report
+from jaxinv.run.fingerprint import EFFECT, differences, fingerprint
+from jaxinv.run.plan import Plan, Snapshot
+from jaxinv.run.result import stored_history, stored_result
+from jaxinv.status import Status
+from jaxinv.validation import FormatError, warn
+
+# Steps are skipped rather than let writing take more than this share of a run's time.
+WRITING_SHARE = 0.05
+
+
+class Checkpoint:
+    """One run's file. Every process reads it, and the first writes it."""
+
+    def __init__(self, path: str | Path, plan: Plan) -> None:
+        self.path, self.plan = Path(path), plan
+        self.fingerprint, self.due = fingerprint(*plan), 0.0
+
+    def resume(self) -> Snapshot | None:
+        """What the file holds, if it exists. Find out now whether it can be written."""
+        shared = len(self.plan.processes) > 1
+        if shared:  # The first may still be writing, for an earlier call.
+            multihost_utils.sync_global_devices("checkpoint")
+        snapshot = self._read() if self.path.exists() else None
+        records = np.array(0 if snapshot is None else len(snapshot.history))
+        # This also keeps the first from writing too soon.
+        if shared and (multihost_utils.process_allgather(records) != records).any():
+            raise FormatError(
+                f"The processes do not all see the same {self.path}. Use a shared folder."
+            )
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=self.path.parent).close()
+        return snapshot
+
+    def save(self, snapshot: Snapshot, status: Status | None = None) -> None:
+        """With no status, the run goes on."""
+        begun, plan = time.monotonic(), self.plan
+        if not plan.leads or (status is None and begun < self.due):
+            return
+        running = {
+            "fingerprint": self.fingerprint,
+            "stage_start": snapshot.stage_start,
+            "status": snapshot.report.status,
+            "state": plan.method.save(plan.stages[snapshot.stage], snapshot.state),
+        }
+        result = stored_result(plan.result(snapshot, status or Status.INTERRUPTED))
+        archive.write(self.path, result | {"run": running})
+        self.due = begun + (time.monotonic() - begun) / WRITING_SHARE
+
+    def _read(self) -> Snapshot:
+        stored, plan = archive.read(self.path), self.plan
+        remedy = "It is left as it is. Name another file, or delete this one to start anew."
+        if "run" not in stored:
+            raise FormatError(f"{self.path} holds a result, but no run to resume. {remedy}")
+        running = stored["run"]
+        changed = list(differences(running["fingerprint"], self.fingerprint))
+        if name := next((name for name in changed if not name.endswith(EFFECT)), None):
+            raise FormatError(
+                f"{self.path} belongs to another run, which differs in its {name}. {remedy}"
+            )
+        for name in changed:
+            warn(
+                f"{self.path} was written with another {name.removesuffix(EFFECT)}. The run goes "
+                "on with the new one. To start anew, name another file."
+            )
+        try:
+            history = stored_history(stored)
+            params, stage_start = (
+                archive.filled(plan.start, each)
+                for each in (stored["params"], running["stage_start"])
+            )
+            report = Report(
+                params,
+                history[-1].chi2,
+                0,
+                status=running["status"] and Status(running["status"]),
+                completed_data=archive.filled(None, stored["completed_data"]),
+            )
+            snapshot = Snapshot(history, stage_start, None, report)
+            problem, key = plan.stages[snapshot.stage], plan.key_for(snapshot.first_record)
+            state = plan.method.restore(problem, stage_start, plan.target, key, running["state"])
+        except (KeyError, ValueError) as error:
+            raise FormatError(
+                f"The state in {self.path} does not suit this method: {error}. A method whose "
+                f"state changes its structure must define save and restore. {remedy}"
+            ) from error
+        return snapshot._replace(state=state)

@@ -1,0 +1,201 @@
+"""Several methods on one problem, over several seeds."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, SupportsFloat
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxinv.optimizers.method import AbstractMethod
+from jaxinv.problem.iterate import Iterate, cost, measure
+from jaxinv.problem.problem import Problem
+from jaxinv.run.driver import checked_stages, invert
+from jaxinv.run.progress import new_bar
+from jaxinv.run.result import Result
+from jaxinv.status import Record, Status, text_table
+from jaxinv.validation import key_or_default, require_count, require_function, warn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = object
+
+# A run is measured again once its solves have grown by this factor.
+MONITOR_SPACING = 1.15
+
+
+class Run(NamedTuple):
+    """One method with one seed. The three lists follow its course, and end at its result.
+
+    Attributes:
+        result: what `invert` returned.
+        solves: what the method itself had spent.
+        chi2: exact, over all the data.
+        model_error: NaN without a measure of error.
+        seconds: wall time without monitoring, but with any compilation.
+        monitoring_solves: what the exact chi² cost. They are not part of `solves`.
+    """
+
+    result: Result
+    solves: list[int]
+    chi2: list[float]
+    model_error: list[float]
+    seconds: float
+    monitoring_solves: int
+
+    def __repr__(self) -> str:
+        return f"Run({self.result.status}: chi² {self.chi2[-1]:.4g}, {self.solves[-1]:,} solves)"
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """What `compare` found. It prints as a table.
+
+    Attributes:
+        runs: for each method's name, one `Run` a seed.
+    """
+
+    runs: dict[str, list[Run]]
+
+    @property
+    def table(self) -> list[dict[str, str | float]]:
+        """A row a method, with medians over the seeds. A DataFrame or JSON takes it as it is."""
+        return [
+            {
+                "method": name,
+                "runs": len(runs),
+                "converged": sum(run.result.converged for run in runs),
+                "solves": round(np.median([run.result.solves for run in runs])),
+                "chi2": float(np.median([run.chi2[-1] for run in runs])),
+                "model_error": float(np.median([run.model_error[-1] for run in runs])),
+                "seconds": float(np.median([run.seconds for run in runs])),
+                "monitoring_solves": round(np.median([run.monitoring_solves for run in runs])),
+            }
+            for name, runs in self.runs.items()
+        ]
+
+    def __repr__(self) -> str:
+        table = self.table
+        return text_table([list(table[0]), *(row.values() for row in table)])
+
+    def plot(self, *, axes: Axes | Iterable[Axes] | None = None) -> list[Axes]:
+        """Exact chi², and model error if measured, against solves: one line a run."""
+        from matplotlib import pyplot  # Slow to import, and not every comparison is drawn.
+
+        first = next(iter(self.runs.values()))[0]
+        panels = {"chi2": "exact χ² (1 is the noise level)"}
+        if np.isfinite(first.model_error).any():
+            panels["model_error"] = "model error"
+        if axes is None:
+            size = (5 * len(panels) + 2, 4)
+            axes = pyplot.subplots(1, len(panels), figsize=size, layout="constrained")[1]
+        axes = list(np.array(axes, object).ravel())[: len(panels)]
+        for ax, (field, label) in zip(axes, panels.items(), strict=False):
+            for index, (name, runs) in enumerate(self.runs.items()):
+                style = {
+                    "color": f"C{index}",
+                    "ls": "-" if index < 10 else "--",
+                    "lw": 1.2,
+                    "ms": 4,
+                }
+                for run in runs:
+                    spent = np.array(run.solves) > 0  # A log axis has no place for the rest.
+                    x, y = np.array(run.solves)[spent], np.array(getattr(run, field))[spent]
+                    legend = name if run is runs[0] else None
+                    ax.plot(
+                        x, y, marker="o", markevery=[-1] if len(x) else None, label=legend, **style
+                    )
+            ax.set(xlabel="solves", ylabel=label, xscale="log")
+        axes[0].set_yscale("log")
+        if first.result.target > 0:
+            axes[0].axhline(first.result.target, color="0.4", linestyle="--", linewidth=1)
+        axes[-1].legend(loc="upper left", bbox_to_anchor=(1.02, 1), fontsize="small")
+        return axes
+
+
+def compare(
+    problem: Problem | Sequence[Problem],
+    start: PyTree,
+    methods: Mapping[str, AbstractMethod | optax.GradientTransformation],
+    *,
+    key: PRNGKeyArray | None = None,
+    runs: int = 3,
+    model_error: Callable[[PyTree], SupportsFloat] | None = None,
+    progress: bool | None = None,
+    **options: object,
+) -> Comparison:
+    """Run each method with the same seeds, and follow its exact chi² and its model's error.
+
+    Args:
+        methods: by name.
+        key: gives the seeds; by default `jax.random.key(0)`.
+        runs: of each method, each with a seed of its own.
+        model_error: maps a model to its distance from the truth.
+        progress: show a progress bar; by default in terminals and notebooks.
+        options: passed to `invert`. `max_solves` gives all methods one budget.
+    """
+    require_count("runs", runs)
+    if not isinstance(methods, Mapping) or not methods:
+        raise ValueError('methods must be a dict such as {"all data": ji.GaussNewton()}.')
+    if model_error is not None:
+        require_function("model_error", model_error, "lambda model: jnp.linalg.norm(model - truth)")
+    keys = jax.random.split(key_or_default(key), runs)
+    if "checkpoint" in options:
+        raise ValueError("A checkpoint holds one run. Call ji.invert with a file for each.")
+    found: dict[str, list[Run]] = {}
+    bar = new_bar(progress)
+    try:
+        for name, method in methods.items():
+            for number, key in enumerate(keys, start=1):
+                bar.set_description_str(f"{name}, run {number}/{runs}")
+                run = _run(problem, start, method, model_error, key=key, **options)  # pyright: ignore[reportArgumentType]
+                found.setdefault(name, []).append(run)
+                bar.n = sum(map(len, found.values())) / (runs * len(methods))
+    except KeyboardInterrupt:
+        if not found:
+            raise
+        warn("The comparison was stopped, and holds its whole runs.", RuntimeWarning)
+    finally:
+        bar.close()
+    return Comparison(found)
+
+
+def _run(
+    problem: Problem | Sequence[Problem],
+    start: PyTree,
+    method: AbstractMethod | optax.GradientTransformation,
+    model_error: Callable[[PyTree], SupportsFloat] | None,
+    callback: Callable | None = None,
+    **options: object,
+) -> Run:
+    course: list[tuple[Record, PyTree]] = []
+
+    def keep(record: Record, params: PyTree) -> None:
+        if not course or record.solves > MONITOR_SPACING * course[-1][0].solves:
+            course.append((record, params))
+        if callback is not None:
+            callback(record, params)
+
+    started = time.perf_counter()
+    result = invert(problem, start, method, callback=keep, progress=False, **options)  # pyright: ignore[reportArgumentType]
+    seconds = time.perf_counter() - started
+    if result.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    if course[-1][0] is not result.history[-1]:
+        course.append((result.history[-1], result.params))
+
+    misfits, errors, monitoring = [], [], 0
+    for record, params in course:
+        stage, chi2 = checked_stages(problem)[record.stage], record.chi2
+        if not record.exact:
+            chi2 = measure(stage, Iterate(stage, params), stage.observations.exact)
+            monitoring += cost(stage, stage.observations.exact)
+        misfits.append(chi2)
+        errors.append(float(model_error(stage.model(params))) if model_error else np.nan)
+    return Run(
+        result, [record.solves for record, _ in course], misfits, errors, seconds, monitoring
+    )

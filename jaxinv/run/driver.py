@@ -1,0 +1,190 @@
+"""The loop that runs every method."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import optax
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxinv.optimizers.method import AbstractMethod
+from jaxinv.optimizers.optax_steps import Optax
+from jaxinv.optimizers.optimizer import has_failed
+from jaxinv.problem.problem import Problem, check_params
+from jaxinv.problem.regularizers import linearize_penalty
+from jaxinv.run.checkpoint import Checkpoint
+from jaxinv.run.diagnosis import DEFAULT_TARGET, OMITTED_NOISE
+from jaxinv.run.plan import Plan, Snapshot
+from jaxinv.run.progress import ProgressBar
+from jaxinv.run.result import Result
+from jaxinv.status import Record, Status
+from jaxinv.trees import as_arrays, is_traced, to_device
+from jaxinv.validation import (
+    cached_result_shape,
+    key_or_default,
+    require,
+    require_count,
+    require_finite,
+    require_finite_tree,
+    require_function,
+    require_instance,
+    require_shape,
+    warn,
+)
+
+
+def invert(
+    problem: Problem | Sequence[Problem],
+    start: PyTree,
+    method: AbstractMethod | optax.GradientTransformation,
+    *,
+    key: PRNGKeyArray | None = None,
+    target: float = DEFAULT_TARGET,
+    max_steps: int = 100,
+    max_solves: int | None = None,
+    progress: bool | None = None,
+    callback: Callable[[Record, PyTree], None] | None = None,
+    checkpoint: str | Path | None = None,
+) -> Result:
+    """Run a method until the data fit to the noise (the discrepancy principle).
+
+    Ctrl-C ends the run with a warning, and with the result of the last whole step.
+
+    Args:
+        problem: or several, such as one a frequency, to fit in stages. Each starts from the
+            parameters of the one before, and the last gives the status. Stages are not joint: the
+            result need not fit the earlier ones.
+        start: the first parameters, any pytree. For a model, pass `transform.inverse(model)`.
+        method: such as `GaussNewton()`, `AdaptiveGaussNewton()` or an Optax optimizer.
+        key: seeds the method's random draws; by default `jax.random.key(0)`.
+        target: the chi² (mean squared normalized residual) at which to stop. The true model gives
+            about 1, and the default leaves room for errors of modelling. 0 runs to a stall,
+            or to the minimum if the problem has a `regularization_weight`.
+        max_steps: the most steps to take in a stage.
+        max_solves: start no step once this many solves are spent.
+        progress: show a progress bar; by default in terminals and notebooks.
+        callback: called with each new `Record` and its parameters, in every process.
+        checkpoint: a file that the run keeps up to date. If it exists, the run resumes from it,
+            and ends as if it had never stopped. Only the budgets may differ.
+    """
+    plan = checked_plan(problem, start, method, key, target)
+    return run(plan, max_steps, max_solves, progress, callback, checkpoint)[0]
+
+
+def checked_plan(
+    problem: object, start: PyTree, method: object, key: PRNGKeyArray | None, target: float
+) -> Plan:
+    if isinstance(method, optax.GradientTransformation):
+        method = Optax(method)
+    if not isinstance(method, AbstractMethod):
+        found = "is a class" if isinstance(method, type) else f"is of type {type(method).__name__}"
+        raise TypeError(f"method must be a method such as ji.GaussNewton(), but {found}.")
+    require_shape("target", target, (), "one number")
+    require("target", target, lambda target: target >= 0, "not be negative")
+    stages = checked_stages(problem)
+    if is_traced((stages, start, key, target, to_device(0))):
+        raise TypeError(
+            "ji.invert is a Python loop that compiles its own steps, so it cannot run under jit, "
+            "vmap or grad. Call it outside them, in a for loop over several starts or keys."
+        )
+    for stage in stages:
+        start = _checked_start(stage, start)
+    return Plan(stages, start, method, key_or_default(key), float(target))
+
+
+def run(
+    plan: Plan,
+    max_steps: int,
+    max_solves: int | None = None,
+    progress: bool | None = None,
+    callback: Callable[[Record, PyTree], None] | None = None,
+    checkpoint: str | Path | None = None,
+) -> tuple[Result, PyTree]:
+    """The result, and the method's last state."""
+    require_count("max_steps", max_steps, least=0)
+    if max_solves is not None:
+        require_count("max_solves", max_solves)
+    if callback is not None:
+        require_function("callback", callback, "lambda record, params: print(record)")
+    if checkpoint is not None and not isinstance(checkpoint, str):
+        require_instance("checkpoint", checkpoint, os.PathLike, 'a file name, such as "run.zip"')
+    file = None if checkpoint is None else Checkpoint(checkpoint, plan)
+    now = None if file is None else file.resume()
+    bar = ProgressBar(plan, progress, max_steps, max_solves)
+
+    def announce(snapshot: Snapshot) -> None:
+        if file is not None:
+            file.save(snapshot)
+        bar.show(snapshot)
+        if callback is not None:
+            callback(snapshot.history[-1], snapshot.report.params)
+
+    status = Status.INTERRUPTED
+    try:
+        if now is None:
+            announce(now := plan.begin_stage((), plan.start))
+        while True:
+            spent = max_solves is not None and now.history[-1].solves >= max_solves
+            ending = _stage_status(now, plan.target, spent or now.stage_steps >= max_steps)
+            if ending is None:
+                announce(now := plan.step(now))
+            elif has_failed(ending) or now.stage == len(plan.stages) - 1:
+                status = ending
+                break
+            elif spent:
+                status = Status.OUT_OF_STEPS
+                break
+            else:
+                announce(now := plan.begin_stage(now.history, now.report.params))
+    except KeyboardInterrupt:
+        if now is None:
+            raise
+    finally:  # Also after an error, since the work so far is sound.
+        bar.close()
+        if file is not None and now is not None:
+            file.save(now, status)
+
+    assert now is not None
+    result = plan.result(now, status)
+    if plan.leads and (has_failed(status) or status == Status.INTERRUPTED):
+        warn(result.message, RuntimeWarning)
+    elif plan.leads and OMITTED_NOISE in result.notes:
+        warn(result.message)
+    return result, now.state
+
+
+def _stage_status(snapshot: Snapshot, target: float, spent: bool) -> Status | None:
+    record, status = snapshot.history[-1], snapshot.report.status
+    if record.exact and record.chi2 <= target:
+        return Status.TARGET_REACHED
+    if status is not None:
+        return Status(status)
+    return Status.OUT_OF_STEPS if spent else None
+
+
+def checked_stages(problem: object) -> list[Problem]:
+    given = list(problem) if isinstance(problem, Sequence) else [problem]
+    stages = [stage for stage in given if isinstance(stage, Problem)]
+    if not stages or len(stages) < len(given):
+        raise TypeError("problem must be a ji.Problem, or a list of them to fit in stages.")
+    return stages
+
+
+def _checked_start(problem: Problem, start: PyTree) -> PyTree:
+    start = as_arrays(start)
+    if not any(eqx.is_inexact_array(leaf) and leaf.size for leaf in jax.tree.leaves(start)):
+        raise ValueError("start must hold floating-point parameters, but has none.")
+    require_finite_tree("start", start)
+    check_params(problem, start)
+    if problem.regularizer is not None:
+        penalty = cached_result_shape("regularizer", problem.regularizer, start)
+        require_shape("The regularizer's result", penalty, (), "one number")
+        require_finite("The regularizer's gradient at start", _penalty_gradient(problem, start))
+    return start
+
+
+@eqx.filter_jit
+def _penalty_gradient(problem: Problem, params: PyTree) -> Array:
+    return linearize_penalty(problem.regularizer, params)[0]

@@ -1,0 +1,166 @@
+"""What tells one run from another, so that a checkpoint resumes only its own.
+
+A problem is known by a few numbers that it computes, and not by a hash of how it is built. Those
+survive another machine's rounding, other devices, another solver and a later release.
+"""
+
+import dataclasses
+import functools
+import inspect
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxinv.archive import plain
+from jaxinv.linalg.operator import product_dtype
+from jaxinv.optimizers.method import AbstractMethod
+from jaxinv.optimizers.optax_steps import Optax
+from jaxinv.optimizers.optimizer import AbstractOptimizer
+from jaxinv.optimizers.preconditioner import Laplacian
+from jaxinv.problem.problem import Problem
+from jaxinv.trees import flatten, to_device
+
+# Relative changes below these count as rounding, in float64 and in float32.
+TOLERANCES = {"float64": 1e-7, "float32": 1e-4}
+# What a function closes over is known only by its effect. A change there may be meant.
+EFFECT = "'s effect"
+
+
+def fingerprint(
+    stages: Sequence[Problem],
+    start: PyTree,
+    method: AbstractMethod,
+    key: PRNGKeyArray,
+    target: float,
+) -> dict[str, PyTree]:
+    vector, unflatten = flatten(start)
+    found = {
+        "number of stages": len(stages),
+        "precision": str(jnp.result_type(float)),
+        "target": target,
+        "key": jax.random.key_data(key).tolist(),
+        "start": _digest(vector),
+    }
+    for number, problem in enumerate(stages, start=1):
+        observations, equations = problem.observations, problem.forward.equations
+        nudges = _probe(vector.size).astype(vector.dtype), _probe(equations.sources.shape[1])
+        parts = {"data": observations.data, "noise or mask": observations.entry_weights}
+        parts |= dict(_responses(problem, start, *map(jnp.asarray, nudges))) | {
+            "regularization weight": problem.regularization_weight,
+            "compression": problem.rank,
+            "estimate_spectrum": observations.exact.estimates_spectrum,
+        }
+        where = f" in stage {number}" if len(stages) > 1 else ""
+        found |= {name + where: _digest(values) for name, values in parts.items()}
+    return found | _settings(
+        "method", method, unflatten(to_device(_probe(vector.size), vector.dtype))
+    )
+
+
+def differences(stored: dict[str, PyTree], current: dict[str, PyTree]) -> Iterator[str]:
+    """The names of what differs. Settings that only one of the two knows are passed over."""
+    tolerance = TOLERANCES[current["precision"]]
+    for name, now in current.items():
+        then = stored.get(name, now)
+        if not isinstance(now, np.ndarray):
+            if then != now:
+                yield f"{name} ({then} then, {now} now)"
+        elif np.shape(then) != now.shape or (np.abs(then - now) > tolerance * now[:, :1]).any():
+            yield name
+
+
+def _probe(size: int, seed: int = 0) -> np.ndarray:
+    return np.random.RandomState(seed).uniform(-1, 1, size)  # NumPy never changes this stream.
+
+
+def _digest(tree: PyTree) -> np.ndarray:
+    """For each array a row: its norm, and three projections."""
+    rows = []
+    for leaf in jax.tree.leaves(tree):
+        values = np.nan_to_num(np.ravel(leaf).astype(complex)).view(float)
+        projections = (_probe(values.size, seed) @ values for seed in range(3))
+        rows.append([np.linalg.norm(values), *projections])
+    return np.reshape(rows, (-1, 4))
+
+
+@eqx.filter_jit
+def _responses(
+    problem: Problem, start: PyTree, nudge: Array, field: Array
+) -> list[tuple[str, PyTree]]:
+    """What each part of the problem makes of fixed inputs. It takes no solve."""
+    equations, observe = problem.forward.equations, problem.observations.exact.observe
+    vector, unflatten = flatten(start)
+    params = unflatten(vector * (1 + nudge / 10) + nudge / 10 * (vector == 0))
+
+    def product(channel: Array | None) -> Array:
+        matvec = equations.matrix(problem.model(start), channel)
+        dtype = product_dtype("operator", matvec, len(field), equations.sources.weights.dtype)
+        return matvec(field.astype(dtype))
+
+    matrix = jnp.asarray(2 + _probe(math.prod(equations.data_shape)).reshape(equations.data_shape))
+    products = (
+        product(None) if equations.channels is None else jax.vmap(product)(equations.channels)
+    )
+    responses = {
+        "transform": flatten(problem.model(params))[0],
+        "regularizer": None if problem.regularizer is None else problem.regularizer(params),
+        "sources": equations.sources.sample(field[:, None]),
+        "receivers": equations.receivers.sample(field[:, None]),
+        "forward model": (products, equations.channels, equations.channel_weights),
+        "observe": None if observe is None else observe(matrix),
+    }
+    return list(responses.items())  # JAX would sort a dict, and a cause must precede its effect.
+
+
+def _settings(name: str, value: object, probe: PyTree) -> dict[str, PyTree]:
+    """Types and values, by their path. `probe` holds fixed values in the parameters' structure."""
+    if value is None or isinstance(value, str | int | float):
+        return {name: value}
+    if isinstance(value, complex) or eqx.is_array(value):
+        kind = "complex" if type(value) is complex else "an array"
+        numbers = np.nan_to_num(plain(value), posinf=1e3, neginf=-1e3)
+        is_numeric = numbers.dtype.kind in "biufc"
+        return {name: kind} | ({f"{name}[...]": _digest(numbers)} if is_numeric else {})
+    kind = "a function" if inspect.isfunction(value) else type(value).__name__
+    found: dict[str, str | np.ndarray] = {name: kind}
+    parts = {}
+    if isinstance(value, Laplacian):  # Its eigenvectors have arbitrary signs.
+        parts = {".eigenvalues": value.eigenvalues}
+    elif dataclasses.is_dataclass(value):
+        parts = {f".{each.name}": getattr(value, each.name) for each in dataclasses.fields(value)}
+    elif isinstance(value, functools.partial):
+        parts = {".args": value.args, ".keywords": value.keywords}
+    elif isinstance(value, Mapping | list | tuple) and value:
+        items = value.items() if isinstance(value, Mapping) else enumerate(value)
+        parts = {f"[{key!r}]": part for key, part in items}
+        found[f"{name}'s entries"] = ", ".join(sorted(parts))
+    if isinstance(value, AbstractOptimizer) and inspect.isfunction(value.preconditioner):
+        found[f"{name}.preconditioner{EFFECT}"] = _digest(flatten(value.preconditioner(probe))[0])
+    if isinstance(value, Optax):
+        del parts[".optimizer"]
+        found[f"{name}.optimizer"] = type(value.optimizer).__name__
+        found[f"{name}.optimizer{EFFECT}"] = _digest(_trial_updates(value, probe))
+    for suffix, part in parts.items():
+        found |= _settings(name + suffix, part, probe)
+    return found
+
+
+@eqx.filter_jit
+def _trial_updates(method: Optax, probe: PyTree) -> Array:
+    """Where two steps on a bowl lead."""
+
+    def bowl(params: PyTree) -> Array:
+        return jnp.sum(flatten(params)[0] ** 2) / 2
+
+    params = eqx.filter(probe, eqx.is_inexact_array)
+    state, moves = method.optimizer.init(params), []
+    for _ in range(2):
+        updates, state = method.update(params, state, params, bowl(params), params, bowl)
+        params = eqx.apply_updates(params, updates)
+        moves.append(flatten(updates)[0])
+    return jnp.stack(moves)

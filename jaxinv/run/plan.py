@@ -1,0 +1,126 @@
+"""What a run was asked to do, and where it stands."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxinv.linalg.devices import processes
+from jaxinv.optimizers.method import AbstractMethod, Report
+from jaxinv.problem.problem import Problem
+from jaxinv.run.diagnosis import notes
+from jaxinv.run.result import Result
+from jaxinv.solvers.failure import failed_solve_message
+from jaxinv.status import History, Record, Status
+from jaxinv.stochastic.sampling import fold_in
+from jaxinv.validation import ModelError, require_finite_tree, require_positive
+
+
+class Snapshot(NamedTuple):
+    """All that a run is. It is replaced whole, so an interrupt never finds it half made."""
+
+    history: tuple[Record, ...]
+    stage_start: PyTree  # the parameters
+    state: PyTree  # the method's
+    report: Report
+    cause: str | None = None  # of a failure
+
+    @property
+    def stage(self) -> int:
+        return self.history[-1].stage
+
+    @property
+    def first_record(self) -> int:
+        """The place in the history of this stage's start."""
+        return len(self.history) - self.stage_steps - 1
+
+    @property
+    def stage_steps(self) -> int:
+        return sum(record.stage == self.stage for record in self.history) - 1
+
+
+class Plan(NamedTuple):
+    """What a run was asked to do, apart from its budgets."""
+
+    stages: Sequence[Problem]
+    start: PyTree
+    method: AbstractMethod
+    key: PRNGKeyArray
+    target: float
+
+    def key_for(self, record: int) -> PRNGKeyArray:
+        return fold_in(self.key, record)
+
+    def begin_stage(self, history: tuple[Record, ...], params: PyTree) -> Snapshot:
+        stage, step = (history[-1].stage + 1, history[-1].step) if history else (0, 0)
+        key = self.key_for(len(history))
+        state, report = self._call("init", self.stages[stage], params, key)
+        return Snapshot(_extended(history, report, step, stage), params, state, report)
+
+    def step(self, now: Snapshot) -> Snapshot:
+        key = self.key_for(len(now.history))
+        problem, solves, cause = self.stages[now.stage], 0, None
+        try:
+            state, report = self._call("step", problem, now.state, key)
+            solves = report.solves
+            if report.status is None:
+                _require_sound(problem, report)
+        except (ModelError, RuntimeError) as error:
+            # A method that calls the forward model itself meets failures as errors.
+            is_diverged = isinstance(error, ModelError)
+            if not (cause := str(error) if is_diverged else failed_solve_message(error)):
+                raise
+            status = Status.DIVERGED if is_diverged else Status.SOLVER_FAILURE
+            state, report = now.state, now.report._replace(solves=solves, status=status)
+        history = _extended(now.history, report, now.history[-1].step + 1, now.stage)
+        return Snapshot(history, now.stage_start, state, report, cause)
+
+    def _call(
+        self, name: str, problem: Problem, given: PyTree, key: PRNGKeyArray
+    ) -> tuple[PyTree, Report]:
+        match getattr(self.method, name)(problem, given, self.target, key):
+            case (state, Report() as report):
+                return state, report
+        raise TypeError(
+            f"{type(self.method).__name__}.{name} must return a pair "
+            "(state, ji.Report(params, chi2, solves)). A chi2 that was not measured is NaN."
+        )
+
+    def result(self, snapshot: Snapshot, status: Status) -> Result:
+        params, completed = snapshot.report.params, snapshot.report.completed_data
+        model = self.stages[snapshot.stage].model(params)
+        history, cause = (
+            History(snapshot.history),
+            [f"The cause: {snapshot.cause}"] if snapshot.cause else [],
+        )
+        said = *cause, *notes(self.stages, self.method, params, history, self.target, status)
+        return Result(model, params, status, history, self.target, completed, said)
+
+    @property
+    def processes(self) -> list[int]:
+        return processes(self.stages[0].forward.equations.device_mesh)
+
+    @property
+    def leads(self) -> bool:
+        """Whether this is the one process that reports and writes."""
+        return jax.process_index() == self.processes[0]
+
+
+def _require_sound(problem: Problem, report: Report) -> None:
+    require_finite_tree("params", report.params, ModelError)
+    check = require_positive if problem.forward.has_positive_model else require_finite_tree
+    check("model", problem.model(report.params), ModelError)
+    if math.isinf(report.chi2) or (report.exact and math.isnan(report.chi2)):
+        raise ModelError(f"The step reported a chi² of {float(report.chi2)}.")
+
+
+def _extended(
+    history: tuple[Record, ...], report: Report, step: int, stage: int
+) -> tuple[Record, ...]:
+    solves = int(report.solves) + (history[-1].solves if history else 0)
+    size, weight = report.sample_size, report.regularization_weight
+    size, weight = None if size is None else int(size), None if weight is None else float(weight)
+    record = Record(step, solves, float(report.chi2), bool(report.exact), size, weight, stage)
+    return (*history, record)

@@ -1,0 +1,231 @@
+"""Liu's coupled method: complete the data and fit the model in turn."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxinv import archive
+from jaxinv.completion.low_rank import AbstractCompletion, checked_completion
+from jaxinv.completion.proximal import (
+    MAX_STEPS,
+    THRESHOLD,
+    Filling,
+    Pull,
+    estimates,
+    pull_filling,
+    start_filling,
+)
+from jaxinv.linalg.operator import matmul
+from jaxinv.optimizers.method import AbstractMethod, Report
+from jaxinv.optimizers.optax_steps import OptimizerLike
+from jaxinv.optimizers.optimizer import OptimizerState, failure_unless_finite, has_failed
+from jaxinv.problem.iterate import cost
+from jaxinv.problem.observations import Observations
+from jaxinv.problem.problem import Problem
+from jaxinv.problem.weights import factored_where_given
+from jaxinv.sketch.mixes import AbstractSketch
+from jaxinv.stochastic.resampling import State
+from jaxinv.stochastic.sa import SA
+from jaxinv.stochastic.sampling import draw_sample, split
+from jaxinv.validation import require, require_fraction, warn
+
+COMPLETION_STEPS = 10  # after each step of the model
+
+
+class _State(NamedTuple):
+    run: State
+    filled: Problem  # the problem on the completed data, whose sources can be mixed
+    reference: Array
+    fillings: Filling  # of the scattered data over their noise
+    weights: tuple[Array, Array]  # the receivers' and the sources' factor of 1 / noise
+    aim: float  # the filled problem's misfit at which the masked one is expected to meet the target
+
+
+class Coupled(AbstractMethod[_State]):
+    """Mix the sources although data are missing, by completing the data along with the model.
+
+    Block coordinate descent on
+    α₁‖D − F(m₀)‖_* + (α₂/2)‖mask ⊙ (D − data)‖² + ½‖(F(m) − D) W‖² + β R(m).
+    The start costs a solve for every source, which gives F(m₀). Then each step is one of `SA` on
+    the completed data, followed by a few steps of completion. `result.completed_data` holds D.
+
+    The history's estimates count the filled entries' residuals too, so they err on the high side.
+    Only the exact masked misfit ends a run at the target.
+
+    Args:
+        sketch: draws W afresh for each step.
+        optimizer: as for `SA`, like `average`.
+        completion: `NuclearNorm()` (the default), `Factored()` or `MidpointOffset()`.
+        coupling: the weight of the coupling term against the given data's, ‖W‖²/α₂. With 0 the
+            data are completed once and then inverted.
+        threshold: α₁/α₂, as a share of the largest singular value of the masked scattered data.
+        scattered: complete D − F(m₀). Completing D itself fails where a direct wave dominates.
+        drop_empty: leave out sources and receivers that have no datum, which is exact. They are
+            NaN in `result.completed_data`. Otherwise they are filled, by the coupling term alone
+            unless the completion is `MidpointOffset`.
+    """
+
+    steps: SA
+    completion: AbstractCompletion
+    coupling: float = eqx.field(static=True)
+    threshold: float = eqx.field(static=True)
+    scattered: bool = eqx.field(static=True)
+    drop_empty: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        sketch: AbstractSketch,
+        optimizer: OptimizerLike | None = None,
+        *,
+        completion: AbstractCompletion | None = None,
+        coupling: float = 0.1,
+        threshold: float = THRESHOLD,
+        scattered: bool = True,
+        drop_empty: bool = True,
+        average: bool = True,
+    ) -> None:
+        require("coupling", coupling, lambda c: 0 <= c < math.inf, "be finite and not negative")
+        require_fraction("threshold", threshold)
+        self.steps = SA(sketch, optimizer, average=average)
+        self.completion = checked_completion(completion)
+        self.coupling, self.threshold = float(coupling), float(threshold)
+        self.scattered, self.drop_empty = scattered, drop_empty
+
+    def init(
+        self, problem: Problem, params: PyTree, target: float, key: PRNGKeyArray
+    ) -> tuple[_State, Report]:
+        (filled, weights), observations = self._mixable(problem), problem.observations
+        run, outcome = self.steps.init(filled, params, target, key)
+        reference = jnp.zeros_like(observations.data)
+        if self.scattered:
+            # The masked problem's own basis may leave out sources that are to be filled.
+            everything = observations.each_source() if not self.drop_empty else observations.exact
+            simulated = run.fit.iterate.prepared.predict(everything.mix)
+            reference = observations.unmixed(everything, simulated)
+            chi2 = float(everything.squared_residual(simulated) / problem.data_count)
+            solves = cost(problem, everything)
+            outcome = Report(params, chi2, solves, True, status=failure_unless_finite(chi2))
+        fillings = start_filling(
+            self.completion,
+            jnp.nan_to_num(observations.data - reference) * weights[0] * weights[1],
+            observations.entry_weights > 0,
+            jnp.asarray(self.threshold),
+            MAX_STEPS,
+        )
+        return self._refill(
+            problem, _State(run, filled, reference, fillings, weights, target), outcome
+        )
+
+    def step(
+        self, problem: Problem, state: _State, target: float, key: PRNGKeyArray
+    ) -> tuple[_State, Report]:
+        sample_key, test_key = split(key)
+        sample = draw_sample(state.filled, self.steps.sketch, sample_key)
+        run, outcome = self.steps.move(state.filled, state.run, sample, state.aim)
+        if has_failed(outcome.status):
+            return self._refill(problem, state, outcome)
+        if self.coupling:
+            fillings, solves = self._pulled(state, run.fit)
+            state = state._replace(fillings=fillings)
+            outcome = outcome._replace(solves=outcome.solves + solves)
+        run, tested = self.steps.try_to_stop(problem, run, outcome, target, test_key)
+        # If the filled entries held no error, the given ones would hold all of the residual.
+        share = int(problem.data_count) / int(state.filled.data_count)
+        if tested.exact:
+            state = state._replace(aim=max(0.9 * state.aim, share * target))
+        else:
+            tested = tested._replace(chi2=outcome.chi2 / share)
+        return self._refill(problem, state._replace(run=run), tested)
+
+    def save(self, problem: Problem, state: _State) -> dict[str, PyTree]:
+        kept = {name: getattr(state, name) for name in ("reference", "fillings", "aim")}
+        return kept | {"run": self.steps.save(state.filled, state.run)}
+
+    def restore(
+        self, problem: Problem, params: PyTree, target: float, key: PRNGKeyArray, saved: PyTree
+    ) -> _State:
+        filled, weights = self._mixable(problem)
+        run = self.steps.restore(filled, params, target, key, saved["run"])
+        reference, fillings = archive.filled(None, (saved["reference"], saved["fillings"]))
+        state = _State(run, filled, reference, Filling(**fillings), weights, saved["aim"])
+        return self._refill(problem, state, Report(params, math.nan, 0))[0]
+
+    def _mixable(self, problem: Problem) -> tuple[Problem, tuple[Array, Array]]:
+        """The problem with nothing masked but whole sources and receivers, and its weights."""
+        observations = problem.observations
+        if observations.exact.observe is not None:
+            raise ValueError(
+                "Coupled completes a data matrix, and observe= hides it. Use ji.GaussNewton()."
+            )
+        weights = np.asarray(observations.entry_weights)
+        if (factors := factored_where_given(weights)) is None:
+            raise ValueError(
+                "Coupled mixes the sources, so the noise must be a receiver's factor times a "
+                "source's factor. For noise that differs from datum to datum, use "
+                "ji.SA(ji.Subset(size)) or ji.GaussNewton()."
+            )
+        given = weights > 0
+        live = given.any(axis=-1, keepdims=True) & given.reshape(-1, given.shape[-1]).any(axis=0)
+        mixable = Observations(
+            problem.forward,
+            observations.data,
+            1 / (factors[0] * factors[1]),
+            live if self.drop_empty else None,
+            None,
+            observations.compress,
+            observations.exact.estimates_spectrum,
+        )
+        if self.drop_empty and (np.any(live, axis=-2) & ~np.any(given, axis=-2)).any():
+            warn(
+                "A source is missing whole at some frequencies only, where its data will stay near "
+                "the starting model's. Fit the frequencies in stages, which drops it exactly.",
+            )
+        filled = eqx.tree_at(lambda problem: problem.observations, problem, mixable)
+        return filled, (jnp.asarray(factors[0]), jnp.asarray(factors[1]))
+
+    def _pulled(self, state: _State, fit: OptimizerState) -> tuple[Filling, int]:
+        simulated, solves = self.steps.optimizer.simulated(fit), 0
+        if simulated is None:
+            simulated = fit.iterate.prepared.predict(fit.sample.mix)
+            solves = cost(state.filled, fit.sample)
+        pull = _pull(
+            fit.sample.mix, fit.sample.predicted(simulated), state.reference, state.weights
+        )
+        controls = jnp.asarray(self.coupling), jnp.asarray(self.threshold)
+        if not jnp.isfinite(pull.target).all():  # The next step reports the failure.
+            return state.fillings, solves
+        fillings = pull_filling(self.completion, state.fillings, pull, *controls, COMPLETION_STEPS)
+        return fillings, solves
+
+    def _refill(self, problem: Problem, state: _State, outcome: Report) -> tuple[_State, Report]:
+        observations, completed = _refilled(self.completion, problem.observations, state[1:5])
+        filled = eqx.tree_at(lambda problem: problem.observations, state.filled, observations)
+        return state._replace(filled=filled), outcome._replace(completed_data=completed)
+
+
+@jax.jit
+def _pull(
+    mix: Array | None, predicted: Array, reference: Array, weights: tuple[Array, Array]
+) -> Pull:
+    mix = jnp.eye(reference.shape[-1]) if mix is None else mix
+    target, mix = weights[0] * (predicted - matmul(reference, mix)), mix / weights[1][:, None]
+    size = jnp.linalg.norm(mix, 2)
+    return Pull(mix / size, target / size)
+
+
+@eqx.filter_jit
+def _refilled(
+    completion: AbstractCompletion, given: Observations, state: tuple
+) -> tuple[Observations, Array]:
+    filled, reference, fillings, weights = state
+    estimate = reference + estimates(completion, fillings, given.data.shape) / (
+        weights[0] * weights[1]
+    )
+    completed = jnp.where(given.entry_weights > 0, given.data, estimate)
+    live = filled.observations.entry_weights > 0
+    return filled.observations.with_data(completed), jnp.where(live, completed, jnp.nan)

@@ -1,0 +1,55 @@
+"""Subset iteration."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxinv.optimizers.gauss_newton import GaussNewton
+from jaxinv.optimizers.optax_steps import OptimizerLike, as_optimizer
+from jaxinv.problem.observations import SketchedData
+from jaxinv.problem.problem import Problem
+from jaxinv.sketch.subsets import selection
+from jaxinv.stochastic.resampling import AbstractResampling
+from jaxinv.stochastic.sampling import mixed_sample
+from jaxinv.stochastic.stopping import StoppingTest, checked_test
+from jaxinv.validation import require_count
+
+
+class Kaczmarz(AbstractResampling):
+    """Nonlinear Kaczmarz iteration: split the sources into groups, and fit each in turn.
+
+    It suits any mask and any noise.
+
+    Args:
+        groups: how many. Their sizes differ by one at most.
+        optimizer: as for `SA`, like `average` and `test`.
+        shuffle: deal the sources out at random, once. Otherwise groups are contiguous, which does
+            worse if neighbouring sources are alike.
+    """
+
+    groups: int = eqx.field(static=True)
+    shuffle: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        groups: int,
+        optimizer: OptimizerLike | None = None,
+        *,
+        shuffle: bool = True,
+        average: bool = False,
+        test: StoppingTest | None = None,
+    ) -> None:
+        require_count("groups", groups)
+        self.groups, self.shuffle, self.average = groups, shuffle, average
+        self.optimizer, self.test = as_optimizer(optimizer or GaussNewton()), checked_test(test)
+
+    def sample(
+        self, problem: Problem, step: int, run_key: PRNGKeyArray, key: PRNGKeyArray
+    ) -> SketchedData:
+        sources = problem.forward.source_count
+        if self.groups > sources:
+            raise ValueError(f"groups must be at most the {sources} sources, but is {self.groups}.")
+        order = jax.random.permutation(run_key, sources) if self.shuffle else range(sources)
+        chosen = np.array_split(np.asarray(order), self.groups)[step % self.groups]
+        return mixed_sample(problem.observations, selection(chosen, sources))
