@@ -24,7 +24,7 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
     figures: dict[str, Any] = {"theta": rates.tolist()}
     for name, sketch in sketches.items():
 
-        def within_epsilon(key: jax.Array, sketch: ji.AbstractSketch = sketch) -> jax.Array:
+        def within_epsilon(key: jax.Array, sketch: type[ji.AbstractSketch] = sketch) -> jax.Array:
             """For each matrix, and each number of leading probes."""
             samples = dimension * (vectors @ sketch(dimension).draw(key, dimension)) ** 2
             return abs(samples.cumsum(axis=1) / sizes - 1) <= EPSILON

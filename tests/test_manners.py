@@ -132,6 +132,7 @@ MISTAKES = {
     "ji.invert(problem, start, ji.LBFGS(preconditioner=np.sum))": "preconditioner must map",
     "ji.SA(ji.Gaussian(2), test=0.1)": "test must be a ji.StoppingTest",
     "ji.Gaussian(2).draw(0, 5)": "key must be one JAX key",
+    "ji.krylov.pcgls(eye, start, eye[:, :1], lambda x: x + 1, max_steps=1)": "smoother is not",
     "ji.Smoothness((4, 4))": "grid must be a ji.Grid",
     "ji.solve(eye, {'a': start})": "b must be a number or one array",
 }

@@ -49,6 +49,9 @@ def conjugate_gradients(
         gain = safe_norm(image)
         length = divide(slope, gain, ~exhausted) * divide(divide(slope, stride), gain)
         x, residual = last.value.ravel() + length * move, residual - length * image
+        # Rounding brings A W back into the residual, which would hide the end and then grow.
+        shares = matmul(images.conj(), residual)
+        x, residual = x + matmul(shares, subspace), residual - matmul(shares, images)
         return progress(x, residual, exhausted, direction, slope, jnp.maximum(operator_norm, gain))
 
     shares, zero = matmul(images.conj(), b), jnp.zeros((), b.real.dtype)

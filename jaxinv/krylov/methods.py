@@ -9,6 +9,7 @@ from jaxinv.krylov.projection import Variant, project
 from jaxinv.krylov.system import FlatSystem
 from jaxinv.linalg.iteration import LinearResult
 from jaxinv.linalg.linear_map import LinearMapLike
+from jaxinv.linalg.linearity import require_linear
 
 
 def cgls(
@@ -41,7 +42,7 @@ def cgls(
         damp: d in Tikhonov's ‖A x − b‖² + d² ‖x − x0‖², as in SciPy's `lsqr`. The reported chi²
             is that of the data alone.
     """
-    system = FlatSystem(matvec, b, None, like, x0, damp)
+    system = FlatSystem(matvec, b, None, like, x0, damp, over_reals=True)
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=None)
     return conjugate_gradients(system, goal, None)
 
@@ -71,6 +72,8 @@ def pcgls(
     """
     system = FlatSystem(matvec, b, W, like, x0, damp)
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=None)
+    if smoother is not None:
+        require_linear("smoother", smoother, system.operator.domain)
     return conjugate_gradients(system, goal, smoother)
 
 

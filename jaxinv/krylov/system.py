@@ -48,10 +48,12 @@ class FlatSystem(eqx.Module):
         like: ArrayLike | None,
         start: ArrayLike | None,
         damping: ArrayLike = 0.0,
+        over_reals: bool = False,
     ) -> None:
+        """With `over_reals`, the method combines vectors with real factors only."""
         if start is not None:
             require_finite("x0", start)
-        self.operator, self.data = as_linear_problem(operator, b, like, start)
+        self.operator, self.data = as_linear_problem(operator, b, like, start, over_reals)
         domain = self.operator.domain
         self.subspace = _checked_subspace(subspace, domain)
         self.start = None if start is None else _checked_start(start, domain)

@@ -102,7 +102,11 @@ def adjoint_of(function: Callable, domain: jax.ShapeDtypeStruct, y: Array) -> Ar
 
 
 def as_linear_problem(
-    operator: LinearMapLike, b: ArrayLike, like: ArrayLike | None, start: ArrayLike | None = None
+    operator: LinearMapLike,
+    b: ArrayLike,
+    like: ArrayLike | None,
+    start: ArrayLike | None = None,
+    over_reals: bool = True,
 ) -> tuple[AbstractLinearMap, Array]:
     """A checked map and right-hand side. `like` has the shape and type of x, if it is given.
 
@@ -136,7 +140,7 @@ def as_linear_problem(
             f"A maps shape {operator.domain.shape} to {image.shape}, but b has shape {b.shape}."
         )
     if function is not None:
-        require_linear("A", function, operator.domain)
+        require_linear("A", function, operator.domain, over_reals)
     return operator, b.astype(jnp.result_type(b, image.dtype))
 
 

@@ -10,14 +10,26 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxinv.trees import is_traced
+from jaxinv.validation import warn
 
 SCALE = 1024.0  # brings out a weak term of higher order
-TOLERANCE = 1e-2  # It leaves room for a function that holds a loose iterative solve.
+# Relative misses that warn and that are refused. A function may hold a loose iterative solve.
+SUSPECT, NOT_LINEAR = 1e-3, 1e-2
 
 
-def require_linear(name: str, function: Callable[[Array], object], x: jax.ShapeDtypeStruct) -> None:
-    """Try it on four vectors shaped like x, where values are known: not under `jit`."""
-    images = _images(function, x)
+def require_linear(
+    name: str,
+    function: Callable[[Array], object],
+    x: jax.ShapeDtypeStruct,
+    over_reals: bool = False,
+) -> None:
+    """Try it on four vectors shaped like x, where values are known: not under `jit`.
+
+    Args:
+        over_reals: allow maps of a complex x, such as conjugation, that keep only real factors.
+    """
+    factor = SCALE if over_reals or x.dtype.kind != "c" else SCALE * (0.6 + 0.8j)
+    images = _images(function, x, factor)
     if images is None or is_traced(images):
         return
     zero, first, second, combined = np.asarray(images).reshape(4, -1)
@@ -29,20 +41,27 @@ def require_linear(name: str, function: Callable[[Array], object], x: jax.ShapeD
             f"{name} is not linear: it maps zero to values of up to {np.abs(zero).max():.3g}. "
             "Move the constant term to the right-hand side."
         )
-    if not np.abs(combined / SCALE - (first - second)).max(initial=0) <= TOLERANCE * size:
+    miss = np.abs(combined / factor - (first - second)).max(initial=0)
+    if not miss <= NOT_LINEAR * size:
         raise ValueError(
-            f"{name} is not linear: f(a x + b y) differs from a f(x) + b f(y). Pass its "
-            "linearization at a point, from jax.linearize."
+            f"{name} is not linear: f(a x + b y) differs from a f(x) + b f(y)"
+            f"{' for complex a and b' * isinstance(factor, complex)}. Pass its linearization at a "
+            "point, from jax.linearize."
         )
+    if miss > SUSPECT * size:
+        warn(f"{name} is linear only to {miss / size:.1%}, so residuals will be as far off.")
 
 
 @eqx.filter_jit
-def _images(function: Callable, x: jax.ShapeDtypeStruct) -> Array | None:
+def _images(function: Callable, x: jax.ShapeDtypeStruct, factor: complex) -> Array | None:
     traced, image = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
     # A call to the host may be dear or be counted, so it is trusted. Callers refuse other results.
     if "callback[" in str(traced) or not isinstance(image, jax.ShapeDtypeStruct):
         return None
-    places = jnp.arange(math.prod(x.shape), dtype=jnp.finfo(x.dtype).dtype).reshape(x.shape)
-    first, second = jnp.sin(1 + 2.1 * places), jnp.cos(2 + 0.7 * places)
-    vectors = jnp.stack([0 * first, first, second, SCALE * (first - second)]).astype(x.dtype)
+    # White noise with a mean, which no filter removes. A hash compiles faster than JAX's generator.
+    bits = jnp.arange(1, 4 * math.prod(x.shape) + 1, dtype=jnp.uint32) * np.uint32(2654435761)
+    bits = (bits ^ (bits >> 15)) * np.uint32(2246822519)
+    parts = (bits.astype(jnp.finfo(x.dtype).dtype) / 2.0**32 - 0.3).reshape(2, 2, *x.shape)
+    first, second = parts[0] + 1j * parts[1] if x.dtype.kind == "c" else parts[0]
+    vectors = jnp.stack([0 * first, first, second, factor * (first - second)]).astype(x.dtype)
     return jax.lax.map(lambda x: 1.0 * function(x), vectors)

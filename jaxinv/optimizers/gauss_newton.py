@@ -103,7 +103,7 @@ class GaussNewton(AbstractOptimizer):
         grows = not fixed and is_limited and after > 0.75 * before
         next_limit = min(2 * limit, MANY_CG_STEPS) if grows else limit
         # More room deserves a few tries before the run is given up.
-        has_room = next_limit > limit or (search.is_cut and search.radius > state.memory.radius)
+        has_room = next_limit > limit or search.widens
         slow_steps = state.slow_steps + (0.25 if has_room else 1) if slow else 0
         cooling = cooling_factor(problem, there.chi2 - floor, target, slow)
         # A lower weight may yet free a step that this one blocks.

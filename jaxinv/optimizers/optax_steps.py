@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 from jaxinv.archive import filled
 from jaxinv.optimizers.cooling import is_cooled
 from jaxinv.optimizers.first_order import AbstractFirstOrder, Slope, misfit_slope
+from jaxinv.optimizers.method import AbstractMethod
 from jaxinv.optimizers.optimizer import AbstractOptimizer, OptimizerState
 from jaxinv.optimizers.preconditioner import Preconditioner, Smoother
 from jaxinv.problem.gradient import Route
@@ -51,7 +52,7 @@ class Optax(AbstractFirstOrder):
     preconditioner: Preconditioner = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+        if not is_optax(self.optimizer):
             raise TypeError("optimizer must be one of Optax's, made as in optax.adam(0.05).")
 
     def begin(self, problem: Problem, params: PyTree) -> OptimizerState:
@@ -135,8 +136,14 @@ class Optax(AbstractFirstOrder):
 OptimizerLike = AbstractOptimizer | optax.GradientTransformation
 
 
+def is_optax(optimizer: object) -> TypeGuard[optax.GradientTransformation]:
+    """Wrappers such as `optax.MultiSteps` have the two functions, but not the type."""
+    has_both = hasattr(optimizer, "init") and hasattr(optimizer, "update")
+    return has_both and not isinstance(optimizer, type | AbstractMethod)
+
+
 def as_optimizer(optimizer: object) -> AbstractOptimizer:
-    if isinstance(optimizer, optax.GradientTransformation):
+    if is_optax(optimizer):
         return Optax(optimizer)
     if not isinstance(optimizer, AbstractOptimizer):
         raise TypeError(

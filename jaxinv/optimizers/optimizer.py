@@ -13,9 +13,9 @@ from jaxinv.optimizers.method import AbstractMethod, Report
 from jaxinv.optimizers.preconditioner import Preconditioner, Smoother
 from jaxinv.problem.iterate import Iterate, is_exact
 from jaxinv.problem.observations import SketchedData
-from jaxinv.problem.problem import Problem
+from jaxinv.problem.problem import Problem, require_traceable
+from jaxinv.problem.transforms import share_at_bounds
 from jaxinv.status import Status
-from jaxinv.validation import cached_result_shape
 
 SLOW_STEPS = 3  # in a row, which make a stall
 # What checkpoints hold by name. Set-ups and fields are large, and are made again.
@@ -59,8 +59,7 @@ class AbstractOptimizer(AbstractMethod[OptimizerState]):
 
     def begin(self, problem: Problem, params: PyTree) -> OptimizerState:
         """A state that has evaluated nothing yet."""
-        if problem.transform is not None:
-            cached_result_shape("transform", problem.transform, params)
+        require_traceable(problem, params)
         given = problem.regularization_weight
         return OptimizerState(
             Iterate(problem, params),
@@ -147,8 +146,13 @@ def report(problem: Problem, state: OptimizerState) -> Report:
 
 
 def seeks_minimum(problem: Problem, state: OptimizerState) -> bool:
-    """Whether the objective is the user's own: all the data, under a given weight."""
-    return problem.regularization_weight is not None and is_exact(problem, state.sample)
+    """Whether the objective is the user's own: all the data, under a given weight.
+
+    Where most of the model sits at its bounds, a vanishing gradient shows no minimum.
+    """
+    if problem.regularization_weight is None or not is_exact(problem, state.sample):
+        return False
+    return share_at_bounds(problem.transform, state.iterate.params) < 0.9
 
 
 def has_failed(status: Status | None) -> bool:

@@ -10,6 +10,7 @@ from jaxinv.optimizers.preconditioner import Smoother
 from jaxinv.optimizers.trust_region import AbstractSubproblem, Search, Step, search_path
 from jaxinv.problem.iterate import Evaluation, Iterate, chi2_floor, cost, evaluate
 from jaxinv.problem.problem import Problem
+from jaxinv.problem.transforms import SATURATED, bounds_in
 from jaxinv.trees import flatten, to_device
 
 # A positive model may leave its linearization by this many times its value. Under a logarithm,
@@ -113,4 +114,8 @@ def _departure(problem: Problem, params: PyTree, steps: Array, weights: Array) -
         return jnp.where(((old > 0) & (new >= 0)).all(), relative.max(initial=0), 0)
 
     parts = map(departure, *jax.jvp(arrays, (origin,), (step,)), arrays(origin + step))
+    if bounds_in(problem.transform) is not None:  # A bound is as hard to return from as zero.
+        end = origin + step
+        overshoots = (jnp.abs(end) > SATURATED) & (origin * jnp.sign(end) < SATURATED / 2)
+        parts = [*parts, jnp.where(overshoots.any(), jnp.inf, 0)]
     return jnp.array([0.0, *parts]).max()

@@ -55,6 +55,7 @@ class Search(Generic[Trial]):
     value: float  # the objective at the last trial
     is_cut: bool  # The step ended at the radius.
     radius: float  # for the next step
+    widens: bool = False  # The radius alone held a good step back.
 
 
 class AbstractSubproblem(ABC, Generic[Trial]):
@@ -92,11 +93,9 @@ def search_path(
                 reached, trial = second
         ratio = (value - reached) / step.decrease if math.isfinite(reached) else -math.inf
         if ratio >= ACCEPTABLE:
-            if ratio < POOR:
-                radius = step.size / 2
-            elif ratio > GOOD and step.is_cut:
-                radius *= 2
-            return Search(trial, reached, step.is_cut, radius)
+            widens = ratio > GOOD and step.is_cut
+            radius = step.size / 2 if ratio < POOR else 2 * radius if widens else radius
+            return Search(trial, reached, step.is_cut, radius, widens)
         radius = step.size / (2 if ratio > -1 else 4)
     # Another sample or weight may follow, about which this failure says nothing.
     return Search(None, reached, True, first_radius)

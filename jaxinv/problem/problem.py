@@ -14,7 +14,13 @@ from jaxinv.problem.gradient import Route, choose_route, model_gradient
 from jaxinv.problem.observations import Observations, SketchedData
 from jaxinv.solvers.failure import plain_failures
 from jaxinv.trees import Jittable, as_arrays, flatten, is_traced, to_device
-from jaxinv.validation import require, require_array, require_count, require_function
+from jaxinv.validation import (
+    cached_result_shape,
+    require,
+    require_array,
+    require_count,
+    require_function,
+)
 
 
 class _Omitted(float):
@@ -154,6 +160,7 @@ class Problem(Jittable):
         require_count("chunk_size", chunk_size)
         sample, params = self._sample(mix), as_arrays(params)
         check_params(self, params)
+        require_traceable(self, params)
         equations = self.forward.equations
         route = choose_route(equations, sample, sample.width(equations), chunk_size)
         with plain_failures():
@@ -168,6 +175,7 @@ class Problem(Jittable):
         """
         sample, (params, vector) = self._sample(mix), as_arrays((params, vector))
         check_params(self, params)
+        require_traceable(self, params)
         shapes = [
             jax.tree.map(jnp.shape, eqx.filter(tree, eqx.is_inexact_array))
             for tree in (params, vector)
@@ -201,6 +209,12 @@ class Problem(Jittable):
         if mix is None:
             return observations.exact
         return observations.mixed(observations.checked_subset(mix))
+
+
+def require_traceable(problem: Problem, params: PyTree) -> None:
+    """Derivatives trace the transform. A method without them may have one in NumPy."""
+    if problem.transform is not None:
+        cached_result_shape("transform", problem.transform, params)
 
 
 def check_params(problem: Problem, params: PyTree) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
@@ -15,6 +16,8 @@ from jaxinv.validation import (
     require_finite,
     require_positive,
 )
+
+SATURATED = 5.0  # At this parameter, `Bounded` has 0.02% of its greatest slope.
 
 
 class Log(eqx.Module):
@@ -77,6 +80,23 @@ def _bounded(bounds: Bounded, params: Array) -> Array:
     lower, upper = bounds._scaled(bounds.lower), bounds._scaled(bounds.upper)
     scaled = lower + (upper - lower) * (1 + jnp.tanh(params)) / 2
     return jnp.exp(scaled) if bounds.log else jnp.asarray(scaled)
+
+
+def bounds_in(transform: object) -> Bounded | None:
+    """The `Bounded` that a transform is or holds."""
+    parts = jax.tree.leaves(transform, is_leaf=lambda part: isinstance(part, Bounded))
+    return next((part for part in parts if isinstance(part, Bounded)), None)
+
+
+def share_at_bounds(transform: object, params: PyTree) -> float:
+    """Of the parameters, those whose value is within 2% of a bound, or no longer responds."""
+    bounds = bounds_in(transform)
+    if bounds is None or not eqx.is_array(params):
+        return 0.0
+    values, model = np.asarray(params), np.asarray(bounds(params))
+    nearest = np.where(values < 0, np.asarray(bounds.lower), np.asarray(bounds.upper))
+    is_near = (np.abs(values) > 2) & (np.abs(model - nearest) <= 0.02 * np.abs(nearest))
+    return float(np.mean(is_near | (np.abs(values) > 2 * SATURATED)))
 
 
 def _logarithm(values: ArrayLike) -> Array | np.ndarray:

@@ -68,11 +68,6 @@ class Checkpoint:
             raise FormatError(
                 f"{self.path} belongs to another run, which differs in its {name}. {remedy}"
             )
-        for name in changed:
-            warn(
-                f"{self.path} was written with another {name.removesuffix(EFFECT)}. The run goes "
-                "on with the new one. To start anew, name another file."
-            )
         try:
             history = stored_history(stored)
             params, stage_start = (
@@ -94,4 +89,9 @@ class Checkpoint:
                 f"The state in {self.path} does not suit this method: {error}. A method whose "
                 f"state changes its structure must define save and restore. {remedy}"
             ) from error
+        for name in changed:
+            warn(
+                f"{self.path} was written with another {name.removesuffix(EFFECT)}. The run goes "
+                "on with the new one. To start anew, name another file."
+            )
         return snapshot._replace(state=state)

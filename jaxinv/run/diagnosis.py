@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 
-import jax
-import numpy as np
 from jaxtyping import PyTree
 
 from jaxinv.optimizers.descent import AbstractDescent
@@ -12,13 +10,11 @@ from jaxinv.optimizers.gauss_newton import GaussNewton
 from jaxinv.optimizers.method import AbstractMethod
 from jaxinv.optimizers.optimizer import AbstractOptimizer
 from jaxinv.problem.problem import Problem
-from jaxinv.problem.transforms import Bounded
+from jaxinv.problem.regularizers import Smoothness, TotalVariation
+from jaxinv.problem.transforms import share_at_bounds
 from jaxinv.status import Record, Status
 from jaxinv.stochastic.saa import SAA
-from jaxinv.trees import holds_floats
 
-DEFAULT_TARGET = 1.2
-SATURATED = 2.5  # a parameter of `Bounded` that puts its cell within 1% of a bound
 OMITTED_NOISE = (
     "But the problem was given no noise, which defaulted to 1, so this fit may mean nothing. Pass "
     "noise=, the data's standard deviation, or noise=1 if they are already divided by it."
@@ -36,9 +32,14 @@ def notes(
     last = history[-1]
     problem = stages[last.stage]
     if status == Status.STALLED:
-        yield from _stall_causes(problem, method, params, last, target)
+        yield from _stall_causes(problem, method, history, target)
+    if status == Status.MINIMUM_REACHED and isinstance(_optimizer(method), AbstractDescent):
+        yield "That is judged by progress, which badly scaled parameters can fake."
+    is_settled = status in (Status.STALLED, Status.MINIMUM_REACHED)
+    if is_settled and (share := share_at_bounds(problem.transform, params)):
+        yield f"{100 * share:.3g}% of the model is at its bounds, which may be too tight."
     if status == Status.MINIMUM_REACHED and target > 0:
-        yield "Its chi² is above the target: a lower regularization_weight would fit more closely."
+        yield "Its chi² is above the target: try a lower regularization_weight, or check the noise."
     if _fits_omitted_noise(stages, history, target, status):
         yield OMITTED_NOISE
     if len(stages) > 1:
@@ -48,12 +49,12 @@ def notes(
 def _fits_omitted_noise(
     stages: Sequence[Problem], history: Sequence[Record], target: float, status: Status
 ) -> bool:
-    """A target of one's own may be meant for the raw residual, unless the start meets it."""
+    """A target far from 1 may be meant for the raw residual, unless the start meets it."""
     for number, problem in enumerate(stages[: history[-1].stage + 1]):
         records = [record for record in history if record.stage == number]
         is_last = number == history[-1].stage
         fits = status == Status.TARGET_REACHED if is_last else records[-1].chi2 <= target
-        if fits and not problem.has_noise and (len(records) == 1 or target == DEFAULT_TARGET):
+        if fits and not problem.has_noise and (len(records) == 1 or 0.5 <= target <= 5):
             return True
     return False
 
@@ -69,39 +70,37 @@ def _stages(count: int, stage: int) -> str:
     )
 
 
+def _optimizer(method: AbstractMethod) -> object:
+    return method if isinstance(method, AbstractOptimizer) else getattr(method, "optimizer", None)
+
+
 def _stall_causes(
-    problem: Problem, method: AbstractMethod, params: PyTree, last: Record, target: float
+    problem: Problem, method: AbstractMethod, history: Sequence[Record], target: float
 ) -> Iterator[str]:
-    if target == 0:
+    last, optimizer = history[-1], _optimizer(method)
+    first = next(record for record in history if record.stage == last.stage)
+    is_stuck = last.chi2 > max(0.9 * first.chi2, 100 * target) and target > 0
+    if is_stuck:
+        yield "It hardly fell at all: the start may be too far off for the data to respond."
+    if target == 0 and problem.regularization_weight is None:
         yield "A target of 0 asks for that."
     if isinstance(method, SAA) and (last.sample_size or 0) < problem.rank:
         yield "The fixed sample may be used up: draw a larger one, or use ji.Adaptive."
     elif problem.regularization_weight is not None:
-        yield "No minimum was confirmed for the given weight. Is the regularizer smooth?"
+        is_own = not isinstance(problem.regularizer, Smoothness | TotalVariation)
+        yield "No minimum was found for the given weight." + " Is the regularizer smooth?" * is_own
     if problem.regularization_weight and target > 0:
         yield "That regularization_weight may be too high for the data to fit."
     if problem.transform is None and problem.forward.has_positive_model:
         yield "With no transform, steps stop where the model nears zero: try ji.Log()."
-    if count := _saturated(problem, params):
-        yield f"{count:,} of the parameters are at their bounds, which may be too tight."
-
-    optimizer = method if isinstance(method, AbstractOptimizer) else getattr(method, "optimizer", 0)
     if isinstance(optimizer, GaussNewton) and optimizer.cg_steps is not None:
         yield f"cg_steps={optimizer.cg_steps} may be too few."
     if isinstance(optimizer, AbstractDescent):
         yield "ji.GaussNewton() may get further."
     if target > 0 and not problem.has_noise:
         yield "The problem was given no noise, which defaulted to 1."
-    elif target > 0 and math.isfinite(last.chi2):
+    elif target > 0 and math.isfinite(last.chi2) and not is_stuck:
         yield (
             f"Noise {math.sqrt(last.chi2 / target):.3g} times as large as stated would explain the "
             "misfit, and so might a coarse grid or a local minimum."
         )
-
-
-def _saturated(problem: Problem, params: PyTree) -> int:
-    parts = jax.tree.leaves(problem.transform, is_leaf=lambda part: isinstance(part, Bounded))
-    if not any(isinstance(part, Bounded) for part in parts):
-        return 0
-    arrays = filter(holds_floats, jax.tree.leaves(params))
-    return sum(int(np.count_nonzero(np.abs(array) > SATURATED)) for array in arrays)

@@ -10,12 +10,12 @@ import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxinv.optimizers.method import AbstractMethod
-from jaxinv.optimizers.optax_steps import Optax
+from jaxinv.optimizers.optax_steps import Optax, is_optax
 from jaxinv.optimizers.optimizer import has_failed
 from jaxinv.problem.problem import Problem, check_params
 from jaxinv.problem.regularizers import linearize_penalty
 from jaxinv.run.checkpoint import Checkpoint
-from jaxinv.run.diagnosis import DEFAULT_TARGET, OMITTED_NOISE
+from jaxinv.run.diagnosis import OMITTED_NOISE
 from jaxinv.run.plan import Plan, Snapshot
 from jaxinv.run.progress import ProgressBar
 from jaxinv.run.result import Result
@@ -41,7 +41,7 @@ def invert(
     method: AbstractMethod | optax.GradientTransformation,
     *,
     key: PRNGKeyArray | None = None,
-    target: float = DEFAULT_TARGET,
+    target: float = 1.2,
     max_steps: int = 100,
     max_solves: int | None = None,
     progress: bool | None = None,
@@ -76,7 +76,7 @@ def invert(
 def checked_plan(
     problem: object, start: PyTree, method: object, key: PRNGKeyArray | None, target: float
 ) -> Plan:
-    if isinstance(method, optax.GradientTransformation):
+    if is_optax(method):
         method = Optax(method)
     if not isinstance(method, AbstractMethod):
         found = "is a class" if isinstance(method, type) else f"is of type {type(method).__name__}"

@@ -139,7 +139,7 @@ def _settings(name: str, value: object, probe: PyTree) -> dict[str, PyTree]:
         items = value.items() if isinstance(value, Mapping) else enumerate(value)
         parts = {f"[{key!r}]": part for key, part in items}
         found[f"{name}'s entries"] = ", ".join(sorted(parts))
-    if isinstance(value, AbstractOptimizer) and inspect.isfunction(value.preconditioner):
+    if isinstance(value, AbstractOptimizer) and callable(value.preconditioner):
         found[f"{name}.preconditioner{EFFECT}"] = _digest(flatten(value.preconditioner(probe))[0])
     if isinstance(value, Optax):
         del parts[".optimizer"]

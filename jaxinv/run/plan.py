@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxinv.linalg.devices import processes
 from jaxinv.optimizers.method import AbstractMethod, Report
+from jaxinv.optimizers.optax_steps import BLOW_UP
 from jaxinv.problem.problem import Problem
 from jaxinv.run.diagnosis import notes
 from jaxinv.run.result import Result
@@ -66,7 +67,7 @@ class Plan(NamedTuple):
             state, report = self._call("step", problem, now.state, key)
             solves = report.solves
             if report.status is None:
-                _require_sound(problem, report)
+                _require_sound(problem, report, now.history[now.first_record :])
         except (ModelError, RuntimeError) as error:
             # A method that calls the forward model itself meets failures as errors.
             is_diverged = isinstance(error, ModelError)
@@ -108,12 +109,13 @@ class Plan(NamedTuple):
         return jax.process_index() == self.processes[0]
 
 
-def _require_sound(problem: Problem, report: Report) -> None:
+def _require_sound(problem: Problem, report: Report, earlier: Sequence[Record]) -> None:
     require_finite_tree("params", report.params, ModelError)
     check = require_positive if problem.forward.has_positive_model else require_finite_tree
     check("model", problem.model(report.params), ModelError)
-    if math.isinf(report.chi2) or (report.exact and math.isnan(report.chi2)):
-        raise ModelError(f"The step reported a chi² of {float(report.chi2)}.")
+    first = next((record.chi2 for record in earlier if record.chi2 > 0), math.inf)
+    if math.isinf(report.chi2) or (report.exact and not report.chi2 <= BLOW_UP * first):
+        raise ModelError(f"The step reported a chi² of {float(report.chi2):.3g}.")
 
 
 def _extended(

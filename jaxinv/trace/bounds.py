@@ -35,7 +35,8 @@ def sample_size(epsilon: float, delta: float, side: str = "lower") -> int:
 def necessary_size(epsilon: float, delta: float, side: str = "lower", *, rank: int) -> int:
     """The Gaussian probes below which no matrix of this rank meets the bound of `sample_size`.
 
-    It is not a safe size: it suffices only if the nonzero eigenvalues are all equal.
+    It is not a safe size: it suffices only if the nonzero eigenvalues are all equal. On the
+    upper side it passes over the accident that a single probe may meet a δ of about 0.3 or more.
     """
     require_count("rank", rank)
     size = _identity_size(epsilon, delta, side, rank)

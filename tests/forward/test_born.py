@@ -56,7 +56,7 @@ def test_any_forward_model_linearizes_and_its_solves_are_counted(memory):
     result = jax.block_until_ready(ji.krylov.cgls(born, b, max_steps=4))
     solves, set_ups = tally.take()
     assert result.solves / 2 < solves <= result.solves == 4 * 2 * 2 * 7
-    assert bool(prepared_models) == (memory == 0)
+    assert bool(set_ups) == (memory == 0)
     expected = ji.krylov.cgls(jacobian, b.ravel(), max_steps=4, like=chain.start)
     assert_close(result.value, expected.value, 1e-8)
     result = jax.block_until_ready(ji.sparse.bregman(born, b, sketch=ji.Gaussian(2), max_steps=3))

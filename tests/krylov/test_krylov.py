@@ -181,6 +181,28 @@ def test_a_function_that_is_not_linear_is_refused(function):
         krylov.gmres(function, np.ones(20), max_steps=3)
 
 
+def test_filters_pass_for_linear_and_conjugation_only_where_factors_are_real():
+    kernel, x = (
+        np.exp(-0.5 * (np.arange(-40, 41) / 8) ** 2, dtype=np.float32),
+        np.ones(200, np.float32),
+    )
+    blurred = krylov.cgls(lambda v: jnp.convolve(v, kernel, "valid"), x[:120], like=x, max_steps=2)
+    assert blurred.converged
+    b = np.arange(4) + 1j
+    assert_close(krylov.cgls(jnp.conj, b, max_steps=2).value, b.conj(), 1e-12)
+    with pytest.raises(ValueError, match="for complex a and b"):
+        krylov.gmres(jnp.conj, b, max_steps=2)
+
+
+def test_pcgls_stops_at_the_damped_minimum_of_a_wide_matrix():
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        A, b = rng.normal(size=(12, 12)) @ rng.normal(size=(12, 30)), rng.normal(size=12)
+        result = krylov.pcgls(A, b, np.ones((30, 1)), damp=1e-3)
+        assert result.converged
+        assert_close(result.value, A.T @ np.linalg.solve(A @ A.T + 1e-6 * np.eye(12), b), 1e-6)
+
+
 def test_a_subspace_that_the_krylov_space_holds_does_no_harm():
     A, b, _ = system("nonsymmetric")
     plain = krylov.rrgmres(A, b, max_steps=5).value

@@ -26,6 +26,19 @@ def test_a_resistive_disc_is_fitted(square, contrast):
     assert result.model.min() > 0.01 / contrast
 
 
+def test_a_start_at_which_the_data_hardly_respond(square):
+    problem = noisy_problem(square.forward, np.full((12, 12), 1e-3), 3e-3, square.white)
+    for level in (3, 9):
+        assert ji.invert(problem, square.start + level, ji.GaussNewton()).converged
+
+
+def test_a_start_beside_one_bound_is_not_thrown_to_the_other(square):
+    bounds = ji.Bounded(0.5, 10.0)
+    for level in (0.5001, 0.51):
+        start = bounds.inverse(np.full((12, 12), level))
+        assert ji.invert(square.problem(transform=bounds), start, ji.GaussNewton()).converged
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("method", [ji.GaussNewton(), ji.AdaptiveGaussNewton()])
 def test_a_family_of_contrasts_and_noise_levels(method):

@@ -229,7 +229,7 @@ def test_a_changed_array_among_the_settings_is_refused(square, tmp_path):
 def test_a_change_that_a_function_closes_over_warns(tmp_path):
     for name, make in {
         "optimizer": optax.adam,
-        "preconditioner": lambda x: ji.GaussNewton(preconditioner=lambda gradient: x * gradient),
+        "preconditioner": lambda x: ji.GaussNewton(preconditioner=jax.jit(lambda g: x * g)),
     }.items():
         options = {"max_steps": 0, "checkpoint": tmp_path / f"{name}.zip"}
         ji.invert(PLAIN, CHAIN.start, make(0.1), **options)

@@ -58,6 +58,10 @@ def test_a_stall_names_only_the_causes_that_apply(square, tmp_path):
         square.problem(), square.start, ji.GaussNewton(cg_steps=1, min_progress=0.1), target=0
     ) == ["cg_steps"]
     assert "sample" in named(square.problem(), square.start, ji.SAA(ji.Gaussian(1)))
+    wide = ji.Bounded(0.01, 1e4)
+    assert named(
+        square.problem(transform=wide, noise=1e-4), wide.inverse(square.truth), NEWTON
+    ) == ["Noise"]
     tight = square.problem(transform=ji.Bounded(0.9, 1.1))
     assert named(tight, square.start, NEWTON) == ["bounds", "Noise"]
 
@@ -122,6 +126,15 @@ def test_a_method_of_ones_own_that_diverges_ends_with_a_status(square):
     statuses = [runs[name][0].result.status for name in methods]
     assert statuses == ["diverged", "diverged", "target_reached"]
     assert (runs["blind"][0].result.model == 1).all()
+
+
+def test_a_misfit_that_explodes_is_divergence(square):
+    class Growing(ji.AbstractMethod):
+        def step(self, problem, params, target, key):
+            return params - 1, ji.Report(params - 1, problem.chi2(params - 1), 30, exact=True)
+
+    with pytest.warns(RuntimeWarning, match="reported a chi² of"):
+        assert ji.invert(square.problem(), square.start, Growing()).status == "diverged"
 
 
 def test_its_failed_solve_ends_with_a_status_and_its_bug_raises():
