@@ -31,6 +31,7 @@ def test_matches_differences_and_its_adjoint_within_a_memory_limit(survey):
     assert np.vdot(image, change) == pytest.approx(np.vdot(data, born(change)).real, rel=1e-10)
 
 
+@pytest.mark.long
 def test_least_squares_migration_beats_plain_migration(survey):
     forward, model, change = survey
     born = ji.Born(forward, model)

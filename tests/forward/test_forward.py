@@ -9,7 +9,7 @@ import jaxinv as ji
 from jaxinv.forward import simulation
 
 
-@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.parametrize("complex_", [pytest.param(False, marks=pytest.mark.long), True])
 @pytest.mark.parametrize("reciprocity", [False, True])
 def test_data_and_derivatives_match_dense_algebra(complex_, reciprocity):
     chain = Chain(complex_)

@@ -54,6 +54,7 @@ def test_reaches_the_target_and_counts_its_solves(name):
     assert result.solves == TALLY.columns
 
 
+@pytest.mark.long
 def test_lbfgs_finds_the_minimum_of_gauss_newton_and_lowers_a_weight():
     def roughness(model):
         return jnp.sum(jnp.diff(model) ** 2)

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxinv as ji
 
@@ -27,6 +28,7 @@ def transport_problem(transform):
     return ji.Problem(FORWARD, data, noise=2e-5, transform=transform)
 
 
+@pytest.mark.long
 def test_inverting_for_the_weights_of_a_network():
     problem = transport_problem(lambda network: 20 * jnp.exp(jax.vmap(network)(4 * X - 2)))
     start = eqx.nn.MLP("scalar", "scalar", 8, 1, jnp.tanh, key=jax.random.key(0))

@@ -57,6 +57,7 @@ def test_every_method_fits_several_frequencies_together(marine, method):
     assert problem.misfit(result.params) < 0.5 * problem.misfit(marine.start)
 
 
+@pytest.mark.long
 def test_an_unknown_spectrum_is_found_with_the_model(marine):
     spectrum = np.array([3 - 2j, 0.5j])
     data = together(marine, spectrum=spectrum)(marine.truth)

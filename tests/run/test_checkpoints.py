@@ -85,7 +85,13 @@ def run_step_by_step(run, path):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if name in ("Gauss-Newton", "own method") else pytest.mark.long)
+        for name in RUNS
+    ],
+)
 def test_a_run_that_is_stopped_after_every_step_equals_an_unbroken_one(name, tmp_path):
     def run(**options):
         problem, method = RUNS[name]

@@ -14,9 +14,8 @@ import jaxinv as ji
 NEWTON = ji.GaussNewton()
 
 
-@pytest.mark.parametrize(
-    "penalty", [ji.Smoothness, pytest.param(ji.TotalVariation, marks=pytest.mark.long)]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("penalty", [ji.Smoothness, ji.TotalVariation])
 def test_the_minimum_for_a_given_weight_is_a_success(square, penalty):
     problem = square.problem(regularizer=penalty(square.grid), regularization_weight=5.0)
 

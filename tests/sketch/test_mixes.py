@@ -15,6 +15,7 @@ WEIGHTINGS = {
 
 
 @pytest.mark.parametrize("weighting", WEIGHTINGS)
+@pytest.mark.long
 def test_misfits_and_gradients_are_unbiased(weighting):
     chain, (options, sketches) = Chain(complex_=True), WEIGHTINGS[weighting]
     problem = chain.problem(**options)

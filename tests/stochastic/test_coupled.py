@@ -46,6 +46,7 @@ def test_whole_sources_are_dropped_or_else_filled_by_the_coupling(box):
     assert box.model_error(dropped.model) < box.model_error(apart.model)
 
 
+@pytest.mark.long
 def test_dc_with_missing_entries_reaches_the_target_on_the_exact_misfit(small_dc):
     mask = ji.examples.missing_at_random(KEY, small_dc.data.shape, 0.4)
     forward, transform = small_dc.problem.forward, small_dc.problem.transform

@@ -38,6 +38,7 @@ def test_symmetric_samples_give_students_interval():
     assert len(ji.plot.normality(found)) == 2
 
 
+@pytest.mark.long
 def test_the_gap_bounds_the_true_one_and_falls_toward_the_minimum():
     chain = Chain(sources=40, receivers=8)
     problem = chain.problem(compress=False)

@@ -37,6 +37,7 @@ def test_smooth_and_blocky_sections_fit_to_the_noise(hill):
     assert 10 * smooth.coverage[0, -1] < smooth.coverage[len(smooth.coverage) // 2, 2]
 
 
+@pytest.mark.long
 def test_outliers_stall_a_plain_fit_and_spare_a_robust_one(hill):
     spoiled = hill.resistance * np.where(np.arange(len(hill.readings)) % 20 == 7, 2.5, 1)
     survey = ji.ERTSurvey(hill.electrodes, hill.readings, resistance=spoiled, error=0.02)
