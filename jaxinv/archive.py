@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 
 from jaxinv.validation import FormatError
 
-FORMAT, VERSION = "jaxinv result", 1
+FORMAT, VERSION = "jaxinv result", 2
 
 
 def plain(tree: PyTree) -> PyTree:
@@ -89,7 +89,7 @@ def write(path: Path, content: dict[str, PyTree]) -> None:
 
 
 def read(path: Path) -> dict[str, PyTree]:
-    """All of the file, which checks every entry's checksum."""
+    """All of the file, with its format's `version`. That checks every entry's checksum."""
 
     def decoded(node: PyTree) -> PyTree:
         if not isinstance(node, dict):
@@ -109,7 +109,7 @@ def read(path: Path) -> dict[str, PyTree]:
             manifest = json.loads(archive.read("manifest.json"))
             version = {FORMAT: int(manifest["version"])}[manifest["format"]]
             if version <= VERSION:
-                return dict(decoded(manifest["content"]))
+                return dict(decoded(manifest["content"]), version=version)
         except MemoryError:
             raise
         except Exception as error:  # What zipfile raises depends on the byte that is damaged.

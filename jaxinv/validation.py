@@ -102,11 +102,10 @@ def blamed(name: str, remedy: str = "") -> Iterator[None]:
             f"{name} cannot be traced by JAX. Write it with jax.numpy, not NumPy or SciPy, and "
             "with no Python `if` or float() on its argument."
         ) from error
-    except (TypeError, ValueError, IndexError) as error:
+    except (TypeError, ValueError, LookupError) as error:
         cause = str(error).partition("\n")[0].rstrip(".")
-        kind = next(
-            k for k in (TypeError, ModelError, ValueError, IndexError) if isinstance(error, k)
-        )
+        cause = f"there is no entry {cause}" if isinstance(error, KeyError) else cause
+        kind = next((k for k in (TypeError, ModelError) if isinstance(error, k)), ValueError)
         raise kind(f"{name} failed: {cause}.{remedy}") from error
 
 

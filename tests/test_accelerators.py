@@ -13,7 +13,7 @@ from helpers import assert_close, random_array
 import jaxinv as ji
 from jaxinv.forward.simulation import PreparedModel
 from jaxinv.optimizers.normal_equations import Controls, gauss_newton_direction
-from jaxinv.optimizers.preconditioner import Smoother
+from jaxinv.optimizers.preconditioner import Preconditioning
 from jaxinv.problem.iterate import Iterate
 from jaxinv.solvers import kernels
 
@@ -35,14 +35,15 @@ def small_problem(physics):
 
 
 def hot_paths(problem, start):
-    smoother, sample = Smoother("auto", problem, start), problem.observations.exact
+    preconditioning = Preconditioning("auto", problem, start)
 
     def compute(params):
-        simulation = Iterate(problem, params).prepared.simulate(None)
-        derivative = simulation.derivative(by_reciprocity=False)
-        controls = Controls(*map(jnp.asarray, (0.0, 0.0, 2, 1e-3, 1.0)))
+        iterate = Iterate(problem, params)
+        simulation = iterate.prepared[0].simulate(None)
+        linearized = params, [simulation.derivative(False)], problem.exact, [simulation.data]
+        controls = Controls(*map(jnp.asarray, (0.0, [0.0], 2, 1e-3, 1.0)))
         step = gauss_newton_direction(
-            problem, params, derivative, params, sample, simulation.data, smoother, controls
+            problem.maps, *linearized, iterate.penalty_gradient, preconditioning, [], controls
         ).steps
         return problem.forward(problem.model(params)), jax.grad(problem.misfit)(params), step
 

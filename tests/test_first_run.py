@@ -117,7 +117,7 @@ class Signs(ji.Rademacher):
 def test_padding_changes_no_sample(small_dc, sketch, generator):
     problem, key = small_dc.problem, split(jax.random.key(0), 4)[2]
     assert key == jax.random.split(jax.random.key(0), 4)[2]
-    sample = draw_sample(problem, sketch, key, padded=True)
+    (sample,) = draw_sample(problem, sketch, key, padded=True)
     observations, equations = problem.observations, problem.forward.equations
     if sketch.compressible:
         expected = observations.mixed_inside(sketch.draw(key, problem.rank))

@@ -30,7 +30,7 @@ def run(out: Path, overwrite: bool, quiet: bool, seed: int) -> int:
     seconds = time.perf_counter() - started
 
     sources = problem.forward.source_count
-    ratio = measure(problem, Iterate(problem, result.params), problem.observations.exact)
+    ratio = measure(Iterate(problem, result.params), problem.exact).chi2
     np.savez(out / "models.npz", true=example.truth, recovered=result.model)
     _draw(example, result, out / "demo.png")
     print(f"{result.status}: chi2 {ratio:.3f} for {sources:,} sources in {result.solves:,} solves")

@@ -83,6 +83,10 @@ class Equations(eqx.Module):
         fits = count * size * self.channel_count <= RECIPROCITY_VALUES
         return shared or (fits and count < products * columns)
 
+    def receiver_solves(self, shared: bool) -> int:
+        """What the receivers' fields cost."""
+        return 0 if shared else self.receivers.shape[0] * self.channel_count
+
     def measure(self, fields: Array) -> Array:
         return self.combine(self.over_channels(self.receivers.sample, fields))
 

@@ -1,6 +1,6 @@
 """A forward model at one model: its set-up, its fields and their first derivative."""
 
-from collections.abc import Callable
+import functools
 
 import equinox as eqx
 import jax
@@ -76,21 +76,7 @@ class PreparedModel(eqx.Module):
 
 
 @eqx.filter_jit
-def simulate_once(equations: Equations, model: PyTree) -> tuple[Array, Array]:
-    """Every source's fields and data, with one channel's set-up at a time. A failure gives NaN."""
-    system, terms = _system_maker(equations, model), equations.source_terms(None)
-    fields = equations.over_channels(
-        lambda channel: system(channel).without_raising().solve(terms).value, equations.channels
-    )
-    return fields, equations.measure(fields)
-
-
-@eqx.filter_jit
 def _systems(equations: Equations, model: PyTree) -> System:
-    return equations.over_channels(_system_maker(equations, model), equations.channels)
-
-
-def _system_maker(equations: Equations, model: PyTree) -> Callable[[Array | None], System]:
     solver = equations.solver
     solver = solver(model) if callable(solver) else solver
     mesh, copies = equations.device_mesh, equations.channel_count
@@ -102,7 +88,7 @@ def _system_maker(equations: Equations, model: PyTree) -> Callable[[Array | None
         dtype = product_dtype("operator", matvec, size, equations.sources.weights.dtype)
         return System(matvec, solver, size, dtype, mesh, copies)
 
-    return system
+    return equations.over_channels(system, equations.channels)
 
 
 class Simulation(eqx.Module):
@@ -119,17 +105,6 @@ class Simulation(eqx.Module):
             adjoints = _all_receiver_fields(self.prepared.equations, self.prepared.systems)
         return Derivative(self.prepared, self.fields, adjoints)
 
-    def linearize(self, columns: int, products: int) -> "tuple[Derivative, int, int]":
-        """The derivative by the route that suits so many products of so many columns.
-
-        It comes with the solves that it took, and with those that each product takes.
-        """
-        equations = self.prepared.equations
-        if not equations.takes_reciprocity(columns, self.shared, products):
-            return self.derivative(False), 0, columns * equations.channel_count
-        solves = 0 if self.shared else equations.receivers.shape[0] * equations.channel_count
-        return self.derivative(True), solves, 0
-
 
 class Derivative(eqx.Module):
     """dF = −P A⁻¹ dA U, or −Λᵀ dA U where the receivers' fields Λ are at hand."""
@@ -141,22 +116,31 @@ class Derivative(eqx.Module):
     def __call__(self, direction: Array) -> Array:
         """The change in the data along a change in the flattened model. It can be transposed."""
         equations = self.prepared.equations
-        model, unflatten = flatten(self.prepared.model)
 
         def scatter(
             channel: Array | None, system: System, fields: Array, adjoints: Array | None
         ) -> Array:
-            def product(model: Array) -> Array:
-                matvec = equations.matrix(unflatten(model), channel)
-                return as_operator(matvec, len(fields), fields.dtype).apply(fields)
-
-            _, change = jax.jvp(product, (model,), (direction,))
+            load = self._load(direction, channel, fields)
             if adjoints is None:
-                return -equations.receivers.sample(system.solve(change).value)
-            return -matmul(adjoints.T, change)
+                return -equations.receivers.sample(system.solve(load).value)
+            return -matmul(adjoints.T, load)
 
         arguments = equations.channels, self.prepared.systems, self.fields, self.adjoints
         return equations.combine(equations.over_channels(scatter, *arguments))
+
+    def loads(self, direction: Array) -> Array:
+        """dA U, in the shape of the fields."""
+        equations, load = self.prepared.equations, functools.partial(self._load, direction)
+        return equations.over_channels(load, equations.channels, self.fields)
+
+    def _load(self, direction: Array, channel: Array | None, fields: Array) -> Array:
+        model, unflatten = flatten(self.prepared.model)
+
+        def product(model: Array) -> Array:
+            matvec = self.prepared.equations.matrix(unflatten(model), channel)
+            return as_operator(matvec, len(fields), fields.dtype).apply(fields)
+
+        return jax.jvp(product, (model,), (direction,))[1]
 
 
 @eqx.filter_jit

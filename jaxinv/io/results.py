@@ -57,7 +57,8 @@ def read_result(path: str | Path, *, like: PyTree = None) -> Result | LinearResu
             return LinearResult(**archive.filled(None, stored["linear"]))
         model, params, status = stored["model"], stored["params"], Status(stored["status"])
         rest = stored_history(stored), stored["target"], stored["completed_data"]
-        rest = *rest, stored.get("notes", ())
+        chi2s = stored.get("part_chi2", (rest[0][-1].chi2,))
+        rest = *rest, stored.get("notes", ()), chi2s, stored.get("noise")
         if "section" in stored:
             survey, result = ERTSurvey(**stored["survey"]), Result(model, params, status, *rest)
             return Section(**stored["section"], survey=survey, result=result)

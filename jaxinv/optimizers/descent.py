@@ -1,6 +1,9 @@
 """Descent along a direction made from gradients, with a line search."""
 
+import dataclasses
+import math
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,21 +12,15 @@ from jaxtyping import Array, PyTree
 
 from jaxinv.archive import filled
 from jaxinv.optimizers.cooling import cooling_factor, first_weight, is_cooled
-from jaxinv.optimizers.first_order import AbstractFirstOrder, Slope, add_multiple
+from jaxinv.optimizers.first_order import AbstractFirstOrder, Slope, Vector, add_multiple
 from jaxinv.optimizers.line_search import backtrack
-from jaxinv.optimizers.optimizer import (
-    SLOW_STEPS,
-    OptimizerState,
-    failure_unless_finite,
-    seeks_minimum,
-)
-from jaxinv.optimizers.preconditioner import Smoother
-from jaxinv.problem.iterate import Iterate, chi2_floor
-from jaxinv.problem.observations import SketchedData
-from jaxinv.problem.problem import Problem
-from jaxinv.problem.regularizers import linearize_penalty
-from jaxinv.status import Status
-from jaxinv.validation import require_fraction
+from jaxinv.optimizers.preconditioner import Preconditioning
+from jaxinv.optimizers.state import OptimizerState, seeks_minimum
+from jaxinv.problem.objective import AbstractProblem
+from jaxinv.problem.penalty import penalty_hvp
+from jaxinv.problem.sample import Sample
+from jaxinv.status import Record, Status
+from jaxinv.validation import require_fraction, require_shape
 
 # A step that gains less than this share has done what its regularization weight allows.
 SETTLED = 0.01
@@ -34,20 +31,48 @@ class Move(NamedTuple):
     """The last step, taken on one sample and with one weight."""
 
     length: float  # as a share of the direction
-    gradient_change: Array
+    gradient_change: Vector
     gain: float  # in the objective
+
+
+@dataclasses.dataclass(frozen=True)
+class LocalModel:
+    """The objective at one point, on the current sample. Vectors are flattened parameters.
+
+    Attributes:
+        params: the point, as a pytree.
+        value: about the most that the objective could fall.
+        gradient: of the misfit plus the weighted regularizer.
+        last: None at first, and after a step that failed. Otherwise its `length` is the share of
+            the last direction that was taken, `gradient_change` what that did to the gradient on
+            the last sample, and `gain` what the objective lost.
+    """
+
+    params: PyTree
+    value: float
+    gradient: Vector
+    last: Move | None
+    preconditioning: Preconditioning
+
+    def precondition(self, vector: Vector) -> Vector:
+        """The optimizer's preconditioner times a vector."""
+        return _preconditioned(self.preconditioning, self.params, vector)
 
 
 class _Memory(NamedTuple):
     slope: Slope
-    own: PyTree = None  # the direction's
-    move: Move | None = None
+    of_direction: PyTree = None
+    last: Move | None = None
     cooling: float = 1.0
-    chi2_at_cooling: float = float("inf")
+    chi2_at_cooling: float = math.inf
 
 
-class AbstractDescent(AbstractFirstOrder):
-    """An optimizer whose objective falls at every step."""
+class AbstractDescent(AbstractFirstOrder[_Memory]):
+    """An optimizer of your own subclasses this, and defines `direction`.
+
+    It gains the line search, the choice of the regularization weight, losses and checkpoints, and
+    runs under every sampling method. It takes the options of `SteepestDescent`.
+    """
 
     min_progress: float = eqx.field(static=True, default=1e-5, kw_only=True)
 
@@ -55,95 +80,104 @@ class AbstractDescent(AbstractFirstOrder):
         require_fraction("min_progress", self.min_progress)
 
     @abstractmethod
-    def direction(
-        self,
-        state: OptimizerState,
-        gradient: Array,
-        objective: float,
-        own: PyTree,
-        move: Move | None,
-    ) -> tuple[Array, PyTree]:
-        """A downhill step of a plausible length, and what to remember. `move` is None at first."""
+    def direction(self, here: LocalModel, memory: PyTree) -> tuple[Vector, PyTree]:
+        """A downhill step, which may be shortened, and what to remember. That is None at first."""
 
-    def own_like(self, gradient: Array) -> PyTree:
-        """The structure of what `direction` remembers, if it holds more than tuples of arrays."""
+    def memory_like(self, gradient: Vector) -> PyTree:
+        """For checkpoints, the memory's structure, if it holds more than dicts and tuples."""
         return None
+
+    def evaluate(
+        self, problem: AbstractProblem, state: OptimizerState[_Memory], sample: Sample
+    ) -> OptimizerState[_Memory]:
+        misfit, slope = self.slope(problem, state.iterate, sample)
+        memory = state.kept._replace(slope=slope) if state.kept else _Memory(slope)
+        return state.loaded(sample, misfit, memory, slope.solves)
+
+    def move(
+        self, problem: AbstractProblem, state: OptimizerState[_Memory], target: float, again: bool
+    ) -> OptimizerState[_Memory]:
+        memory, here = state.memory, state.iterate
+        weight = (state.weight or 0.0) * memory.cooling
+        if is_cooled(problem) and state.weight is None:
+            weight = _first_weight(problem, state, target)
+        gradient, value = memory.slope.gradient(here, weight), here.objective(state.misfit, weight)
+        local = LocalModel(
+            here.params, state.size(weight), gradient, memory.last, state.preconditioning
+        )
+        step, remembered = self.direction(local, memory.of_direction)
+        require_shape(f"{type(self).__name__}'s direction", step, gradient.shape, "the gradient's")
+
+        def trial(length: float) -> tuple[float, tuple[OptimizerState[_Memory], Slope, float]]:
+            there = here.moved(problem, step, length)
+            misfit, slope = self.slope(problem, there, state.sample)
+            moved = state.replace(iterate=there, measured=misfit)
+            return there.objective(misfit, weight), (moved, slope, length)
+
+        slope_along = float(np.asarray(gradient) @ np.asarray(step))
+        search = backtrack(trial, value, slope_along)
+        after, slope, length = search.accepted or (state, memory.slope, 0.0)
+        change = add_multiple(slope.gradient(after.iterate, weight), -1.0, gradient)
+        last = Move(length, change, value - search.value) if length else None
+        gain, cooling, at_cooling = state.gain(after, weight), 1.0, memory.chi2_at_cooling
+        is_slow, (chi2, aim) = gain <= self.min_progress, after.misfit.above_floor(target)
+        if is_cooled(problem) and gain <= SETTLED:
+            cooling = cooling_factor(problem, chi2, aim, slow=True)
+            if chi2 < (1 - self.min_progress) * at_cooling:
+                is_slow, at_cooling = False, chi2
+        # Steps also gain nothing at a kink, or along a wrong gradient, where they promise much.
+        is_at_minimum = (
+            is_slow
+            and seeks_minimum(problem, state)
+            and (
+                -slope_along <= 10 * self.min_progress * local.value
+                or np.linalg.norm(gradient) <= BALANCED * np.linalg.norm(memory.slope.of_misfit)
+            )
+        )
+        return after.replace(
+            weight=None if problem.regularizer is None else weight,
+            kept=_Memory(slope, remembered, last, cooling, at_cooling),
+            solves=search.trials * slope.solves,
+        ).judged(float(is_slow), search.value, bool(is_at_minimum))
 
     def save_memory(self, memory: _Memory) -> _Memory:
         return memory
 
-    def restore_memory(self, problem: Problem, state: OptimizerState, saved: PyTree) -> _Memory:
+    def restore_memory(
+        self, problem: AbstractProblem, state: OptimizerState[_Memory], saved: PyTree
+    ) -> OptimizerState[_Memory]:
         saved = filled(None, saved)
-        slope = Slope(**saved["slope"])
-        own = saved["own"] and filled(self.own_like(slope.of_misfit), saved["own"])
-        move = saved["move"] and Move(**saved["move"])
-        return _Memory(slope, own, move, saved["cooling"], saved["chi2_at_cooling"])
+        slope, remembered = Slope(**saved["slope"]), saved["of_direction"]
+        if remembered is not None:
+            remembered = filled(self.memory_like(slope.of_misfit), remembered)
+        last = saved["last"] and Move(**saved["last"])
+        rest = saved["cooling"], saved["chi2_at_cooling"]
+        return state.replace(kept=_Memory(slope, remembered, last, *rest))
 
-    def load(self, problem: Problem, state: OptimizerState, sample: SketchedData) -> OptimizerState:
-        slope = self.slope(problem, state.iterate, sample)
-        memory = state.memory._replace(slope=slope) if state.memory else _Memory(slope)
-        return state.loaded(sample, slope.chi2, memory, slope.solves)
+    def advice(self, problem: AbstractProblem, status: Status, last: Record) -> Iterator[str]:
+        if status == Status.STALLED:
+            yield "ji.GaussNewton() may get further."
+        elif status == Status.MINIMUM_REACHED:
+            yield "That is judged by progress, which badly scaled parameters can fake."
 
-    def advance(
-        self, problem: Problem, state: OptimizerState, target: float, again: bool = True
-    ) -> OptimizerState:
-        memory, cooled, floor = state.memory, is_cooled(problem), chi2_floor(problem, state.sample)
-        weight = (state.weight or 0.0) * memory.cooling
-        if cooled and state.weight is None:
-            fall, penalty_curvature = map(
-                float, _probe(problem, state.iterate, state.smoother, memory.slope.of_misfit)
-            )
-            # The data's curvature, if this one direction could remove the whole residual.
-            curvature = fall**2 / max(
-                2 * state.iterate.objective(problem, state.chi2 - floor, 0), 1e-300
-            )
-            weight = first_weight(
-                problem, curvature, penalty_curvature, state.chi2 - floor, target - floor
-            )
-        gradient = memory.slope.gradient(weight)
-        value = state.iterate.objective(problem, state.chi2 - floor, weight)
-        step, own = self.direction(state, gradient, value, memory.own, memory.move)
 
-        def trial(length: float) -> tuple[float, tuple[Iterate, Slope, float]]:
-            iterate = state.iterate.moved(problem, step, length)
-            slope = self.slope(problem, iterate, state.sample)
-            return iterate.objective(problem, slope.chi2 - floor, weight), (iterate, slope, length)
+def _first_weight(problem: AbstractProblem, state: OptimizerState[_Memory], target: float) -> float:
+    point = state.preconditioning, state.iterate.params, state.memory.slope.of_misfit
+    fall, penalty_curvature = map(float, _probe(problem, *point))
+    # The data's curvature, if this one direction could remove the whole residual.
+    curvature = fall**2 / (2 * state.size(0.0))
+    return first_weight(problem, curvature, penalty_curvature, *state.misfit.above_floor(target))
 
-        slope_along = float(np.asarray(gradient) @ np.asarray(step))
-        search = backtrack(trial, value, slope_along)
-        iterate, slope, length = search.accepted or (state.iterate, memory.slope, 0.0)
-        gain = value - search.value if length else 0.0
-        change = add_multiple(slope.gradient(weight), -1.0, gradient)
-        move = Move(length, change, gain) if length else None
-        slow_steps = 0 if gain > self.min_progress * abs(value) else state.slow_steps + 1
-        cooling, at_cooling = 1.0, memory.chi2_at_cooling
-        if cooled and gain <= SETTLED * abs(value):
-            cooling = cooling_factor(problem, slope.chi2 - floor, target - floor, slow=True)
-            if slope.chi2 - floor < (1 - self.min_progress) * at_cooling:
-                slow_steps, at_cooling = 0, slope.chi2 - floor
-        status = Status.STALLED if slow_steps >= SLOW_STEPS else None
-        if status and seeks_minimum(problem, state):
-            # Steps also gain nothing at a kink, or along a wrong gradient, where they promise much.
-            sizes = [np.linalg.norm(each) for each in (gradient, memory.slope.of_misfit)]
-            promise = -slope_along / max(abs(value), 1e-300)
-            if promise <= 10 * self.min_progress or sizes[0] <= BALANCED * sizes[1]:
-                status = Status.MINIMUM_REACHED
-        return state._replace(
-            iterate=iterate,
-            chi2=slope.chi2,
-            weight=None if problem.regularizer is None else weight,
-            memory=_Memory(slope, own, move, cooling, at_cooling),
-            slow_steps=slow_steps,
-            solves=search.trials * slope.solves,
-            status=failure_unless_finite(search.value) or status,
-        )
+
+@eqx.filter_jit
+def _preconditioned(preconditioning: Preconditioning, params: PyTree, vector: Vector) -> Vector:
+    return preconditioning.at(params)(vector)
 
 
 @eqx.filter_jit
 def _probe(
-    problem: Problem, iterate: Iterate, smoother: Smoother, gradient: Array
+    problem: AbstractProblem, preconditioning: Preconditioning, params: PyTree, gradient: Vector
 ) -> tuple[Array, Array]:
     """The misfit's fall and the penalty's curvature along the preconditioned gradient."""
-    direction = smoother.at(iterate.params)(gradient)
-    _, product = linearize_penalty(problem.regularizer, iterate.params)
-    return gradient @ direction, direction @ product(direction)
+    direction = preconditioning.at(params)(gradient)
+    return gradient @ direction, direction @ penalty_hvp(problem.regularizer, params)(direction)

@@ -1,39 +1,41 @@
 """What optimizers that use only gradients share."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxinv.optimizers.optimizer import AbstractOptimizer
-from jaxinv.problem.gradient import Route, choose_route, gradient_solves, model_gradient
+from jaxinv.optimizers.state import Memory
+from jaxinv.problem.gradient import Route, gradient_solves
 from jaxinv.problem.iterate import Iterate
-from jaxinv.problem.observations import SketchedData
-from jaxinv.problem.problem import Problem
-from jaxinv.problem.regularizers import linearize_penalty
-from jaxinv.trees import flatten
+from jaxinv.problem.objective import AbstractProblem, Maps, flat_gradient, routes
+from jaxinv.problem.sample import Misfit, Sample
 from jaxinv.validation import require_count
+
+Vector = Float[Array, " params"]  # the parameters, flattened
 
 
 @jax.jit
-def add_multiple(x: Array, factor: Array | float, y: Array) -> Array:
+def add_multiple(x: Vector, factor: Array | float, y: Vector) -> Vector:
     return x + factor * y
 
 
 class Slope(NamedTuple):
-    """A sample's misfit at a point, with gradients in flattened parameters."""
+    """A sample's gradient at a point."""
 
-    chi2: float  # the mean squared normalized residual
-    of_misfit: Array  # of ½‖r‖²
-    of_penalty: Array
+    of_misfit: Vector
     solves: int
 
-    def gradient(self, weight: float | None) -> Array:
-        return add_multiple(self.of_misfit, weight, self.of_penalty) if weight else self.of_misfit
+    def gradient(self, iterate: Iterate, weight: float | None) -> Vector:
+        if not weight:
+            return self.of_misfit
+        return add_multiple(self.of_misfit, weight, iterate.penalty_gradient)
 
 
-class AbstractFirstOrder(AbstractOptimizer):
+class AbstractFirstOrder(AbstractOptimizer[Memory]):
     """An optimizer that holds the fields of `chunk_size` sources at a time."""
 
     chunk_size: int = eqx.field(static=True, default=64, kw_only=True)
@@ -41,25 +43,22 @@ class AbstractFirstOrder(AbstractOptimizer):
     def __check_init__(self) -> None:
         require_count("chunk_size", self.chunk_size)
 
-    def route(self, problem: Problem, sample: SketchedData) -> Route:
-        equations = problem.forward.equations
-        return choose_route(equations, sample, sample.size(equations), self.chunk_size)
-
-    def slope(self, problem: Problem, iterate: Iterate, sample: SketchedData) -> Slope:
+    def slope(
+        self, problem: AbstractProblem, iterate: Iterate, sample: Sample
+    ) -> tuple[Misfit, Slope]:
         """The misfit is NaN if any solve failed, an adjoint one included."""
-        equations, route = problem.forward.equations, self.route(problem, sample)
-        chi2, of_misfit, of_penalty = misfit_slope(problem, iterate, sample, route)
-        return Slope(float(chi2), of_misfit, of_penalty, gradient_solves(equations, sample, route))
+        chosen = routes(problem, sample, self.chunk_size)
+        summaries, gradient = misfit_slope(problem.maps, iterate, sample, chosen)
+        equations = [part.forward.equations for part in problem.parts]
+        solves = sum(map(gradient_solves, equations, sample, chosen))
+        return Misfit.of(summaries), Slope(gradient, solves)
 
 
 @eqx.filter_jit
 def misfit_slope(
-    problem: Problem, iterate: Iterate, sample: SketchedData, route: Route
-) -> tuple[Array, ...]:
-    """The chi², and the flattened gradients of the misfit and of the penalty."""
-    half_square, gradient = model_gradient(iterate.prepared, sample, route)
-    origin, unflatten = flatten(iterate.params)
-    (gradient,) = jax.vjp(lambda x: flatten(problem.model(unflatten(x)))[0], origin)[1](gradient)
+    maps: Maps, iterate: Iterate, sample: Sample, routes: Sequence[Route]
+) -> tuple[list[Array], Vector]:
+    simulated, gradient = flat_gradient(maps, iterate.params, iterate.prepared, sample, routes)
     # Zero times the gradient carries a failed adjoint solve's NaN into the misfit.
-    chi2 = 2 * half_square / problem.data_count + 0 * gradient.sum()
-    return chi2, gradient, linearize_penalty(problem.regularizer, iterate.params)[0]
+    pairs = zip(sample, simulated, strict=True)
+    return [part.summary(data).at[:2].add(0 * gradient.sum()) for part, data in pairs], gradient

@@ -1,42 +1,32 @@
 """Stabilized Gauss-Newton."""
 
+import functools
 import math
-from typing import ClassVar, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import equinox as eqx
-import numpy as np
-from jaxtyping import Array, PyTree
 
 from jaxinv.optimizers.cooling import cooling_factor, first_weight, is_cooled
-from jaxinv.optimizers.optimizer import (
-    SLOW_STEPS,
-    AbstractOptimizer,
-    OptimizerState,
-    failure_unless_finite,
-    seeks_minimum,
-)
+from jaxinv.optimizers.normal_equations import cg_direction
+from jaxinv.optimizers.second_order import AbstractSecondOrder, Memory, Outcome, aims
+from jaxinv.optimizers.state import OptimizerState
 from jaxinv.optimizers.subproblem import Subproblem
-from jaxinv.problem.iterate import Evaluation, chi2_floor, cost, evaluate, is_exact
-from jaxinv.problem.observations import SketchedData
-from jaxinv.problem.problem import Problem
-from jaxinv.status import Status
+from jaxinv.problem.linearization import Linearization
+from jaxinv.problem.objective import AbstractProblem
+from jaxinv.status import Record, Status
 from jaxinv.validation import require_count, require_fraction
 
-# CG stops when it expects this share of the target. The in-sample misfit is biased low, so on a
-# sample it must go lower.
-EXACT_AIM, SAMPLED_AIM = 0.8, 0.25
+AIM = 0.8  # CG stops when it expects this share of the target.
 FEW_CG_STEPS, MANY_CG_STEPS = 20, 320
-MINIMUM_SHARE = 0.01  # of `min_progress`: the predicted gain at which a minimum is reached
 
 
-class _Memory(NamedTuple):
-    here: Evaluation
+class _Control(NamedTuple):
     cooling: float  # scales the weight before the next step
     cg_steps: int
-    radius: float = math.inf  # of the trust region
 
 
-class GaussNewton(AbstractOptimizer):
+class GaussNewton(AbstractSecondOrder[_Control]):
     """Gauss-Newton steps from a few CG iterations, within a trust region.
 
     Cutting CG short, with a smoothing preconditioner, regularizes even without a regularizer.
@@ -51,94 +41,54 @@ class GaussNewton(AbstractOptimizer):
         cg_rtol: the fall in the preconditioned gradient that ends CG.
         min_progress: three steps in a row that gain less than this share count as a stall. Under
             a given weight, the run goes on until it predicts a hundredth of this gain.
-        preconditioner: a symmetric positive definite function from gradients to steps, or None.
-            The default is `Laplacian` if the parameters have the shape of the forward model's grid.
-            With `TotalVariation` it is the Laplacian that the penalty weights.
+        preconditioner: a symmetric positive definite function from gradients to steps, a dict of
+            them for the parameters' entries, or None. The default is `Laplacian` for each entry
+            that lies on the forward model's grid or the regularizer's. With `TotalVariation` it is
+            the Laplacian that the penalty weights.
+        jacobian: "explicit" forms it as a matrix, from the sources' and the receivers' fields, and
+            "implicit" never does. By default it is formed where that is far cheaper.
     """
 
     cg_steps: int | None = eqx.field(static=True, default=None, kw_only=True)
     cg_rtol: float = eqx.field(static=True, default=1e-3, kw_only=True)
-    min_progress: float = eqx.field(static=True, default=0.01, kw_only=True)
-    expected_decrease: ClassVar[float] = 0.7
 
     def __check_init__(self) -> None:
         if self.cg_steps is not None:
             require_count("cg_steps", self.cg_steps)
         require_fraction("cg_rtol", self.cg_rtol)
-        require_fraction("min_progress", self.min_progress)
 
-    def load(self, problem: Problem, state: OptimizerState, sample: SketchedData) -> OptimizerState:
-        here = evaluate(problem, state.iterate, sample)
-        memory = state.memory or _Memory(here, 1.0, self.cg_steps or FEW_CG_STEPS)
-        return state.loaded(sample, here.chi2, memory._replace(here=here), cost(problem, sample))
+    def first_control(self) -> _Control:
+        return _Control(1.0, self.cg_steps or FEW_CG_STEPS)
 
-    def advance(
-        self, problem: Problem, state: OptimizerState, target: float, again: bool = True
-    ) -> OptimizerState:
-        here, limit, cooled = state.memory.here, state.memory.cg_steps, is_cooled(problem)
-        floor = chi2_floor(problem, state.sample)
-        chi2, target = here.chi2 - floor, target - floor
-        aim = target * (EXACT_AIM if is_exact(problem, state.sample) else SAMPLED_AIM)
+    def subproblem(
+        self, problem: AbstractProblem, state: OptimizerState[Memory[_Control]], target: float
+    ) -> Subproblem:
+        memory, (cooling, limit) = state.memory, state.memory.control
+        linearization = Linearization(problem, memory.here, 2 * limit, self.jacobian)
+        settings = state.preconditioning, memory.duals, aims(state, target, AIM), self.cg_rtol
+        cg = functools.partial(cg_direction, linearization, *settings)
+        weight = (state.weight or 0.0) * cooling
+        if is_cooled(problem) and state.weight is None:
+            probe = cg(0.0, 1, memory.here, math.inf)
+            curvatures = 2 * probe.decrease, float(probe.curvature)
+            weight = first_weight(problem, *curvatures, *state.misfit.above_floor(target))
+        solve = functools.partial(cg, weight, limit)
+        direction = solve(memory.here, memory.radius)
+        # Under a given `cg_steps`, a step's solves must stay bounded.
+        corrects = self.cg_steps is None or not linearization.product_solves
+        is_whole = int(direction.iterations) < limit
+        return Subproblem(linearization, weight, direction, is_whole, solve if corrects else None)
 
-        fixed = self.cg_steps is not None
-        subproblem = Subproblem(problem, here, state.smoother, aim, limit, self.cg_rtol, fixed)
-        weight = state.weight or 0.0
-        if cooled and state.weight is None:
-            probe = subproblem.direction(here, 1, math.inf)
-            weight = first_weight(problem, 2 * probe.decrease, float(probe.curvature), chi2, target)
-        elif cooled:
-            weight *= state.memory.cooling
-        subproblem.weight = weight
-        direction = subproblem.direction(here, limit, state.memory.radius)
-        if status := failure_unless_finite(direction.decrease):
-            return state._replace(solves=subproblem.solves, status=status)
+    def next_control(
+        self, problem: AbstractProblem, step: Outcome, target: float
+    ) -> tuple[_Control, bool]:
+        limit = next_limit = step.before.memory.control.cg_steps
+        is_limited = not step.subproblem.is_whole and not step.search.is_cut
+        if self.cg_steps is None and is_limited and step.gain < 0.25:
+            next_limit = min(2 * limit, MANY_CG_STEPS)
+        cooling = cooling_factor(problem, *step.after.misfit.above_floor(target), step.is_slow)
+        return _Control(cooling if is_cooled(problem) else 1.0, next_limit), next_limit > limit
 
-        search = subproblem.search(direction, state.memory.radius)
-        there = search.accepted or here
-        before, after = (
-            (chi2, there.chi2 - floor) if cooled else map(subproblem.objective, (here, there))
-        )
-        slow = before - after <= self.min_progress * abs(before)
-        is_limited = int(direction.cg_steps) == limit and not search.is_cut
-        grows = not fixed and is_limited and after > 0.75 * before
-        next_limit = min(2 * limit, MANY_CG_STEPS) if grows else limit
-        # More room deserves a few tries before the run is given up.
-        has_room = next_limit > limit or search.widens
-        slow_steps = state.slow_steps + (0.25 if has_room else 1) if slow else 0
-        cooling = cooling_factor(problem, there.chi2 - floor, target, slow)
-        # A lower weight may yet free a step that this one blocks.
-        is_stuck = there is here and not cooled and not has_room
-        status = Status.STALLED if is_stuck or slow_steps >= SLOW_STEPS else None
-        if seeks_minimum(problem, state):
-            # The predicted decrease estimates the gap to the minimum, unless CG was cut short.
-            gap, tolerance = direction.decrease, MINIMUM_SHARE * self.min_progress * abs(before)
-            is_whole = int(direction.cg_steps) < limit and not search.is_cut
-            if (is_whole and gap <= tolerance) or (
-                status and gap <= max(tolerance, _rounding(here) * abs(before))
-            ):
-                status = Status.MINIMUM_REACHED
-            elif not is_stuck and not search.is_cut and gap > tolerance:
-                status, slow_steps = None, 0
-        return state._replace(
-            iterate=there.iterate,
-            chi2=there.chi2,
-            weight=None if problem.regularizer is None else weight,
-            memory=_Memory(there, cooling, next_limit, search.radius),
-            slow_steps=slow_steps,
-            solves=subproblem.solves,
-            status=failure_unless_finite(search.value) or status,
-        )
-
-    def save_memory(self, memory: _Memory) -> dict[str, PyTree]:
-        return {"cooling": memory.cooling, "cg_steps": memory.cg_steps, "radius": memory.radius}
-
-    def restore_memory(self, problem: Problem, state: OptimizerState, saved: PyTree) -> _Memory:
-        return _Memory(evaluate(problem, state.iterate, state.sample), **saved)
-
-    def simulated(self, state: OptimizerState) -> Array:
-        return state.memory.here.simulation.data
-
-
-def _rounding(evaluation: Evaluation) -> float:
-    """The relative change in the objective that the solves' errors can hide."""
-    return float(np.finfo(evaluation.simulation.data.dtype).eps) ** 0.5
+    def advice(self, problem: AbstractProblem, status: Status, last: Record) -> Iterator[str]:
+        if status == Status.STALLED and self.cg_steps is not None:
+            yield f"cg_steps={self.cg_steps} may be too few."

@@ -7,9 +7,9 @@ import optax
 from jaxtyping import Array, PyTree
 
 from jaxinv.linalg.columns import divide
-from jaxinv.optimizers.descent import AbstractDescent, Move
-from jaxinv.optimizers.optimizer import OptimizerState
-from jaxinv.optimizers.preconditioner import Smoother
+from jaxinv.optimizers.descent import AbstractDescent, LocalModel
+from jaxinv.optimizers.first_order import Vector
+from jaxinv.optimizers.preconditioner import Preconditioning
 from jaxinv.trees import to_device
 from jaxinv.validation import require_count
 
@@ -31,30 +31,28 @@ class LBFGS(AbstractDescent):
     def __check_init__(self) -> None:
         require_count("memory_size", self.memory_size)
 
-    def own_like(self, gradient: Array) -> PyTree:
+    def memory_like(self, gradient: Vector) -> PyTree:
         return optax.scale_by_lbfgs(self.memory_size).init(gradient), gradient
 
-    def direction(
-        self,
-        state: OptimizerState,
-        gradient: Array,
-        objective: float,
-        own: PyTree,
-        move: Move | None,
-    ) -> tuple[Array, PyTree]:
-        here = state.smoother, state.iterate.params, gradient, self.memory_size
-        if move is not None:
-            step, own, curved = _update(*here, own, to_device(move.length), move.gradient_change)
-            if curved:
-                return step, own
-        return _restart(*here, to_device(abs(objective)))
+    def direction(self, here: LocalModel, memory: PyTree) -> tuple[Vector, PyTree]:
+        point = here.preconditioning, here.params, here.gradient, self.memory_size
+        if here.last is not None:
+            move = to_device(here.last.length), here.last.gradient_change
+            step, memory, is_curved = _update(*point, memory, *move)
+            if is_curved:
+                return step, memory
+        return _restart(*point, to_device(here.value))
 
 
 @eqx.filter_jit
 def _restart(
-    smoother: Smoother, params: PyTree, gradient: Array, memory_size: int, objective: Array
+    preconditioning: Preconditioning,
+    params: PyTree,
+    gradient: Array,
+    memory_size: int,
+    objective: Array,
 ) -> tuple[Array, PyTree]:
-    root = smoother.root_at(params)
+    root = preconditioning.root_at(params)
     (gradient,) = jax.linear_transpose(root, gradient)(gradient)
     lbfgs = optax.scale_by_lbfgs(memory_size)
     _, state = lbfgs.update(gradient, lbfgs.init(gradient), gradient)
@@ -64,15 +62,15 @@ def _restart(
 
 @eqx.filter_jit
 def _update(
-    smoother: Smoother,
+    preconditioning: Preconditioning,
     params: PyTree,
     gradient: Array,
     memory_size: int,
-    own: PyTree,
+    memory: PyTree,
     length: Array,
     change: Array,
 ) -> tuple[Array, PyTree, Array]:
-    root, (state, last_step) = smoother.root_at(params), own
+    root, (state, last_step) = preconditioning.root_at(params), memory
     (gradient,), (change,) = map(jax.linear_transpose(root, gradient), (gradient, change))
     moved = length.astype(gradient.dtype) * last_step
     # Optax learns from differences to the point and the gradient that its state holds.

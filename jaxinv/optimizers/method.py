@@ -2,14 +2,15 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxinv.archive import filled
-from jaxinv.problem.problem import Problem
-from jaxinv.status import Status
+from jaxinv.problem.objective import AbstractProblem
+from jaxinv.status import Record, Status
 
 
 class Report(NamedTuple):
@@ -24,6 +25,9 @@ class Report(NamedTuple):
         regularization_weight: the weight that the step used.
         status: ends the run.
         completed_data: the data with their missing entries filled in, if the method does that.
+        part_chi2: one for each part of a `Joint`.
+        noise: its estimate, as a multiple of the problem's `noise`.
+        provisional: take another step even if `chi2` meets the target.
     """
 
     params: PyTree
@@ -34,6 +38,9 @@ class Report(NamedTuple):
     regularization_weight: float | None = None
     status: Status | None = None
     completed_data: PyTree = None
+    part_chi2: tuple[float, ...] = ()
+    noise: float | None = None
+    provisional: bool = False
 
 
 State = TypeVar("State")
@@ -46,23 +53,40 @@ class AbstractMethod(eqx.Module, Generic[State]):
     """
 
     def init(
-        self, problem: Problem, params: PyTree, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, params: PyTree, target: float, key: PRNGKeyArray
     ) -> tuple[State, Report]:
         """The first state and a report on the start. By default the state is the parameters."""
         return params, Report(params, math.nan, 0)
 
     @abstractmethod
     def step(
-        self, problem: Problem, state: State, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, state: State, target: float, key: PRNGKeyArray
     ) -> tuple[State, Report]:
         """The next state, and a report on it."""
 
-    def save(self, problem: Problem, state: State) -> PyTree:
+    def posed(self, problem: AbstractProblem, start: PyTree) -> AbstractProblem:
+        """The problem as this method takes it, such as with a default regularizer."""
+        return problem
+
+    def stops_at_target(self, problem: AbstractProblem) -> bool:
+        """False for a method that estimates the noise, and so must end the run by a status."""
+        return True
+
+    def advice(self, problem: AbstractProblem, status: Status, last: Record) -> Iterator[str]:
+        """Sentences for the result's message on what this method's settings may have caused."""
+        yield from ()
+
+    def save(self, problem: AbstractProblem, state: State) -> PyTree:
         """What a checkpoint keeps of the state: a pytree of arrays, numbers and strings."""
         return state
 
     def restore(
-        self, problem: Problem, params: PyTree, target: float, key: PRNGKeyArray, saved: PyTree
+        self,
+        problem: AbstractProblem,
+        params: PyTree,
+        target: float,
+        key: PRNGKeyArray,
+        saved: PyTree,
     ) -> State:
         """The state again, from the arguments of `init` and from what `save` returned.
 

@@ -1,85 +1,86 @@
 """The Gauss-Newton direction: a few CG steps on the linearized problem."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from jaxinv.forward.simulation import Derivative
 from jaxinv.linalg.columns import divide
 from jaxinv.linalg.operator import matmul
-from jaxinv.optimizers.preconditioner import Smoother
-from jaxinv.optimizers.trust_region import Path
-from jaxinv.problem.observations import SketchedData
-from jaxinv.problem.problem import Problem
-from jaxinv.problem.regularizers import linearize_penalty
-from jaxinv.trees import flatten
-
-# The iterates after 1, 2, 4, ... steps are kept, and the last.
-CORNERS = 10
-
-
-class Direction(NamedTuple):
-    """CG iterates in flattened parameters, a row each. Rows beyond the last iterate are zero."""
-
-    steps: Array
-    sizes: Array  # in the maximum norm
-    decreases: Array  # of the quadratic model
-    curvature: Array  # of the regularizer along the last, without its weight
-    cg_steps: Array  # each took one tangent and one adjoint product
-
-    @property
-    def path(self) -> Path:
-        corners = min((int(self.cg_steps) - 1).bit_length() + 1, CORNERS)
-        return Path(np.asarray(self.sizes, float), np.asarray(self.decreases, float), corners)
-
-    @property
-    def decrease(self) -> float:
-        """At the last iterate. It is NaN if a solve failed."""
-        path = self.path
-        return float(path.decreases[path.corners - 1])
+from jaxinv.optimizers.direction import CORNERS, Direction
+from jaxinv.optimizers.preconditioner import Preconditioning
+from jaxinv.problem.iterate import Evaluation
+from jaxinv.problem.linearization import Jacobian, Linearization, linear_model
+from jaxinv.problem.objective import Maps
+from jaxinv.problem.penalty import Duals, penalty_hvp
+from jaxinv.problem.sample import Sample
+from jaxinv.trees import flatten, to_device
 
 
 class Controls(NamedTuple):
     """Arrays, so that new values cause no new compilation."""
 
     weight: Array
-    discrepancy_tolerance: Array  # the linearized squared residual at which to stop
+    discrepancy_tolerances: Float[Array, " parts"]  # of the linearized chi², above its floor
     max_steps: Array
     rtol: Array
     radius: Array  # CG ends once it has left the trust region.
 
 
+def cg_direction(
+    linearization: Linearization,
+    preconditioning: Preconditioning,
+    duals: Duals,
+    aims: np.ndarray,
+    rtol: float,
+    weight: float,
+    max_steps: int,
+    start: Evaluation,
+    radius: float,
+) -> Direction:
+    """From `start`, which in a second-order correction is not where the Jacobian was taken."""
+    direction = gauss_newton_direction(
+        linearization.problem.maps,
+        linearization.here.iterate.params,
+        linearization.jacobians,
+        start.sample,
+        start.simulated,
+        start.iterate.penalty_gradient,
+        preconditioning,
+        duals,
+        Controls(*map(to_device, (weight, aims, max_steps, rtol, radius))),
+    )
+    linearization.solves += 2 * int(direction.iterations) * linearization.product_solves
+    return direction
+
+
 @eqx.filter_jit
 def gauss_newton_direction(
-    problem: Problem,
+    maps: Maps,
     params: PyTree,
-    derivative: Derivative,
-    start_params: PyTree,
-    sample: SketchedData,
-    simulated: Array,
-    smoother: Smoother,
+    jacobians: Sequence[Jacobian],
+    sample: Sample,
+    simulated: Sequence[Array],
+    penalty_gradient: Float[Array, " params"],
+    preconditioning: Preconditioning,
+    duals: Duals,
     controls: Controls,
 ) -> Direction:
-    """Reduce ½‖r + J p‖² + β R(start_params + p) by preconditioned CG, tracking r + J p.
+    """Reduce ½‖r + J p‖² + β R by preconditioned CG, under IRLS's weights, tracking r + J p."""
+    origin, _ = flatten(params)
+    parts, push = linear_model(maps, params, jacobians, sample, simulated)
+    penalty_product = penalty_hvp(maps.regularizer, params, duals)
+    precondition = preconditioning.at(params, duals)
 
-    J is taken at `params`, and r from the data that were `simulated` at `start_params`. The two
-    differ in a second-order correction.
-    """
-    origin, unflatten = flatten(params)
-    _, to_model = jax.linearize(lambda x: flatten(problem.model(unflatten(x)))[0], origin)
-    residual, to_residual = jax.linearize(sample.residual, simulated)
-    penalty_gradient, penalty_product = linearize_penalty(problem.regularizer, start_params)
-    precondition = smoother.at(params)
-
-    def push(vector: Array) -> Array:
-        return to_residual(derivative(to_model(vector)))
+    def weighted(residuals: list[Array]) -> list[Array]:
+        return [part.loss_weights * each for part, each in zip(parts, residuals, strict=True)]
 
     def cg_step(state: _State) -> _State:
-        (gradient,) = jax.linear_transpose(push, origin)(state.residual)
+        (gradient,) = jax.linear_transpose(push, origin)(weighted(state.residuals))
         gradient = gradient + controls.weight * state.penalty_gradient
         smoothed = precondition(gradient)
         residual_product = matmul(gradient, smoothed)
@@ -87,23 +88,26 @@ def gauss_newton_direction(
         # Parameters in small units, such as 1/v², would overflow the squares below in float32.
         size = jnp.abs(direction).max()
         unit = divide(direction, size)
-        change, regularizer_hvp = push(unit.astype(origin.dtype)), penalty_product(unit)
-        curvature = matmul(change, change) + controls.weight * jnp.maximum(
-            matmul(unit, regularizer_hvp), 0
-        )
+        changes, regularizer_hvp = push(unit.astype(origin.dtype)), penalty_product(unit)
+        curvature = controls.weight * jnp.maximum(matmul(unit, regularizer_hvp), 0)
+        curvature += sum(map(matmul, changes, weighted(changes)))
         length = divide(divide(residual_product, size), curvature)
 
-        step, residual = state.step + length * unit, state.residual + length * change
+        step = state.step + length * unit
+        residuals = jax.tree.map(
+            lambda old, change: old + length * change, state.residuals, changes
+        )
+        chi2s = [jnp.sum(p.chi2_weights * r**2) for p, r in zip(parts, residuals, strict=True)]
         decrease = state.decrease + length * divide(residual_product, size) / 2
         extent = jnp.abs(step).max()
         first_product = jnp.where(state.steps == 0, residual_product, state.first_product)
         going = (residual_product > controls.rtol**2 * first_product) & (length > 0)
-        going &= matmul(residual, residual) > controls.discrepancy_tolerance
+        going &= (jnp.array(chi2s) > controls.discrepancy_tolerances).any()
         going &= (state.steps + 1 < controls.max_steps) & (extent <= controls.radius)
         corner = jnp.sum(state.steps >= 2 ** np.arange(CORNERS - 1))
         following = _State(
             step,
-            residual,
+            residuals,
             state.penalty_gradient + length * regularizer_hvp,
             direction,
             residual_product,
@@ -121,10 +125,11 @@ def gauss_newton_direction(
         )
         return jax.tree.map(lambda new, old: new.astype(old.dtype), following, state)
 
-    zero, one = jnp.zeros_like(origin), jnp.ones((), residual.dtype)
+    residuals = [part.residual for part in parts]
+    zero, one = jnp.zeros_like(origin), jnp.ones((), jnp.result_type(*residuals))
     path = jax.tree.map(lambda row: jnp.zeros((CORNERS, *row.shape), row.dtype), (zero, one, one))
     counters = jnp.array(0), jnp.array(True)
-    start = _State(zero, residual, penalty_gradient, zero, one, one, 0 * one, path, *counters)
+    start = _State(zero, residuals, penalty_gradient, zero, one, one, 0 * one, path, *counters)
     end = jax.lax.while_loop(lambda state: state.going, cg_step, start)
     curvature = matmul(end.step, end.penalty_gradient - penalty_gradient)
     return Direction(*end.path, curvature, end.steps)
@@ -132,7 +137,7 @@ def gauss_newton_direction(
 
 class _State(NamedTuple):
     step: Array
-    residual: Array
+    residuals: list[Array]
     penalty_gradient: Array
     direction: Array
     residual_product: Array

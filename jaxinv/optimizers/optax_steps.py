@@ -15,12 +15,13 @@ from jaxinv.archive import filled
 from jaxinv.optimizers.cooling import is_cooled
 from jaxinv.optimizers.first_order import AbstractFirstOrder, Slope, misfit_slope
 from jaxinv.optimizers.method import AbstractMethod
-from jaxinv.optimizers.optimizer import AbstractOptimizer, OptimizerState
-from jaxinv.optimizers.preconditioner import Preconditioner, Smoother
+from jaxinv.optimizers.optimizer import AbstractOptimizer
+from jaxinv.optimizers.preconditioner import Preconditioner, Preconditioning
+from jaxinv.optimizers.state import OptimizerState
 from jaxinv.problem.gradient import Route
 from jaxinv.problem.iterate import Iterate
-from jaxinv.problem.observations import SketchedData
-from jaxinv.problem.problem import Problem
+from jaxinv.problem.objective import AbstractProblem, routes
+from jaxinv.problem.sample import Sample
 from jaxinv.status import Status
 from jaxinv.trees import flatten, to_device
 
@@ -29,13 +30,13 @@ BLOW_UP = 1e8  # times the first misfit
 
 class _Memory(NamedTuple):
     slope: Slope
-    state: PyTree  # Optax's, under the name that checkpoints hold
+    state: optax.OptState
     first_chi2: float
     previous: Iterate  # the last point that had a finite misfit
     unruly: bool = False  # The last step was huge, or came after the misfit had grown.
 
 
-class Optax(AbstractFirstOrder):
+class Optax(AbstractFirstOrder[_Memory]):
     """Steps of an Optax optimizer along the gradient of misfit + β · regularizer, for 2 k solves.
 
     It is needed only for its options: `invert` and the methods take Optax's optimizers as they are.
@@ -55,7 +56,7 @@ class Optax(AbstractFirstOrder):
         if not is_optax(self.optimizer):
             raise TypeError("optimizer must be one of Optax's, made as in optax.adam(0.05).")
 
-    def begin(self, problem: Problem, params: PyTree) -> OptimizerState:
+    def begin(self, problem: AbstractProblem, params: PyTree) -> OptimizerState[_Memory]:
         if is_cooled(problem):
             raise ValueError(
                 "Optax steps cannot tell when to lower the regularization weight. Give the problem "
@@ -63,43 +64,40 @@ class Optax(AbstractFirstOrder):
             )
         return super().begin(problem, params)
 
-    def load(self, problem: Problem, state: OptimizerState, sample: SketchedData) -> OptimizerState:
-        slope, memory = self.slope(problem, state.iterate, sample), state.memory
-        if memory is None:
-            memory = _Memory(slope, self._first_state(state), slope.chi2, state.iterate)
-        loaded = state.loaded(sample, slope.chi2, memory._replace(slope=slope), slope.solves)
-        if slope.chi2 > BLOW_UP * memory.first_chi2 > 0 or (loaded.status and memory.unruly):
-            loaded = loaded._replace(status=Status.DIVERGED)
+    def evaluate(
+        self, problem: AbstractProblem, state: OptimizerState[_Memory], sample: Sample
+    ) -> OptimizerState[_Memory]:
+        misfit, slope = self.slope(problem, state.iterate, sample)
+        memory = state.kept or _Memory(slope, self._first_state(state), misfit.chi2, state.iterate)
+        loaded = state.loaded(sample, misfit, memory._replace(slope=slope), slope.solves)
+        if misfit.chi2 > BLOW_UP * memory.first_chi2 > 0 or (loaded.status and memory.unruly):
+            loaded = loaded.replace(status=Status.DIVERGED)
         if loaded.status:
-            return loaded._replace(iterate=memory.previous, chi2=memory.slope.chi2)
+            return loaded.replace(iterate=memory.previous, measured=state.measured or misfit)
         return loaded
 
-    def advance(
-        self, problem: Problem, state: OptimizerState, target: float, again: bool = True
-    ) -> OptimizerState:
-        memory, gradient = state.memory, state.memory.slope.gradient(state.weight)
-        weight = state.weight or 0.0
-        value = state.iterate.objective(problem, state.chi2, weight)
-        objective = _Objective(
-            problem, state.sample, self.route(problem, state.sample), to_device(weight)
-        )
+    def move(
+        self, problem: AbstractProblem, state: OptimizerState[_Memory], target: float, again: bool
+    ) -> OptimizerState[_Memory]:
+        memory, here, weight = state.memory, state.iterate, state.weight or 0.0
+        chosen = routes(problem, state.sample, self.chunk_size)
         params, inner_state, stride, trials = _update(
             self,
-            objective,
-            state.smoother,
-            state.iterate.params,
-            to_device(value),
-            gradient,
+            _Objective(problem, state.sample, chosen, to_device(weight)),
+            state.preconditioning,
+            here.params,
+            to_device(here.objective(state.misfit, weight)),
+            memory.slope.gradient(here, weight),
             memory.state,
         )
         solves = int(trials) * memory.slope.solves
         if not math.isfinite(stride):
-            return state._replace(solves=solves, status=Status.DIVERGED)
+            return state.replace(solves=solves, status=Status.DIVERGED)
         unruly = float(stride) > 1 or state.chi2 > memory.first_chi2
-        memory = memory._replace(state=inner_state, previous=state.iterate, unruly=unruly)
-        moved = state._replace(iterate=Iterate(problem, params), memory=memory, solves=0)
-        moved = self.load(problem, moved, state.sample) if again else moved
-        return moved._replace(solves=moved.solves + solves)
+        memory = memory._replace(state=inner_state, previous=here, unruly=unruly)
+        moved = state.replace(iterate=Iterate(problem, params), kept=memory, solves=0)
+        moved = self.evaluate(problem, moved, state.sample) if again else moved
+        return moved.replace(solves=moved.solves + solves)
 
     def update(
         self,
@@ -120,16 +118,19 @@ class Optax(AbstractFirstOrder):
     def save_memory(self, memory: _Memory) -> _Memory:
         return memory._replace(previous=memory.previous.params)
 
-    def restore_memory(self, problem: Problem, state: OptimizerState, saved: PyTree) -> _Memory:
-        return _Memory(
+    def restore_memory(
+        self, problem: AbstractProblem, state: OptimizerState[_Memory], saved: PyTree
+    ) -> OptimizerState[_Memory]:
+        memory = _Memory(
             Slope(**filled(None, saved["slope"])),
             filled(self._first_state(state), saved["state"]),
             saved["first_chi2"],
             Iterate(problem, filled(state.iterate.params, saved["previous"])),
             saved["unruly"],
         )
+        return state.replace(kept=memory)
 
-    def _first_state(self, state: OptimizerState) -> PyTree:
+    def _first_state(self, state: OptimizerState[_Memory]) -> PyTree:
         return self.optimizer.init(eqx.filter(state.iterate.params, eqx.is_inexact_array))
 
 
@@ -147,8 +148,8 @@ def as_optimizer(optimizer: object) -> AbstractOptimizer:
         return Optax(optimizer)
     if not isinstance(optimizer, AbstractOptimizer):
         raise TypeError(
-            "optimizer must be ji.GaussNewton(), ji.LBFGS(), ji.SteepestDescent() or one of "
-            f"Optax's, but it is {optimizer!r}."
+            "optimizer must be ji.GaussNewton(), ji.Occam(), ji.LBFGS(), ji.SteepestDescent(), one "
+            f"of Optax's, or a subclass of ji.AbstractDescent, but it is {optimizer!r}."
         )
     return optimizer
 
@@ -156,23 +157,27 @@ def as_optimizer(optimizer: object) -> AbstractOptimizer:
 class _Objective(eqx.Module):
     """Misfit + β · regularizer on a sample, whose gradient is always taken with it."""
 
-    problem: Problem
-    sample: SketchedData
-    route: Route
+    problem: AbstractProblem
+    sample: Sample
+    routes: tuple[Route, ...]
     weight: Array
+
+    @property
+    def floor(self) -> Array:
+        return jnp.array([part.offset for part in self.sample]).sum() / 2
 
     def value_and_gradient(self, params: PyTree) -> tuple[Array, Array]:
         iterate = Iterate(self.problem, params)
-        chi2, of_misfit, of_penalty = misfit_slope(self.problem, iterate, self.sample, self.route)
-        value = self.problem.data_count * chi2 / 2 + self.weight * iterate.penalty
-        return value, of_misfit + self.weight * of_penalty
+        summaries, of_misfit = misfit_slope(self.problem.maps, iterate, self.sample, self.routes)
+        value = sum(each[0] for each in summaries) + self.floor + self.weight * iterate.penalty
+        return value, of_misfit + self.weight * iterate.penalty_gradient
 
 
 @eqx.filter_jit
 def _update(
     method: Optax,
     objective: _Objective,
-    smoother: Smoother,
+    preconditioning: Preconditioning,
     params: PyTree,
     value: Array,
     gradient: Array,
@@ -181,7 +186,7 @@ def _update(
     """New parameters and state, the step's relative size (NaN if unsound), and the trials."""
     origin, unflatten = flatten(params)
     direction, gradient, arrays = eqx.filter(
-        (unflatten(smoother.at(params)(gradient)), unflatten(gradient), params),
+        (unflatten(preconditioning.at(params)(gradient)), unflatten(gradient), params),
         eqx.is_inexact_array,
     )
     searches = False
@@ -193,7 +198,7 @@ def _update(
         value, slope = objective.value_and_gradient(unflatten(fixed))
         return (value + (vector - fixed) @ slope).astype(origin.dtype)
 
-    value = value.astype(origin.dtype)
+    value = (value + objective.floor).astype(origin.dtype)
     updates, inner_state = method.update(direction, inner_state, arrays, value, gradient, value_fn)
     counts = [
         count for _, count in optax.tree.get_all_with_path(inner_state, "num_linesearch_steps")

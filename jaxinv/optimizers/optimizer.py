@@ -3,161 +3,180 @@
 import dataclasses
 import math
 from abc import abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxinv.archive import filled
 from jaxinv.optimizers.method import AbstractMethod, Report
-from jaxinv.optimizers.preconditioner import Preconditioner, Smoother
-from jaxinv.problem.iterate import Iterate, is_exact
-from jaxinv.problem.observations import SketchedData
-from jaxinv.problem.problem import Problem, require_traceable
-from jaxinv.problem.transforms import share_at_bounds
-from jaxinv.status import Status
+from jaxinv.optimizers.preconditioner import Preconditioner, Preconditioning
+from jaxinv.optimizers.state import Memory, OptimizerState, has_failed, report, seeks_minimum
+from jaxinv.problem.iterate import Iterate
+from jaxinv.problem.objective import AbstractProblem, require_traceable
+from jaxinv.problem.sample import Misfit, Sample, SketchedData, is_exact
+from jaxinv.validation import require_finite
 
-SLOW_STEPS = 3  # in a row, which make a stall
 # What checkpoints hold by name. Set-ups and fields are large, and are made again.
-FIT_NUMBERS = "chi2", "weight", "slow_steps"
-SAMPLE_ARRAYS = "mix", "observed", "weights", "offset", "expand"
+SAMPLE_ARRAYS = "mix", "observed", "weights", "offset", "expand", "multiplicity", "is_exact"
 
 
-class OptimizerState(NamedTuple):
-    """An optimizer's state: a point, and how well it fits the current sample."""
-
-    iterate: Iterate
-    sample: SketchedData
-    chi2: float
-    weight: float | None  # of the regularizer; None until it is chosen, or if there is none
-    smoother: Smoother
-    memory: PyTree = None  # the optimizer's own
-    slow_steps: float = 0  # in a row, on this sample
-    solves: int = 0  # that the latest `load` or `advance` took
-    status: Status | None = None
-
-    def loaded(
-        self, sample: SketchedData, chi2: float, memory: PyTree, solves: int
-    ) -> "OptimizerState":
-        """The same point on another sample."""
-        return self._replace(
-            sample=sample,
-            chi2=chi2,
-            memory=memory,
-            slow_steps=0,
-            solves=solves,
-            status=failure_unless_finite(chi2),
-        )
-
-
-class AbstractOptimizer(AbstractMethod[OptimizerState]):
+class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
     """On its own, an optimizer fits all the data."""
 
     preconditioner: Preconditioner = eqx.field(default="auto", kw_only=True)
     # The share of the misfit that a step should leave at most, if its sample is large enough.
     expected_decrease: ClassVar[float] = 1.0
 
-    def begin(self, problem: Problem, params: PyTree) -> OptimizerState:
-        """A state that has evaluated nothing yet."""
-        require_traceable(problem, params)
-        given = problem.regularization_weight
-        return OptimizerState(
-            Iterate(problem, params),
-            problem.observations.exact,
-            math.nan,
-            None if given is None else float(given),
-            Smoother(self.preconditioner, problem, params),
-        )
+    @abstractmethod
+    def evaluate(
+        self, problem: AbstractProblem, state: OptimizerState[Memory], sample: Sample
+    ) -> OptimizerState[Memory]:
+        """The same point on another sample."""
 
     @abstractmethod
-    def load(self, problem: Problem, state: OptimizerState, sample: SketchedData) -> OptimizerState:
-        """Turn to a new sample."""
+    def move(
+        self, problem: AbstractProblem, state: OptimizerState[Memory], target: float, again: bool
+    ) -> OptimizerState[Memory]:
+        """One step. Unless the sample will be used `again`, the misfit may stay the old one."""
 
     @abstractmethod
-    def advance(
-        self, problem: Problem, state: OptimizerState, target: float, again: bool = True
-    ) -> OptimizerState:
-        """Take one step on the current sample. Unless it will be used `again`, the misfit may stay
-        that of before the step."""
-
-    @abstractmethod
-    def save_memory(self, memory: PyTree) -> PyTree:
+    def save_memory(self, memory: Memory) -> PyTree:
         """What cannot be worked out again from the point and the sample."""
 
     @abstractmethod
-    def restore_memory(self, problem: Problem, state: OptimizerState, saved: PyTree) -> PyTree: ...
+    def restore_memory(
+        self, problem: AbstractProblem, state: OptimizerState[Memory], saved: PyTree
+    ) -> OptimizerState[Memory]: ...
 
-    def simulated(self, state: OptimizerState) -> Array | None:
+    def rescale(
+        self, problem: AbstractProblem, state: OptimizerState[Memory], sample: Sample
+    ) -> OptimizerState[Memory]:
+        """`evaluate`, where only the scales of the losses have changed."""
+        return self.evaluate(problem, state, sample)
+
+    def simulated(self, state: OptimizerState[Memory]) -> list[Array] | None:
         """The sample's simulated data at the point, if they are at hand."""
         return None
 
+    def begin(self, problem: AbstractProblem, params: PyTree) -> OptimizerState[Memory]:
+        """A state that has evaluated nothing yet."""
+        require_traceable(problem, params)
+        iterate, given = Iterate(problem, params), problem.regularization_weight
+        require_finite("The regularizer's gradient at start", iterate.penalty_gradient)
+        preconditioning = Preconditioning(self.preconditioner, problem, params)
+        weight = None if given is None else given.item()
+        return OptimizerState(iterate, problem.exact, weight, preconditioning)
+
+    def load(
+        self, problem: AbstractProblem, state: OptimizerState[Memory], sample: Sample
+    ) -> OptimizerState[Memory]:
+        """Turn to a new sample."""
+        loaded = self.evaluate(problem, state, _with_scales(sample, _scales(state.sample)))
+        return self._graduated(problem, loaded, may_rise=state.measured is None)
+
+    def advance(
+        self,
+        problem: AbstractProblem,
+        state: OptimizerState[Memory],
+        target: float,
+        again: bool = True,
+    ) -> OptimizerState[Memory]:
+        """Take one step on the current sample."""
+        moved = self.move(problem, state, target, again)
+        return self._graduated(problem, moved, may_rise=False) if again else moved
+
     def step_on(
-        self, problem: Problem, state: OptimizerState, sample: SketchedData, target: float
-    ) -> tuple[OptimizerState, OptimizerState]:
+        self, problem: AbstractProblem, state: OptimizerState[Memory], sample: Sample, target: float
+    ) -> tuple[OptimizerState[Memory], OptimizerState[Memory]]:
         """The states before and after a step on a sample. The latter counts all the solves."""
-        exact = is_exact(problem, sample)
-        is_loaded = exact and state.sample is sample and not math.isnan(state.chi2)
-        before = state._replace(solves=0) if is_loaded else self.load(problem, state, sample)
+        is_loaded = state.measured is not None and all(map(_is_same, state.sample, sample))
+        before = state.replace(solves=0) if is_loaded else self.load(problem, state, sample)
         if has_failed(before.status):
             return before, before
-        after = self.advance(problem, before, target, again=exact)
-        return before, after._replace(solves=before.solves + after.solves)
+        after = self.advance(problem, before, target, again=is_exact(sample))
+        return before, after.replace(solves=before.solves + after.solves)
 
     def init(
-        self, problem: Problem, params: PyTree, target: float, key: PRNGKeyArray
-    ) -> tuple[OptimizerState, Report]:
-        state = self.load(problem, self.begin(problem, params), problem.observations.exact)
+        self, problem: AbstractProblem, params: PyTree, target: float, key: PRNGKeyArray
+    ) -> tuple[OptimizerState[Memory], Report]:
+        state = self.load(problem, self.begin(problem, params), problem.exact)
         return state, report(problem, state)
 
     def step(
-        self, problem: Problem, state: OptimizerState, target: float, key: PRNGKeyArray
-    ) -> tuple[OptimizerState, Report]:
+        self,
+        problem: AbstractProblem,
+        state: OptimizerState[Memory],
+        target: float,
+        key: PRNGKeyArray,
+    ) -> tuple[OptimizerState[Memory], Report]:
         state = self.advance(problem, state, target)
         return state, report(problem, state)
 
-    def save(self, problem: Problem, state: OptimizerState) -> dict[str, PyTree]:
-        sample = {name: getattr(state.sample, name) for name in SAMPLE_ARRAYS}
-        return {name: getattr(state, name) for name in FIT_NUMBERS} | {
+    def save(self, problem: AbstractProblem, state: OptimizerState[Memory]) -> dict[str, PyTree]:
+        samples = [
+            {} if _is_same(part, exact) else {name: getattr(part, name) for name in SAMPLE_ARRAYS}
+            for part, exact in zip(state.sample, problem.exact, strict=True)
+        ]
+        return {
             "params": state.iterate.params,
-            "sample": None if is_exact(problem, state.sample) else sample,
-            "memory": None if state.memory is None else self.save_memory(state.memory),
+            "samples": samples,
+            "scales": _scales(state.sample),
+            "misfit": state.measured,
+            "weight": state.weight,
+            "slow_steps": state.slow_steps,
+            "memory": None if state.kept is None else self.save_memory(state.kept),
         }
 
     def restore(
-        self, problem: Problem, params: PyTree, target: float, key: PRNGKeyArray, saved: PyTree
-    ) -> OptimizerState:
-        state = self.begin(problem, params)._replace(
+        self,
+        problem: AbstractProblem,
+        params: PyTree,
+        target: float,
+        key: PRNGKeyArray,
+        saved: PyTree,
+    ) -> OptimizerState[Memory]:
+        pairs = zip(problem.exact, filled(None, saved["samples"]), strict=True)
+        sample = tuple(dataclasses.replace(exact, **arrays) for exact, arrays in pairs)
+        state = self.begin(problem, params).replace(
             iterate=Iterate(problem, filled(params, saved["params"])),
-            **{name: saved[name] for name in FIT_NUMBERS},
+            sample=_with_scales(sample, saved["scales"]),
+            measured=saved["misfit"] and Misfit(**saved["misfit"]),
+            weight=saved["weight"],
+            slow_steps=saved["slow_steps"],
         )
-        if saved["sample"] is not None:
-            arrays = filled(None, saved["sample"])
-            state = state._replace(sample=dataclasses.replace(state.sample, **arrays))
-        if saved["memory"] is None:
+        memory = saved["memory"]
+        return state if memory is None else self.restore_memory(problem, state, memory)
+
+    def _graduated(
+        self, problem: AbstractProblem, state: OptimizerState[Memory], may_rise: bool
+    ) -> OptimizerState[Memory]:
+        """Keep a robust loss as wide as the typical residual, in powers of 2.
+
+        Far from the fit, every datum would otherwise pass for an outlier.
+        """
+        if not any(part.is_robust for part in state.sample) or has_failed(state.status):
             return state
-        return state._replace(memory=self.restore_memory(problem, state, saved["memory"]))
+        scales, knows_noise = _scales(state.sample), self.stops_at_target(problem)
+        spreads = np.nan_to_num(state.misfit.spreads, nan=1.0).clip(1 if knows_noise else 1e-15)
+        if state.status and knows_noise and seeks_minimum(problem, state):
+            spreads = np.ones(len(scales))  # The minimum must be that of `problem.objective`.
+        wanted = np.minimum(2 ** np.floor(np.log2(spreads)), math.inf if may_rise else scales)
+        if (wanted == scales).all():
+            return state
+        rescaled = self.rescale(problem, state, _with_scales(state.sample, wanted))
+        return rescaled.replace(solves=state.solves + rescaled.solves)
 
 
-def report(problem: Problem, state: OptimizerState) -> Report:
-    exact, size = is_exact(problem, state.sample), state.sample.size(problem.forward.equations)
-    return Report(
-        state.iterate.params, state.chi2, state.solves, exact, size, state.weight, state.status
-    )
+def _is_same(first: SketchedData, second: SketchedData) -> bool:
+    return first.observed is second.observed and bool(first.is_exact) and bool(second.is_exact)
 
 
-def seeks_minimum(problem: Problem, state: OptimizerState) -> bool:
-    """Whether the objective is the user's own: all the data, under a given weight.
-
-    Where most of the model sits at its bounds, a vanishing gradient shows no minimum.
-    """
-    if problem.regularization_weight is None or not is_exact(problem, state.sample):
-        return False
-    return share_at_bounds(problem.transform, state.iterate.params) < 0.9
+def _scales(sample: Sample) -> np.ndarray:
+    return np.array([float(part.scale) for part in sample])
 
 
-def has_failed(status: Status | None) -> bool:
-    return status in (Status.SOLVER_FAILURE, Status.DIVERGED)
-
-
-def failure_unless_finite(*values: float) -> Status | None:
-    return None if all(map(math.isfinite, values)) else Status.SOLVER_FAILURE
+def _with_scales(sample: Sample, scales: np.ndarray) -> Sample:
+    pairs = zip(sample, scales, strict=True)
+    return tuple(dataclasses.replace(part, scale=np.array(scale)) for part, scale in pairs)

@@ -1,133 +1,138 @@
-"""Preconditioners that shape a step: smooth, or stronger at depth."""
+"""A method's choice of preconditioner, settled for one problem."""
 
-import functools
-from collections.abc import Callable
-from typing import Literal
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
-from jaxinv.mesh.grid import Grid, require_grid
-from jaxinv.problem.problem import Problem
-from jaxinv.problem.regularizers import TotalVariation
-from jaxinv.trees import Jittable, flatten, to_device
-from jaxinv.validation import (
-    require_finite,
-    require_function,
-    require_positive,
-    require_shape,
-    result_shape,
-)
+from jaxinv.mesh.grid import Grid
+from jaxinv.optimizers.smoothers import AbstractSmoother, Laplacian
+from jaxinv.problem.entries import Path, PerEntry, as_function, fields_in, per_entry
+from jaxinv.problem.iterate import models_and_penalty
+from jaxinv.problem.objective import AbstractProblem
+from jaxinv.problem.penalty import Duals, Regularizer, terms_of
+from jaxinv.problem.regularizers import Smoothness, TotalVariation, has_edges
+from jaxinv.trees import flatten, to_device
+from jaxinv.validation import result_shape
 
-Preconditioner = Callable[[PyTree], PyTree] | Literal["auto"] | None
+Preconditioner = Callable[[PyTree], PyTree] | Mapping | Sequence | Literal["auto"] | None
 
 
-class Laplacian(Jittable):
-    """The inverse of −∇² + μ on a grid's cells, with no flux through the walls.
+class Smoothing(NamedTuple):
+    grid: Grid
+    length: float | None  # None for the whole grid
 
-    The inverse is exact, from the eigenvectors along each axis, on stretched grids too.
-
-    Args:
-        length: over which it smooths, 1/√μ. By default μ is the least positive eigenvalue of −∇²,
-            so a constant counts like the smoothest variation.
-    """
-
-    eigenvectors: tuple[Array, ...]
-    eigenvalues: Array
-
-    def __init__(self, grid: Grid, *, length: float | None = None) -> None:
-        require_grid(grid)
-        values, vectors = zip(*map(_modes, grid.widths), strict=True)
-        shift = min((axis[1] for axis in values if len(axis) > 1), default=1.0)
-        if length is not None:
-            require_positive("length", length)
-            shift = length**-2
-        self.eigenvectors = tuple(map(to_device, vectors))
-        self.eigenvalues = to_device(functools.reduce(np.add.outer, values) + shift)
-
-    def __call__(self, gradient: ArrayLike) -> Array:
-        require_shape("params", gradient, self.eigenvalues.shape, "the preconditioner's grid")
-        values = jnp.asarray(gradient)
-        # Each contraction moves the first axis last, so a round of them restores the order.
-        for vectors in self.eigenvectors:
-            values = jnp.tensordot(values, vectors, (0, 0), precision="highest")
-        return self.root(values / jnp.sqrt(self.eigenvalues))
-
-    def root(self, amplitudes: Array) -> Array:
-        """S y, where S Sᵀ is this preconditioner."""
-        values = amplitudes / jnp.sqrt(self.eigenvalues)
-        for vectors in self.eigenvectors:
-            values = jnp.tensordot(values, vectors, (0, 1), precision="highest")
-        return values
+    @property
+    def share(self) -> float:
+        return 1 / np.pi if self.length is None else self.length / max(self.grid.extent)
 
 
-class DepthWeighting(Jittable):
-    """Scales steps by depth to a power, to make up for what surface data lose with depth.
-
-    Args:
-        power: of the depth of a cell's centre. Two cells are added, so the top row can move too.
-        length: also smooth over this length, as `Laplacian` does.
-    """
-
-    root_weights: Array
-    smoothing: Laplacian | None
-
-    def __init__(self, grid: Grid, *, power: float = 1.0, length: float | None = None) -> None:
-        require_grid(grid)
-        require_finite("power", power)
-        depth = grid.centers[-1] + 2 * grid.widths[-1][0]
-        self.root_weights = to_device((depth / depth.max()) ** (power / 2))
-        self.smoothing = None if length is None else Laplacian(grid, length=length)
-
-    def __call__(self, gradient: ArrayLike) -> Array:
-        require_shape("params", gradient, self.root_weights.shape, "the preconditioner's grid")
-        values = self.root_weights * gradient
-        return self.root_weights * (values if self.smoothing is None else self.smoothing(values))
-
-    def root(self, amplitudes: Array) -> Array:
-        """S y, where S Sᵀ is this preconditioner."""
-        smooth = amplitudes if self.smoothing is None else self.smoothing.root(amplitudes)
-        return self.root_weights * smooth
-
-
-class Smoother(eqx.Module):
-    """A method's choice of preconditioner, settled for one problem."""
-
+class Preconditioning(eqx.Module):
     fixed: Callable[[PyTree], PyTree] | None
-    varying: TotalVariation | None  # gives a new one at each step
+    regularizer: Regularizer | None  # Its total variation gives a new one at each step.
 
-    def __init__(self, choice: Preconditioner, problem: Problem, params: PyTree) -> None:
-        self.fixed, self.varying, grid = None, None, problem.forward.grid
-        if choice is None or callable(choice):
-            self.fixed = None if choice is None else _checked(choice, params)
-        elif not isinstance(choice, str) or choice != "auto":
-            found = repr(choice) if isinstance(choice, str) else type(choice).__name__
-            raise ValueError(f'preconditioner must be a function, "auto" or None, not {found}.')
+    def __init__(self, choice: Preconditioner, problem: AbstractProblem, params: PyTree) -> None:
+        self.regularizer = None
+        if not isinstance(choice, str):
+            function = as_function("preconditioner", choice, 'ji.Laplacian(grid), "auto" or None')
+            self.fixed = function and _checked(function, params)
+        elif choice != "auto":
+            raise ValueError(f'preconditioner must be a function, "auto" or None, not {choice!r}.')
         else:
-            if isinstance(problem.regularizer, TotalVariation):
-                self.varying = problem.regularizer
-            if grid is not None and eqx.is_array(params) and params.shape == grid.shape:
-                length = problem.forward.smoothing_length(problem.model(params))
-                self.fixed = Laplacian(grid, length=length)
+            self.fixed = _laplacians(problem, params)
+            self.regularizer = problem.regularizer if has_edges(problem.regularizer) else None
 
-    def at(self, params: PyTree) -> Callable[[Array], Array]:
+    def at(self, params: PyTree, duals: Duals | None = None) -> Callable[[Array], Array]:
         """The preconditioner for flattened gradients at `params`."""
-        function = self.fixed if self.varying is None else self.varying.preconditioner(params)
-        return _on_vectors(function, params)
+        if self.regularizer is None or not isinstance(self.fixed, PerEntry):
+            return _OnVectors(self.fixed, params)
+        functions = dict(zip(self.fixed.paths, self.fixed.functions, strict=True))
+        terms = terms_of(self.regularizer, params)
+        for term, dual in zip(terms, duals or [None] * len(terms), strict=True):
+            if isinstance(term.function, TotalVariation):
+                inverse = term.function.preconditioner(term.of(params), dual)
+                functions[term.path] = _Scaled(inverse, 1 / jnp.where(term.weight, term.weight, 1))
+        return _OnVectors(per_entry("preconditioner", functions), params)
 
     def root_at(self, params: PyTree) -> Callable[[Array], Array]:
         """A change of flattened variables that is the same at all parameters."""
-        return _on_vectors(
-            self.fixed.root if isinstance(self.fixed, Laplacian | DepthWeighting) else self.fixed,
-            params,
-        )
+        return _OnVectors(self.fixed and _root(self.fixed), params)
+
+
+def physical_smoothing(problem: AbstractProblem, params: PyTree) -> dict[Path, Smoothing]:
+    """For each entry that lies on a forward model's grid, the finest detail that is resolved."""
+    fields, found = fields_in(params), {}
+    for number, part in enumerate(problem.parts):
+        grid = part.forward.grid
+        for path, field in fields:
+            # Deeper down lie a network's weights, whose shape may match by chance.
+            if grid is None or field.shape != grid.shape or len(path) > 1:
+                continue
+            if len(fields) == 1 or _depends(problem, number, params, path):
+                own = Smoothing(grid, part.forward.smoothing_length(part.model(params)))
+                found[path] = min(found.get(path, own), own, key=lambda each: each.share)
+    return found
+
+
+def _depends(problem: AbstractProblem, part: int, params: PyTree, path: Path) -> bool:
+    nudge = per_entry("params", {path: lambda field: to_device(0.9 * np.asarray(field) + 0.01)})
+    old, new = (models_and_penalty(problem.maps, each)[0][part] for each in (params, nudge(params)))
+    return not all(map(np.array_equal, jax.tree.leaves(old), jax.tree.leaves(new)))
+
+
+def _laplacians(problem: AbstractProblem, params: PyTree) -> PerEntry:
+    found, weights = physical_smoothing(problem, params), {}
+    for term in terms_of(problem.regularizer, params):
+        if isinstance(term.function, Smoothness | TotalVariation) and term.weight > 0:
+            length = getattr(term.function, "length", None)
+            own = Smoothing(term.function.cells.grid, None if length is None else float(length))
+            # The weights hold for the penalty's own grid, in its own units.
+            physical = found.get(term.path)
+            is_own = (
+                own.length or not physical or not np.allclose(physical.grid.extent, own.grid.extent)
+            )
+            found[term.path] = own if is_own else found[term.path]
+            weights[term.path] = weights.get(term.path, 0) + float(term.weight)
+    functions: dict[Path, Callable] = {}
+    for path, (grid, length) in found.items():
+        functions[path] = laplacian = Laplacian(grid, length=length)
+        if path:  # Without a penalty, each cell gets a variance of 1, like any other parameter.
+            variance = np.sum(1 / np.asarray(laplacian.eigenvalues)) / np.prod(grid.extent)
+            functions[path] = _Scaled(laplacian, to_device(1 / weights.get(path, variance), float))
+    return per_entry("preconditioner", functions)
+
+
+class _Scaled(eqx.Module):
+    function: Callable[[Array], Array]
+    factor: Array
+
+    def __call__(self, gradient: Array) -> Array:
+        return self.factor * self.function(gradient)
+
+
+class _OnVectors(eqx.Module):
+    function: Callable[[PyTree], PyTree] | None
+    like: PyTree
+
+    def __call__(self, vector: Array) -> Array:
+        if self.function is None:
+            return vector
+        return flatten(self.function(flatten(self.like)[1](vector)))[0].astype(vector.dtype)
+
+
+def _root(function: Callable) -> Callable:
+    if isinstance(function, PerEntry):
+        return function.mapped(_root)
+    if isinstance(function, _Scaled):
+        return _Scaled(_root(function.function), jnp.sqrt(function.factor))
+    return function.root if isinstance(function, AbstractSmoother) else function
 
 
 def _checked(function: Callable, params: PyTree) -> Callable:
-    require_function("preconditioner", function, "ji.Laplacian(grid)")
     given, found = (
         result_shape("preconditioner", lambda tree, f=f: flatten(f(tree))[0], params).size
         for f in (lambda tree: tree, function)
@@ -138,22 +143,3 @@ def _checked(function: Callable, params: PyTree) -> Callable:
             f"values, but returns {found}."
         )
     return function
-
-
-def _on_vectors(
-    function: Callable[[PyTree], PyTree] | None, like: PyTree
-) -> Callable[[Array], Array]:
-    if function is None:
-        return lambda vector: vector
-    _, unflatten = flatten(like)
-    return lambda vector: flatten(function(unflatten(vector)))[0].astype(vector.dtype)
-
-
-def _modes(widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenpairs of −d²/dx² on one axis, orthonormal under the cells' widths."""
-    links = 2 / (widths[1:] + widths[:-1])
-    diagonal = (np.append(links, 0) + np.append(0, links)) / widths
-    scale = np.sqrt(widths)
-    values, vectors = scipy.linalg.eigh_tridiagonal(diagonal, -links / (scale[1:] * scale[:-1]))
-    values[0] = 0
-    return values, vectors / scale[:, None]

@@ -1,13 +1,11 @@
 """Preconditioned steepest descent."""
 
-import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+import numpy as np
+from jaxtyping import PyTree
 
-from jaxinv.linalg.columns import divide
-from jaxinv.optimizers.descent import AbstractDescent, Move
-from jaxinv.optimizers.optimizer import OptimizerState
-from jaxinv.optimizers.preconditioner import Smoother
+from jaxinv.optimizers.descent import AbstractDescent, LocalModel
+from jaxinv.optimizers.first_order import Vector
+from jaxinv.trees import to_device
 
 
 class SteepestDescent(AbstractDescent):
@@ -19,20 +17,9 @@ class SteepestDescent(AbstractDescent):
         preconditioner: as for `GaussNewton`.
     """
 
-    def direction(
-        self,
-        state: OptimizerState,
-        gradient: Array,
-        objective: float,
-        own: PyTree,
-        move: Move | None,
-    ) -> tuple[Array, PyTree]:
+    def direction(self, here: LocalModel, memory: PyTree) -> tuple[Vector, PyTree]:
         # Hope for somewhat more than the last step gained, so that steps can grow again.
-        hope = objective / 2 if move is None else min(2 * move.gain, objective / 2)
-        return _step(state.smoother, state.iterate.params, gradient, jnp.asarray(abs(hope))), None
-
-
-@eqx.filter_jit
-def _step(smoother: Smoother, params: PyTree, gradient: Array, gain: Array) -> Array:
-    direction = smoother.at(params)(gradient)
-    return -divide(2 * gain, gradient @ direction) * direction
+        gain = here.value / 2 if here.last is None else min(2 * here.last.gain, here.value / 2)
+        uphill = np.asarray(here.precondition(here.gradient))
+        slope = float(np.asarray(here.gradient, float) @ uphill)
+        return to_device(-(2 * gain / slope if slope else 0) * uphill), None

@@ -1,107 +1,207 @@
 """Penalties on parameters that live on a grid. Any function to a scalar can serve as well."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxinv.linalg.stencil import along_axis, shift, unit_offset
-from jaxinv.mesh.grid import Grid, require_grid
+from jaxinv.linalg.stencil import shift, unit_offset
+from jaxinv.mesh.grid import Grid
+from jaxinv.problem.differences import Differences, Slopes, inner
+from jaxinv.problem.entries import entry, fields_in
+from jaxinv.problem.penalty import (
+    AbstractFieldRegularizer,
+    AbstractRegularizer,
+    Duals,
+    Regularizer,
+    as_sum,
+    terms_of,
+)
+from jaxinv.solvers.dissection import NestedDissection
 from jaxinv.solvers.multigrid import Multigrid, network_stencil
-from jaxinv.trees import Jittable, flatten, to_device
+from jaxinv.solvers.system import System
+from jaxinv.trees import as_arrays, to_device
 from jaxinv.validation import require_finite, require_positive, require_shape
 
 
-class Smoothness(Jittable):
-    """½ ∫ |∇(params − reference)|², which favours smooth models."""
+class Damping(AbstractFieldRegularizer):
+    """½ ‖params − reference‖², for parameters that lie on no grid."""
 
-    grid: Grid
     reference: Array
 
-    def __init__(self, grid: Grid, *, reference: ArrayLike = 0.0) -> None:
-        self.grid, self.reference = grid, _checked_reference(grid, reference)
-
-    def __call__(self, params: ArrayLike) -> Float[Array, ""]:
-        return jnp.sum(self.grid.volumes * _squared_slope(self.grid, params, self.reference)) / 2
+    def of_field(self, field: Array) -> Float[Array, ""]:
+        return jnp.sum(jnp.abs(field - self.reference) ** 2) / 2
 
 
-class TotalVariation(Jittable):
+class Smoothness(AbstractFieldRegularizer):
+    """½ ∫ |∇(params − reference)|², the first-order Tikhonov penalty, which favours smooth models.
+
+    Args:
+        length: adds ½ ∫ (params − reference)² / length², which pulls toward the reference.
+    """
+
+    cells: Differences
+    reference: Array
+    length: Array | None
+
+    def __init__(
+        self, grid: Grid, *, reference: ArrayLike = 0.0, length: float | None = None
+    ) -> None:
+        if length is not None:
+            require_positive("length", length)
+        self.cells, self.reference = Differences(grid), _checked_reference(grid, reference)
+        self.length = None if length is None else to_device(length, float)
+
+    def of_field(self, field: Array) -> Float[Array, ""]:
+        slopes = self.cells.slopes(field, self.reference)
+        squares = inner(slopes, slopes)
+        if self.length is not None:
+            squares += ((field - self.reference) / self.length) ** 2
+        return jnp.sum(self.cells.volumes * squares) / 2
+
+
+class TotalVariation(AbstractFieldRegularizer):
     """∫ |∇(params − reference)|, which favours blocks with sharp edges.
 
-    Edges form over many steps, so the weight is lowered gently and runs take longer.
+    `GaussNewton` and `Occam` treat it by the primal-dual Newton method of Chan, Golub and Mulet.
+    Edges form over several steps, so runs take longer than with `Smoothness`.
 
     Args:
         smoothing: jumps between neighbouring cells that are smaller than this are penalized
             quadratically, which makes the penalty differentiable.
     """
 
-    grid: Grid
+    cells: Differences
     reference: Array
     smoothing: Array
+    multigrid_grid: Grid | None  # In 2-D a factorization serves, which needs no positions.
 
     def __init__(self, grid: Grid, *, reference: ArrayLike = 0.0, smoothing: float = 0.002) -> None:
         require_positive("smoothing", smoothing)
-        self.grid, self.reference = grid, _checked_reference(grid, reference)
+        self.cells, self.reference = Differences(grid), _checked_reference(grid, reference)
         self.smoothing = to_device(smoothing, float)
+        self.multigrid_grid = None if grid.ndim == 2 else grid
 
-    def __call__(self, params: ArrayLike) -> Float[Array, ""]:
-        return jnp.sum(self.grid.volumes * (self._slope(params) - self._least_slope()))
+    def of_field(self, field: Array) -> Float[Array, ""]:
+        return jnp.sum(self.cells.volumes * (self._normals(field)[1] - self._least_slope()))
 
-    def surrogate(self, params: ArrayLike) -> Callable[[ArrayLike], Array]:
-        """The quadratic that touches the penalty from above at `params`, up to a constant.
+    def surrogate(self, params: PyTree, dual: Array | None) -> Regularizer:
+        """With the normals as `dual` it is Newton's, and overshoots. Zero is IRLS, and creeps."""
+        normals, sizes = self._normals(params)
 
-        The true Hessian vanishes across an edge, where Newton steps would therefore overshoot.
-        """
-        weights = self.grid.volumes / self._slope(params)
-        return lambda other: jnp.sum(weights * _squared_slope(self.grid, other, self.reference)) / 2
+        def quadratic(field: Array) -> Array:
+            slopes = self.cells.slopes(field)
+            along = 0 if dual is None else inner(dual, slopes) * inner(normals, slopes)
+            return jnp.sum(self.cells.volumes / sizes * (inner(slopes, slopes) - along)) / 2
 
-    def preconditioner(self, params: ArrayLike) -> Callable[[Array], Array]:
+        return quadratic
+
+    def next_dual(self, old: Array, new: Array, dual: Array) -> Slopes:
+        """Newton's step for size · dual = slopes, projected on the unit ball."""
+        (normals, sizes), change = self._normals(old), self.cells.slopes(new - old)
+        dual = normals + (change - dual * inner(normals, change)) / sizes
+        return dual / jnp.sqrt(jnp.maximum(inner(dual, dual), 1))
+
+    def preconditioner(self, params: Array, dual: Array | None) -> Callable[[Array], Array]:
         """About the inverse of the surrogate's Hessian, which lets steps sharpen edges."""
-        grid, links = self.grid, []
-        weights = jnp.asarray(grid.volumes) / self._slope(params)
-        for axis, widths in enumerate(grid.widths):
-            nearness = np.append(2 / (widths[1:] + widths[:-1]), 0)
-            on_faces = (weights + shift(weights, unit_offset(axis, grid.ndim))) / 2
-            links.append(on_faces * along_axis(nearness**2, axis, grid.ndim))
+        cells, (normals, sizes), links = self.cells, self._normals(params), []
+        weights = cells.volumes / sizes
+        halves = weights * (1 - (0 * normals if dual is None else dual * normals)) / 2
+        for axis, (ahead, behind) in enumerate(halves):
+            on_faces = ahead + shift(behind, unit_offset(axis, sizes.ndim))
+            links.append(on_faces * cells.nearness(axis) ** 2)
         # As for `Laplacian`, a constant counts like the smoothest variation.
-        leak = weights * (np.pi / max(grid.extent)) ** 2
-        centers = [(nodes[1:] + nodes[:-1]) / 2 for nodes in grid.nodes]
+        leak = weights * (np.pi / jnp.array([each.sum() for each in cells.widths]).max()) ** 2
+        if self.multigrid_grid is None:
+            stencil = network_stencil(links, leak, list(map(np.arange, cells.shape)))
+            return System(stencil, NestedDissection(), leak.size, leak.dtype).inverse
+        centers = [(nodes[1:] + nodes[:-1]) / 2 for nodes in self.multigrid_grid.nodes]
         return Multigrid().set_up(network_stencil(links, leak, centers))
 
     def _least_slope(self) -> Array:
-        return self.smoothing / self.grid.volumes ** (1 / self.grid.ndim)
+        return self.smoothing / self.cells.volumes ** (1 / len(self.cells.shape))
 
-    def _slope(self, params: ArrayLike) -> Array:
-        squared = _squared_slope(self.grid, params, self.reference)
-        return jnp.sqrt(squared + self._least_slope() ** 2)
-
-
-def linearize_penalty(regularizer: Callable | None, params: PyTree) -> tuple[Array, Callable]:
-    """The gradient in flattened parameters, and products with the curvature that steps assume."""
-    vector, unflatten = flatten(params)
-    if regularizer is None:
-        return jnp.zeros_like(vector), jnp.zeros_like
-    surrogate = getattr(regularizer, "surrogate", None)
-    penalty = regularizer if surrogate is None else surrogate(params)
-    return jax.linearize(jax.grad(lambda vector: penalty(unflatten(vector))), vector)
+    def _normals(self, field: Array) -> tuple[Slopes, Array]:
+        slopes = self.cells.slopes(field, self.reference)
+        sizes = jnp.sqrt(inner(slopes, slopes) + self._least_slope() ** 2)
+        return slopes / sizes, sizes
 
 
-def _squared_slope(grid: Grid, params: ArrayLike, reference: Array) -> Array:
-    """|∇(params − reference)|² in each cell: the mean over its two faces along each axis."""
-    require_shape("params", params, grid.shape, "the regularizer's grid")
-    values, total = jnp.asarray(params) - reference, jnp.zeros(())
-    for axis, widths in enumerate(grid.widths):
-        distance = along_axis((widths[1:] + widths[:-1]) / 2, axis, grid.ndim)
-        on_faces = (jnp.diff(values, axis=axis) / distance) ** 2 / 2
-        for side in ((0, 1), (1, 0)):
-            total += jnp.pad(on_faces, [side if a == axis else (0, 0) for a in range(grid.ndim)])
-    return total
+class CrossGradient(AbstractRegularizer):
+    """½ ∫ |∇a × ∇b|², which lets two fields change in the same places, by any amounts.
+
+    It vanishes wherever either field is flat, so add it to a penalty on each.
+
+    Args:
+        entries: the keys of a and b in the parameters. By default they are the two arrays that
+            have the grid's shape.
+    """
+
+    cells: Differences
+    entries: tuple[object, ...] | None = eqx.field(static=True)
+
+    def __init__(self, grid: Grid, entries: Sequence[object] | None = None) -> None:
+        self.cells = Differences(grid)
+        if grid.ndim < 2:
+            raise ValueError("On a line all gradients are parallel. The grid must be 2-D or 3-D.")
+        if entries is not None and (isinstance(entries, str) or len(set(entries)) != 2):
+            raise ValueError(f'entries must be two keys, such as ("a", "b"), not {entries!r}.')
+        self.entries = None if entries is None else tuple(entries)
+
+    def __call__(self, params: PyTree) -> Float[Array, ""]:
+        return jnp.sum(self._cross(self._fields(params)) ** 2) / 2
+
+    def surrogate(self, params: PyTree, dual: Array | None) -> Regularizer:
+        """Gauss-Newton's, since the true Hessian is indefinite."""
+        _, linear = jax.linearize(self._cross, self._fields(params))
+        return lambda other: jnp.sum(linear(self._fields(other)) ** 2) / 2
+
+    def _fields(self, params: PyTree) -> list[Array]:
+        params = as_arrays(params)
+        if self.entries is not None:
+            return [entry("CrossGradient", params, (key,)) for key in self.entries]
+        fields = [field for _, field in fields_in(params) if field.shape == self.cells.shape]
+        if len(fields) != 2:
+            raise ValueError(
+                f"CrossGradient couples two arrays of shape {self.cells.shape}, but the parameters "
+                f'hold {len(fields)}. Put them in a dict, and name them as in entries=("a", "b").'
+            )
+        return fields
+
+    def _cross(self, fields: list[Array]) -> Array:
+        a, b = (self.cells.slopes(field).sum(axis=1) / 2**0.5 for field in fields)
+        pairs = itertools.combinations(range(len(self.cells.shape)), 2)
+        return self.cells.volumes**0.5 * jnp.stack([a[i] * b[j] - a[j] * b[i] for i, j in pairs])
+
+
+def has_edges(regularizer: Regularizer | None) -> bool:
+    """Whether it holds total variation, whose edges form over several steps."""
+    return any(isinstance(term.function, TotalVariation) for term in as_sum(regularizer).terms)
+
+
+def first_duals(regularizer: Regularizer | None, params: PyTree) -> Duals:
+    fields = ((term.function, term.of(params)) for term in terms_of(regularizer, params))
+    return [
+        to_device(np.zeros((x.ndim, 2, *x.shape)), float) if isinstance(f, TotalVariation) else None
+        for f, x in fields
+    ]
+
+
+@eqx.filter_jit
+def next_duals(regularizer: Regularizer | None, old: PyTree, new: PyTree, duals: Duals) -> Duals:
+    return [
+        term.function.next_dual(term.of(old), term.of(new), dual)
+        if isinstance(term.function, TotalVariation) and dual is not None
+        else None
+        for term, dual in zip(terms_of(regularizer, old), duals, strict=True)
+    ]
 
 
 def _checked_reference(grid: Grid, reference: ArrayLike) -> Array:
-    require_grid(grid)
     if np.ndim(reference):
         require_shape("reference", reference, grid.shape, "one value a cell")
     require_finite("reference", reference)

@@ -1,6 +1,6 @@
 """Maps from unconstrained parameters to a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import equinox as eqx
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxinv.problem.entries import PerEntry, entry, fields_in
 from jaxinv.trees import Jittable, array_module, canonical, is_traced, map_arrays, to_device
 from jaxinv.validation import (
     HostArray,
@@ -40,7 +41,7 @@ class Bounded(Jittable):
 
     Args:
         lower: a scalar, or an array that broadcasts to the model.
-        upper: likewise.
+        upper: the same, and above `lower`.
         log: interpolate the model's logarithm, for a positive model that spans decades.
     """
 
@@ -82,21 +83,37 @@ def _bounded(bounds: Bounded, params: Array) -> Array:
     return jnp.exp(scaled) if bounds.log else jnp.asarray(scaled)
 
 
-def bounds_in(transform: object) -> Bounded | None:
-    """The `Bounded` that a transform is or holds."""
+def bounded_fields(transform: object, params: PyTree) -> Iterator[tuple[Bounded, Array]]:
+    """The arrays of `params` that a `Bounded` acts on, alone or inside another transform."""
+    if isinstance(transform, PerEntry):
+        for path, function in zip(transform.paths, transform.functions, strict=True):
+            yield from bounded_fields(function, entry("transform", params, path))
+        return
     parts = jax.tree.leaves(transform, is_leaf=lambda part: isinstance(part, Bounded))
-    return next((part for part in parts if isinstance(part, Bounded)), None)
+    if bounds := next((part for part in parts if isinstance(part, Bounded)), None):
+        yield from ((bounds, field) for _, field in fields_in(params))
+
+
+def overshoots_bounds(transform: object, old: PyTree, new: PyTree) -> Array:
+    """Whether a parameter goes from well inside its bounds to where it no longer responds."""
+    pairs = zip(bounded_fields(transform, old), bounded_fields(transform, new), strict=True)
+    overshoots = (
+        ((jnp.abs(end) > SATURATED) & (start * jnp.sign(end) < SATURATED / 2)).any()
+        for (_, start), (_, end) in pairs
+    )
+    return jnp.array([False, *overshoots]).any()
 
 
 def share_at_bounds(transform: object, params: PyTree) -> float:
-    """Of the parameters, those whose value is within 2% of a bound, or no longer responds."""
-    bounds = bounds_in(transform)
-    if bounds is None or not eqx.is_array(params):
-        return 0.0
-    values, model = np.asarray(params), np.asarray(bounds(params))
-    nearest = np.where(values < 0, np.asarray(bounds.lower), np.asarray(bounds.upper))
-    is_near = (np.abs(values) > 2) & (np.abs(model - nearest) <= 0.02 * np.abs(nearest))
-    return float(np.mean(is_near | (np.abs(values) > 2 * SATURATED)))
+    """Of the bounded parameters, those within 2% of a bound, or that no longer respond."""
+    verdicts = [np.zeros(0)]
+    for bounds, field in bounded_fields(transform, params):
+        values, model = np.asarray(field), np.asarray(bounds(field))
+        nearest = np.where(values < 0, np.asarray(bounds.lower), np.asarray(bounds.upper))
+        is_near = (np.abs(values) > 2) & (np.abs(model - nearest) <= 0.02 * np.abs(nearest))
+        verdicts.append(np.ravel(is_near | (np.abs(values) > 2 * SATURATED)))
+    at_bounds = np.concatenate(verdicts)
+    return float(at_bounds.sum()) / max(at_bounds.size, 1)
 
 
 def _logarithm(values: ArrayLike) -> Array | np.ndarray:

@@ -10,6 +10,7 @@ from jax.experimental import multihost_utils
 from jaxinv import archive
 from jaxinv.optimizers.method import Report
 from jaxinv.run.fingerprint import EFFECT, differences, fingerprint
+from jaxinv.run.migration import from_version_1
 from jaxinv.run.plan import Plan, Snapshot
 from jaxinv.run.result import stored_history, stored_result
 from jaxinv.status import Status
@@ -24,7 +25,7 @@ class Checkpoint:
 
     def __init__(self, path: str | Path, plan: Plan) -> None:
         self.path, self.plan = Path(path), plan
-        self.fingerprint, self.due = fingerprint(*plan), 0.0
+        self.fingerprint, self.due = fingerprint(*plan[:5]), 0.0
 
     def resume(self) -> Snapshot | None:
         """What the file holds, if it exists. Find out now whether it can be written."""
@@ -51,6 +52,7 @@ class Checkpoint:
             "fingerprint": self.fingerprint,
             "stage_start": snapshot.stage_start,
             "status": snapshot.report.status,
+            "provisional": snapshot.report.provisional,
             "state": plan.method.save(plan.stages[snapshot.stage], snapshot.state),
         }
         result = stored_result(plan.result(snapshot, status or Status.INTERRUPTED))
@@ -63,6 +65,9 @@ class Checkpoint:
         if "run" not in stored:
             raise FormatError(f"{self.path} holds a result, but no run to resume. {remedy}")
         running = stored["run"]
+        if stored["version"] == 1:
+            stage = min(stored["history"]["stage"][-1], len(plan.stages) - 1)
+            running = from_version_1(running, plan.stages[stage])
         changed = list(differences(running["fingerprint"], self.fingerprint))
         if name := next((name for name in changed if not name.endswith(EFFECT)), None):
             raise FormatError(
@@ -80,6 +85,9 @@ class Checkpoint:
                 0,
                 status=running["status"] and Status(running["status"]),
                 completed_data=archive.filled(None, stored["completed_data"]),
+                part_chi2=stored.get("part_chi2", ()),
+                noise=stored.get("noise"),
+                provisional=running.get("provisional", False),
             )
             snapshot = Snapshot(history, stage_start, None, report)
             problem, key = plan.stages[snapshot.stage], plan.key_for(snapshot.first_record)

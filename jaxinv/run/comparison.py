@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxinv.optimizers.method import AbstractMethod
 from jaxinv.problem.iterate import Iterate, cost, measure
-from jaxinv.problem.problem import Problem
+from jaxinv.problem.objective import AbstractProblem
 from jaxinv.run.driver import checked_stages, invert
 from jaxinv.run.progress import new_bar
 from jaxinv.run.result import Result
@@ -118,7 +118,7 @@ class Comparison:
 
 
 def compare(
-    problem: Problem | Sequence[Problem],
+    problem: AbstractProblem | Sequence[AbstractProblem],
     start: PyTree,
     methods: Mapping[str, AbstractMethod | optax.GradientTransformation],
     *,
@@ -165,7 +165,7 @@ def compare(
 
 
 def _run(
-    problem: Problem | Sequence[Problem],
+    problem: AbstractProblem | Sequence[AbstractProblem],
     start: PyTree,
     method: AbstractMethod | optax.GradientTransformation,
     model_error: Callable[[PyTree], SupportsFloat] | None,
@@ -192,8 +192,8 @@ def _run(
     for record, params in course:
         stage, chi2 = checked_stages(problem)[record.stage], record.chi2
         if not record.exact:
-            chi2 = measure(stage, Iterate(stage, params), stage.observations.exact)
-            monitoring += cost(stage, stage.observations.exact)
+            chi2 = measure(Iterate(stage, params), stage.exact).chi2
+            monitoring += cost(stage, stage.exact)
         misfits.append(chi2)
         errors.append(float(model_error(stage.model(params))) if model_error else np.nan)
     return Run(

@@ -3,17 +3,11 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from jaxtyping import PyTree
-
-from jaxinv.optimizers.descent import AbstractDescent
-from jaxinv.optimizers.gauss_newton import GaussNewton
-from jaxinv.optimizers.method import AbstractMethod
-from jaxinv.optimizers.optimizer import AbstractOptimizer
-from jaxinv.problem.problem import Problem
-from jaxinv.problem.regularizers import Smoothness, TotalVariation
+from jaxinv.optimizers.method import AbstractMethod, Report
+from jaxinv.problem.objective import AbstractProblem
+from jaxinv.problem.penalty import AbstractRegularizer, as_sum
 from jaxinv.problem.transforms import share_at_bounds
 from jaxinv.status import Record, Status
-from jaxinv.stochastic.saa import SAA
 
 OMITTED_NOISE = (
     "But the problem was given no noise, which defaulted to 1, so this fit may mean nothing. Pass "
@@ -22,22 +16,27 @@ OMITTED_NOISE = (
 
 
 def notes(
-    stages: Sequence[Problem],
+    stages: Sequence[AbstractProblem],
     method: AbstractMethod,
-    params: PyTree,
+    report: Report,
     history: Sequence[Record],
     target: float,
     status: Status,
 ) -> Iterator[str]:
     last = history[-1]
     problem = stages[last.stage]
-    if status == Status.STALLED:
-        yield from _stall_causes(problem, method, history, target)
-    if status == Status.MINIMUM_REACHED and isinstance(_optimizer(method), AbstractDescent):
-        yield "That is judged by progress, which badly scaled parameters can fake."
-    is_settled = status in (Status.STALLED, Status.MINIMUM_REACHED)
-    if is_settled and (share := share_at_bounds(problem.transform, params)):
-        yield f"{100 * share:.3g}% of the model is at its bounds, which may be too tight."
+    yield from method.advice(problem, status, last)
+    if report.noise is not None:
+        unit = " times the given one" * _has_noise(problem)
+        yield f"Cross-validation chose the weight, and puts the noise at {report.noise:.3g}{unit}."
+    elif status == Status.STALLED:
+        yield from _stall_causes(problem, history, target)
+    if len(report.part_chi2) > 1 and status != Status.TARGET_REACHED:
+        yield f"The parts' chi² are {', '.join(f'{each:.3g}' for each in report.part_chi2)}."
+    if status in (Status.STALLED, Status.MINIMUM_REACHED):
+        share = max(share_at_bounds(part.transform, report.params) for part in problem.parts)
+        if share:
+            yield f"{100 * share:.3g}% of the model is at its bounds, which may be too tight."
     if status == Status.MINIMUM_REACHED and target > 0:
         yield "Its chi² is above the target: try a lower regularization_weight, or check the noise."
     if _fits_omitted_noise(stages, history, target, status):
@@ -47,14 +46,14 @@ def notes(
 
 
 def _fits_omitted_noise(
-    stages: Sequence[Problem], history: Sequence[Record], target: float, status: Status
+    stages: Sequence[AbstractProblem], history: Sequence[Record], target: float, status: Status
 ) -> bool:
     """A target far from 1 may be meant for the raw residual, unless the start meets it."""
     for number, problem in enumerate(stages[: history[-1].stage + 1]):
         records = [record for record in history if record.stage == number]
         is_last = number == history[-1].stage
         fits = status == Status.TARGET_REACHED if is_last else records[-1].chi2 <= target
-        if fits and not problem.has_noise and (len(records) == 1 or 0.5 <= target <= 5):
+        if fits and not _has_noise(problem) and (len(records) == 1 or 0.5 <= target <= 5):
             return True
     return False
 
@@ -70,37 +69,32 @@ def _stages(count: int, stage: int) -> str:
     )
 
 
-def _optimizer(method: AbstractMethod) -> object:
-    return method if isinstance(method, AbstractOptimizer) else getattr(method, "optimizer", None)
+def _has_noise(problem: AbstractProblem) -> bool:
+    return all(part.has_noise for part in problem.parts)
 
 
 def _stall_causes(
-    problem: Problem, method: AbstractMethod, history: Sequence[Record], target: float
+    problem: AbstractProblem, history: Sequence[Record], target: float
 ) -> Iterator[str]:
-    last, optimizer = history[-1], _optimizer(method)
+    last = history[-1]
     first = next(record for record in history if record.stage == last.stage)
     is_stuck = last.chi2 > max(0.9 * first.chi2, 100 * target) and target > 0
     if is_stuck:
         yield "It hardly fell at all: the start may be too far off for the data to respond."
     if target == 0 and problem.regularization_weight is None:
         yield "A target of 0 asks for that."
-    if isinstance(method, SAA) and (last.sample_size or 0) < problem.rank:
-        yield "The fixed sample may be used up: draw a larger one, or use ji.Adaptive."
-    elif problem.regularization_weight is not None:
-        is_own = not isinstance(problem.regularizer, Smoothness | TotalVariation)
+    if problem.regularization_weight is not None and last.sample_size in (None, problem.rank):
+        terms = as_sum(problem.regularizer).terms
+        is_own = not all(isinstance(term.function, AbstractRegularizer) for term in terms)
         yield "No minimum was found for the given weight." + " Is the regularizer smooth?" * is_own
     if problem.regularization_weight and target > 0:
         yield "That regularization_weight may be too high for the data to fit."
-    if problem.transform is None and problem.forward.has_positive_model:
+    if any(part.transform is None and part.forward.has_positive_model for part in problem.parts):
         yield "With no transform, steps stop where the model nears zero: try ji.Log()."
-    if isinstance(optimizer, GaussNewton) and optimizer.cg_steps is not None:
-        yield f"cg_steps={optimizer.cg_steps} may be too few."
-    if isinstance(optimizer, AbstractDescent):
-        yield "ji.GaussNewton() may get further."
-    if target > 0 and not problem.has_noise:
+    if target > 0 and not _has_noise(problem):
         yield "The problem was given no noise, which defaulted to 1."
     elif target > 0 and math.isfinite(last.chi2) and not is_stuck:
         yield (
             f"Noise {math.sqrt(last.chi2 / target):.3g} times as large as stated would explain the "
-            "misfit, and so might a coarse grid or a local minimum."
+            "misfit, and so might outliers, a coarse grid or a local minimum."
         )

@@ -7,13 +7,12 @@ from pathlib import Path
 import equinox as eqx
 import jax
 import optax
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxinv.optimizers.method import AbstractMethod
 from jaxinv.optimizers.optax_steps import Optax, is_optax
-from jaxinv.optimizers.optimizer import has_failed
-from jaxinv.problem.problem import Problem, check_params
-from jaxinv.problem.regularizers import linearize_penalty
+from jaxinv.optimizers.state import has_failed
+from jaxinv.problem.objective import AbstractProblem, check_params
 from jaxinv.run.checkpoint import Checkpoint
 from jaxinv.run.diagnosis import OMITTED_NOISE
 from jaxinv.run.plan import Plan, Snapshot
@@ -26,7 +25,6 @@ from jaxinv.validation import (
     key_or_default,
     require,
     require_count,
-    require_finite,
     require_finite_tree,
     require_function,
     require_instance,
@@ -36,7 +34,7 @@ from jaxinv.validation import (
 
 
 def invert(
-    problem: Problem | Sequence[Problem],
+    problem: AbstractProblem | Sequence[AbstractProblem],
     start: PyTree,
     method: AbstractMethod | optax.GradientTransformation,
     *,
@@ -54,10 +52,10 @@ def invert(
 
     Args:
         problem: or several, such as one a frequency, to fit in stages. Each starts from the
-            parameters of the one before, and the last gives the status. Stages are not joint: the
-            result need not fit the earlier ones.
+            parameters of the one before, and the last gives the status. The result need not
+            fit the earlier ones: for that, pass a `Joint`.
         start: the first parameters, any pytree. For a model, pass `transform.inverse(model)`.
-        method: such as `GaussNewton()`, `AdaptiveGaussNewton()` or an Optax optimizer.
+        method: such as `GaussNewton()`, `AdaptiveGaussNewton()`, `Occam()` or an Optax optimizer.
         key: seeds the method's random draws; by default `jax.random.key(0)`.
         target: the chi² (mean squared normalized residual) at which to stop. The true model gives
             about 1, and the default leaves room for errors of modelling. 0 runs to a stall,
@@ -91,7 +89,12 @@ def checked_plan(
         )
     for stage in stages:
         start = _checked_start(stage, start)
-    return Plan(stages, start, method, key_or_default(key), float(target))
+    stages = [method.posed(stage, start) for stage in stages]
+    if len(aims := {method.stops_at_target(stage) for stage in stages}) > 1:
+        raise ValueError(
+            "Some stages have a noise, and some have none. Give it to all, or to none."
+        )
+    return Plan(stages, start, method, key_or_default(key), float(target) * aims.pop())
 
 
 def run(
@@ -157,22 +160,25 @@ def run(
 
 def _stage_status(snapshot: Snapshot, target: float, spent: bool) -> Status | None:
     record, status = snapshot.history[-1], snapshot.report.status
-    if record.exact and record.chi2 <= target:
+    goes_on = snapshot.report.provisional and status is None and not spent
+    if record.exact and record.chi2 <= target and not goes_on:
         return Status.TARGET_REACHED
     if status is not None:
         return Status(status)
     return Status.OUT_OF_STEPS if spent else None
 
 
-def checked_stages(problem: object) -> list[Problem]:
+def checked_stages(problem: object) -> list[AbstractProblem]:
     given = list(problem) if isinstance(problem, Sequence) else [problem]
-    stages = [stage for stage in given if isinstance(stage, Problem)]
+    stages = [stage for stage in given if isinstance(stage, AbstractProblem)]
     if not stages or len(stages) < len(given):
-        raise TypeError("problem must be a ji.Problem, or a list of them to fit in stages.")
+        raise TypeError(
+            "problem must be a ji.Problem or a ji.Joint, or a list of them to fit in stages."
+        )
     return stages
 
 
-def _checked_start(problem: Problem, start: PyTree) -> PyTree:
+def _checked_start(problem: AbstractProblem, start: PyTree) -> PyTree:
     start = as_arrays(start)
     if not any(eqx.is_inexact_array(leaf) and leaf.size for leaf in jax.tree.leaves(start)):
         raise ValueError("start must hold floating-point parameters, but has none.")
@@ -181,10 +187,4 @@ def _checked_start(problem: Problem, start: PyTree) -> PyTree:
     if problem.regularizer is not None:
         penalty = cached_result_shape("regularizer", problem.regularizer, start)
         require_shape("The regularizer's result", penalty, (), "one number")
-        require_finite("The regularizer's gradient at start", _penalty_gradient(problem, start))
     return start
-
-
-@eqx.filter_jit
-def _penalty_gradient(problem: Problem, params: PyTree) -> Array:
-    return linearize_penalty(problem.regularizer, params)[0]

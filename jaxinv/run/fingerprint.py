@@ -21,8 +21,9 @@ from jaxinv.linalg.operator import product_dtype
 from jaxinv.optimizers.method import AbstractMethod
 from jaxinv.optimizers.optax_steps import Optax
 from jaxinv.optimizers.optimizer import AbstractOptimizer
-from jaxinv.optimizers.preconditioner import Laplacian
-from jaxinv.problem.problem import Problem
+from jaxinv.optimizers.smoothers import Laplacian
+from jaxinv.problem.objective import AbstractPart, AbstractProblem
+from jaxinv.problem.regularizers import has_edges
 from jaxinv.trees import flatten, to_device
 
 # Relative changes below these count as rounding, in float64 and in float32.
@@ -32,7 +33,7 @@ EFFECT = "'s effect"
 
 
 def fingerprint(
-    stages: Sequence[Problem],
+    stages: Sequence[AbstractProblem],
     start: PyTree,
     method: AbstractMethod,
     key: PRNGKeyArray,
@@ -41,25 +42,33 @@ def fingerprint(
     vector, unflatten = flatten(start)
     found = {
         "number of stages": len(stages),
+        "number of parts": sum(len(stage.parts) for stage in stages),
         "precision": str(jnp.result_type(float)),
         "target": target,
         "key": jax.random.key_data(key).tolist(),
         "start": _digest(vector),
     }
+    probe = unflatten(to_device(_probe(vector.size), vector.dtype))
+    nudge = _probe(vector.size).astype(vector.dtype)
+    params = unflatten(vector * (1 + nudge / 10) + nudge / 10 * (vector == 0))
     for number, problem in enumerate(stages, start=1):
-        observations, equations = problem.observations, problem.forward.equations
-        nudges = _probe(vector.size).astype(vector.dtype), _probe(equations.sources.shape[1])
-        parts = {"data": observations.data, "noise or mask": observations.entry_weights}
-        parts |= dict(_responses(problem, start, *map(jnp.asarray, nudges))) | {
-            "regularization weight": problem.regularization_weight,
-            "compression": problem.rank,
-            "estimate_spectrum": observations.exact.estimates_spectrum,
+        stage = f" in stage {number}" if len(stages) > 1 else ""
+        for index, part in enumerate(problem.parts):
+            where = stage + (f" in parts[{index}]" if len(problem.parts) > 1 else "")
+            found |= _settings("loss" + where, part.observations.exact.loss, probe)
+            observations, field = part.observations, _probe(part.forward.equations.sources.shape[1])
+            values = {"data": observations.data, "noise or mask": observations.entry_weights}
+            values |= dict(_responses(part, start, params, jnp.asarray(field))) | {
+                "compression": part.rank,
+                "estimate_spectrum": observations.exact.estimates_spectrum,
+            }
+            found |= {name + where: _digest(each) for name, each in values.items()}
+        found |= {
+            "total variation" + stage: has_edges(problem.regularizer),
+            "regularizer" + stage: _digest(problem.regularizer and problem.regularizer(params)),
+            "regularization weight" + stage: _digest(problem.regularization_weight),
         }
-        where = f" in stage {number}" if len(stages) > 1 else ""
-        found |= {name + where: _digest(values) for name, values in parts.items()}
-    return found | _settings(
-        "method", method, unflatten(to_device(_probe(vector.size), vector.dtype))
-    )
+    return found | _settings("method", method, probe)
 
 
 def differences(stored: dict[str, PyTree], current: dict[str, PyTree]) -> Iterator[str]:
@@ -90,12 +99,10 @@ def _digest(tree: PyTree) -> np.ndarray:
 
 @eqx.filter_jit
 def _responses(
-    problem: Problem, start: PyTree, nudge: Array, field: Array
+    problem: AbstractPart, start: PyTree, params: PyTree, field: Array
 ) -> list[tuple[str, PyTree]]:
     """What each part of the problem makes of fixed inputs. It takes no solve."""
     equations, observe = problem.forward.equations, problem.observations.exact.observe
-    vector, unflatten = flatten(start)
-    params = unflatten(vector * (1 + nudge / 10) + nudge / 10 * (vector == 0))
 
     def product(channel: Array | None) -> Array:
         matvec = equations.matrix(problem.model(start), channel)
@@ -108,7 +115,6 @@ def _responses(
     )
     responses = {
         "transform": flatten(problem.model(params))[0],
-        "regularizer": None if problem.regularizer is None else problem.regularizer(params),
         "sources": equations.sources.sample(field[:, None]),
         "receivers": equations.receivers.sample(field[:, None]),
         "forward model": (products, equations.channels, equations.channel_weights),

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jaxinv.linalg.devices import processes
 from jaxinv.optimizers.method import AbstractMethod, Report
 from jaxinv.optimizers.optax_steps import BLOW_UP
-from jaxinv.problem.problem import Problem
+from jaxinv.problem.objective import AbstractProblem
 from jaxinv.run.diagnosis import notes
 from jaxinv.run.result import Result
 from jaxinv.solvers.failure import failed_solve_message
@@ -45,11 +45,12 @@ class Snapshot(NamedTuple):
 class Plan(NamedTuple):
     """What a run was asked to do, apart from its budgets."""
 
-    stages: Sequence[Problem]
+    stages: Sequence[AbstractProblem]
     start: PyTree
     method: AbstractMethod
     key: PRNGKeyArray
     target: float
+    spent: int = 0  # solves that posing the problem took
 
     def key_for(self, record: int) -> PRNGKeyArray:
         return fold_in(self.key, record)
@@ -58,7 +59,8 @@ class Plan(NamedTuple):
         stage, step = (history[-1].stage + 1, history[-1].step) if history else (0, 0)
         key = self.key_for(len(history))
         state, report = self._call("init", self.stages[stage], params, key)
-        return Snapshot(_extended(history, report, step, stage), params, state, report)
+        counted = report._replace(solves=report.solves + self.spent * (not history))
+        return Snapshot(_extended(history, counted, step, stage), params, state, report)
 
     def step(self, now: Snapshot) -> Snapshot:
         key = self.key_for(len(now.history))
@@ -79,7 +81,7 @@ class Plan(NamedTuple):
         return Snapshot(history, now.stage_start, state, report, cause)
 
     def _call(
-        self, name: str, problem: Problem, given: PyTree, key: PRNGKeyArray
+        self, name: str, problem: AbstractProblem, given: PyTree, key: PRNGKeyArray
     ) -> tuple[PyTree, Report]:
         match getattr(self.method, name)(problem, given, self.target, key):
             case (state, Report() as report):
@@ -90,18 +92,18 @@ class Plan(NamedTuple):
         )
 
     def result(self, snapshot: Snapshot, status: Status) -> Result:
-        params, completed = snapshot.report.params, snapshot.report.completed_data
-        model = self.stages[snapshot.stage].model(params)
-        history, cause = (
-            History(snapshot.history),
-            [f"The cause: {snapshot.cause}"] if snapshot.cause else [],
-        )
-        said = *cause, *notes(self.stages, self.method, params, history, self.target, status)
-        return Result(model, params, status, history, self.target, completed, said)
+        report, history = snapshot.report, History(snapshot.history)
+        model = self.stages[snapshot.stage].model(report.params)
+        cause = [f"The cause: {snapshot.cause}"] if snapshot.cause else []
+        said = *cause, *notes(self.stages, self.method, report, history, self.target, status)
+        chi2s = tuple(map(float, report.part_chi2)) or (history[-1].chi2,)
+        extras = report.completed_data, said, chi2s, report.noise
+        return Result(model, report.params, status, history, self.target, *extras)
 
     @property
     def processes(self) -> list[int]:
-        return processes(self.stages[0].forward.equations.device_mesh)
+        meshes = (part.forward.equations.device_mesh for part in self.stages[0].parts)
+        return sorted({process for mesh in meshes for process in processes(mesh)})
 
     @property
     def leads(self) -> bool:
@@ -109,10 +111,11 @@ class Plan(NamedTuple):
         return jax.process_index() == self.processes[0]
 
 
-def _require_sound(problem: Problem, report: Report, earlier: Sequence[Record]) -> None:
+def _require_sound(problem: AbstractProblem, report: Report, earlier: Sequence[Record]) -> None:
     require_finite_tree("params", report.params, ModelError)
-    check = require_positive if problem.forward.has_positive_model else require_finite_tree
-    check("model", problem.model(report.params), ModelError)
+    for part in problem.parts:
+        check = require_positive if part.forward.has_positive_model else require_finite_tree
+        check("model", part.model(report.params), ModelError)
     first = next((record.chi2 for record in earlier if record.chi2 > 0), math.inf)
     if math.isinf(report.chi2) or (report.exact and not report.chi2 <= BLOW_UP * first):
         raise ModelError(f"The step reported a chi² of {float(report.chi2):.3g}.")

@@ -8,7 +8,7 @@ from jaxinv.status import History, Record, Status
 
 _MESSAGES = {
     Status.TARGET_REACHED: "The data are fitted to the target.",
-    Status.MINIMUM_REACHED: "The objective is at a local minimum for the given weight.",
+    Status.MINIMUM_REACHED: "The objective is at a local minimum for its weight.",
     Status.STALLED: "The misfit stopped falling above the target.",
     Status.OUT_OF_STEPS: "Raise max_steps or max_solves, or go on from result.params.",
     Status.INTERRUPTED: "The run was stopped. Resume its checkpoint, or go on from result.params.",
@@ -32,6 +32,9 @@ class Result:
         history: a `Record` for the start and for each step. `pandas.DataFrame` takes it.
         target: the chi² that the run aimed for.
         completed_data: the data with their missing entries filled in, if the method does that.
+        part_chi2: the chi² of each part of a `Joint`, of which `chi2` is the greatest.
+        noise: if cross-validation chose the weight, the data's estimated standard deviation, as a
+            multiple of the problem's `noise` if it has one.
     """
 
     model: PyTree
@@ -41,6 +44,8 @@ class Result:
     target: float
     completed_data: PyTree = None
     notes: tuple[str, ...] = ()  # what else `message` says of this run
+    part_chi2: tuple[float, ...] = ()
+    noise: float | None = None
 
     @property
     def converged(self) -> bool:

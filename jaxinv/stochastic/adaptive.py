@@ -1,29 +1,33 @@
 """Ascher's algorithm: fit a small random sample, and double it when it stops helping."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxinv.optimizers.cooling import is_cooled
 from jaxinv.optimizers.gauss_newton import GaussNewton
-from jaxinv.optimizers.method import AbstractMethod, Report
-from jaxinv.optimizers.optax_steps import OptimizerLike, as_optimizer
-from jaxinv.optimizers.optimizer import (
-    AbstractOptimizer,
-    OptimizerState,
-    failure_unless_finite,
-    has_failed,
-    report,
-)
+from jaxinv.optimizers.method import Report
+from jaxinv.optimizers.optax_steps import OptimizerLike
 from jaxinv.optimizers.preconditioner import Preconditioner
-from jaxinv.problem.iterate import chi2_floor, cost, is_exact, measure
-from jaxinv.problem.observations import SketchedData
-from jaxinv.problem.problem import Problem
-from jaxinv.sketch.mixes import AbstractSketch, Gaussian, require_sketch
-from jaxinv.stochastic.sampling import draw_sample, fold_in, split
-from jaxinv.stochastic.stopping import Ledger, StoppingTest, checked_test
+from jaxinv.optimizers.state import OptimizerState, failure_unless_finite, has_failed, report
+from jaxinv.problem.iterate import cost, measure
+from jaxinv.problem.objective import AbstractProblem
+from jaxinv.problem.sample import Misfit, Sample, is_exact
+from jaxinv.sketch.mixes import Gaussian
+from jaxinv.stochastic.method import AbstractSampling
+from jaxinv.stochastic.sampling import (
+    Sketches,
+    checked_sketches,
+    draw_sample,
+    fold_in,
+    per_part,
+    split,
+)
+from jaxinv.stochastic.stopping import Ledger, StoppingTest, measured
 from jaxinv.trace.bounds import sample_size
 from jaxinv.validation import require, require_choice
 
@@ -34,20 +38,20 @@ MARGINS = {"plain": 1.0, "aggressive": _STRICT, "relaxed": 1 / _STRICT}
 
 
 class _State(NamedTuple):
-    fit: OptimizerState
-    size: int
+    inner: OptimizerState
+    sizes: tuple[int, ...]
     ledger: Ledger
 
 
 class _Validation(NamedTuple):
-    passed: bool
-    before: float  # the chi² of the probes
-    after: float
+    passed: np.ndarray  # for each part
+    before: Misfit  # on the probes
+    after: Misfit
     exact: bool
     solves: int
 
 
-class Adaptive(AbstractMethod[_State]):
+class Adaptive(AbstractSampling[_State]):
     """Any optimizer, on a random sample of the sources that grows as needed.
 
     Each step fits a fresh sample, then cross-validates: on a second sample, the misfit must fall
@@ -56,7 +60,8 @@ class Adaptive(AbstractMethod[_State]):
 
     Args:
         sketch: draws the samples to fit, and gives their first size. By default `Gaussian(4)`.
-        optimizer: `GaussNewton()` (the default), `LBFGS()`, `SteepestDescent()` or one of Optax's.
+            For a `Joint`, a list gives each part its own. Each part's sample grows by itself.
+        optimizer: as for `SA`.
         decrease: κ, in (0, 1]. By default 0.7 for Gauss-Newton steps, and 1 for others.
         checks: "cheap" makes the second and third samples as large as the first. "theorem" sizes
             them for (ε, δ) = (0.05, 0.3) and (0.1, 0.3): 239 and 64 columns, or all the data where
@@ -67,16 +72,14 @@ class Adaptive(AbstractMethod[_State]):
         test: by default `StoppingTest()`.
     """
 
-    optimizer: AbstractOptimizer
-    sketch: AbstractSketch
-    test: StoppingTest
+    sketch: Sketches
     decrease: float = eqx.field(static=True)
     checks: str = eqx.field(static=True)
     cross_validation: str = eqx.field(static=True)
 
     def __init__(
         self,
-        sketch: AbstractSketch | None = None,
+        sketch: Sketches | None = None,
         optimizer: OptimizerLike | None = None,
         *,
         decrease: float | None = None,
@@ -84,87 +87,97 @@ class Adaptive(AbstractMethod[_State]):
         cross_validation: str = "plain",
         test: StoppingTest | None = None,
     ) -> None:
-        self.optimizer = as_optimizer(optimizer or GaussNewton())
-        self.sketch, self.test = sketch or Gaussian(4), checked_test(test)
+        super().__init__(optimizer, test)
+        self.sketch = checked_sketches(Gaussian(4) if sketch is None else sketch)
         self.decrease = self.optimizer.expected_decrease if decrease is None else decrease
         self.checks, self.cross_validation = checks, cross_validation
-        require_sketch(self.sketch)
         require("decrease", self.decrease, lambda decrease: 0 < decrease <= 1, "lie in (0, 1]")
         require_choice("checks", checks, ("cheap", "theorem"))
         require_choice("cross_validation", cross_validation, tuple(MARGINS))
 
     def init(
-        self, problem: Problem, params: PyTree, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, params: PyTree, target: float, key: PRNGKeyArray
     ) -> tuple[_State, Report]:
         check_key, test_key = split(key)
-        state = _State(self.optimizer.begin(problem, params), self.sketch.size, Ledger())
-        outcome = Report(params, math.nan, 0, sample_size=min(state.size, problem.rank))
+        sizes = tuple(sketch.size for sketch in per_part(problem, self.sketch))
+        state = _State(self.optimizer.begin(problem, params), sizes, Ledger())
+        size = sum(min(size, part.rank) for size, part in zip(sizes, problem.parts, strict=True))
+        outcome = Report(params, math.nan, 0, sample_size=size)
         return self._try_to_stop(problem, state, outcome, target, check_key, test_key)
 
     def step(
-        self, problem: Problem, state: _State, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, state: _State, target: float, key: PRNGKeyArray
     ) -> tuple[_State, Report]:
         fit_key, validation_key, check_key, test_key = split(key, 4)
-        sample = draw_sample(problem, self.sketch.resized(state.size), fit_key, padded=True)
-        old, new = self.optimizer.step_on(problem, state.fit, sample, target)
+        pairs = zip(per_part(problem, self.sketch), state.sizes, strict=True)
+        sample = draw_sample(problem, [each.resized(size) for each, size in pairs], fit_key, True)
+        old, new = self.optimizer.step_on(problem, state.inner, sample, target)
         outcome = report(problem, new)
-        if is_exact(problem, sample) or has_failed(new.status):
-            return state._replace(fit=new), outcome
+        if is_exact(sample) or has_failed(new.status):
+            return state._replace(inner=new), outcome
 
         is_sized = self.checks == "theorem"
-        validation = self._validate(problem, old, new, state.size, is_sized, validation_key)
+        validate = functools.partial(self._validate, problem, old, new, state.sizes, target)
+        validation = validate(is_sized, validation_key)
         # The margin holds only for the theorem's probes, so they confirm what it vouches for.
-        vouches = self.cross_validation == ("aggressive" if validation.passed else "relaxed")
+        vouches = self.cross_validation == ("aggressive" if validation.passed.all() else "relaxed")
         if vouches and not is_sized and not validation.exact:
-            again = self._validate(problem, old, new, state.size, True, fold_in(validation_key, 1))
+            again = validate(True, fold_in(validation_key, 1))
             validation = again._replace(solves=validation.solves + again.solves)
-        validated, before, after, exact, solves = validation
-        fit, chi2 = (new, after) if after <= before or validated else (old, before)
-        state = state._replace(fit=fit)
+        passed, before, after, exact, solves = validation
+        inner, misfit = (new, after) if after.size <= before.size or passed.all() else (old, before)
+        state = state._replace(inner=inner)
         outcome = outcome._replace(
-            params=fit.iterate.params,
-            chi2=chi2,
+            params=inner.iterate.params,
+            chi2=misfit.chi2,
+            part_chi2=tuple(misfit.chi2s.tolist()),
             exact=exact,
             solves=outcome.solves + solves,
-            status=failure_unless_finite(before, after),
+            status=failure_unless_finite(before.chi2, after.chi2),
         )
-        if self.test.is_due(validated or chi2 <= target) and not (outcome.status or outcome.exact):
+        has_hope = bool(passed.all()) or misfit.chi2 <= target
+        if self.test.is_due(has_hope) and not (outcome.status or outcome.exact):
             state, outcome = self._try_to_stop(problem, state, outcome, target, check_key, test_key)
-        return state if validated else state._replace(size=2 * state.size), outcome
-
-    def save(self, problem: Problem, state: _State) -> dict[str, PyTree]:
-        return state._asdict() | {"fit": self.optimizer.save(problem, state.fit)}
+        grown = np.where(passed, 1, 2) * np.minimum(state.sizes, [p.rank for p in problem.parts])
+        return state._replace(sizes=tuple(grown.tolist())), outcome
 
     def restore(
-        self, problem: Problem, params: PyTree, target: float, key: PRNGKeyArray, saved: PyTree
+        self,
+        problem: AbstractProblem,
+        params: PyTree,
+        target: float,
+        key: PRNGKeyArray,
+        saved: PyTree,
     ) -> _State:
-        fit = self.optimizer.restore(problem, params, target, key, saved["fit"])
-        return _State(fit, saved["size"], Ledger(**saved["ledger"]))
+        inner = self.optimizer.restore(problem, params, target, key, saved["inner"])
+        return _State(inner, saved["sizes"], Ledger(**saved["ledger"]))
 
     def _validate(
         self,
-        problem: Problem,
+        problem: AbstractProblem,
         old: OptimizerState,
         new: OptimizerState,
-        size: int,
+        sizes: tuple[int, ...],
+        target: float,
         is_sized: bool,
         key: PRNGKeyArray,
     ) -> _Validation:
-        probes = self._probes(problem, size, VALIDATION_ACCURACY if is_sized else None, key)
-        before, after = (measure(problem, fit.iterate, probes) for fit in (old, new))
-        floor, factor = chi2_floor(problem, probes), MARGINS[self.cross_validation]
-        passed = after - floor <= self.decrease * factor * (before - floor)
-        if is_cooled(problem) and min(before, old.chi2) > floor:
+        probes = self._probes(problem, sizes, VALIDATION_ACCURACY if is_sized else None, key)
+        before, after = (measure(each.iterate, probes) for each in (old, new))
+        start, end, old_in_sample, new_in_sample = (
+            each.chi2s - before.floors for each in (before, after, old.misfit, new.misfit)
+        )
+        passed = end <= self.decrease * MARGINS[self.cross_validation] * start
+        if is_cooled(problem) and min(*start, *old_in_sample) > 0:
             # The weight, not the sample, limits a step that gains about as much on both samples.
-            seen = (old.chi2 - new.chi2) / (old.chi2 - floor)
-            unseen = (before - after) / (before - floor)
-            passed = passed or unseen > max(seen / 2, 0.01)
-        solves = 2 * cost(problem, probes)
-        return _Validation(passed, before, after, is_exact(problem, probes), solves)
+            passed |= 1 - end / start > np.maximum((1 - new_in_sample / old_in_sample) / 2, 0.01)
+        # A part that fits has nothing to gain, and waits for the others.
+        passed |= (after.chi2s <= target) & (after.chi2 > target)
+        return _Validation(passed, before, after, is_exact(probes), 2 * cost(problem, probes))
 
     def _try_to_stop(
         self,
-        problem: Problem,
+        problem: AbstractProblem,
         state: _State,
         outcome: Report,
         target: float,
@@ -172,33 +185,34 @@ class Adaptive(AbstractMethod[_State]):
         test_key: PRNGKeyArray,
     ) -> tuple[_State, Report]:
         """The uncertainty check, and the stopping test if that gives hope."""
-        iterate = state.fit.iterate
+        iterate = state.inner.iterate
         if self.test.hard:  # The soft test makes its own checks.
             accuracy = CHECK_ACCURACY if self.checks == "theorem" else None
-            probes = self._probes(problem, state.size, accuracy, check_key)
-            chi2 = measure(problem, iterate, probes)
-            outcome = outcome._replace(
-                chi2=chi2,
-                exact=is_exact(problem, probes),
-                solves=outcome.solves + cost(problem, probes),
-                status=failure_unless_finite(chi2),
-            )
-            if outcome.exact or not chi2 <= target:
+            probes = self._probes(problem, state.sizes, accuracy, check_key)
+            misfit, outcome = measured(problem, iterate, probes, outcome)
+            if outcome.exact or not misfit.chi2 <= target:
                 return state, outcome
         ledger, outcome = self.test.run(problem, iterate, target, state.ledger, outcome, test_key)
         return state._replace(ledger=ledger), outcome
 
     def _probes(
-        self, problem: Problem, size: int, accuracy: tuple[float, float] | None, key: PRNGKeyArray
-    ) -> SketchedData:
+        self,
+        problem: AbstractProblem,
+        sizes: tuple[int, ...],
+        accuracy: tuple[float, float] | None,
+        key: PRNGKeyArray,
+    ) -> Sample:
         """As many as the fitting sample has columns, or as `accuracy` takes."""
-        if not problem.observations.mixable:
+        sketches = []
+        for part, sketch, size in zip(
+            problem.parts, per_part(problem, self.sketch), sizes, strict=True
+        ):
+            mixable = part.observations.mixable
             if accuracy is not None:  # The theorems say nothing of subsets.
-                return problem.observations.exact
-            return draw_sample(problem, self.sketch.resized(size), key, padded=True)
-        if accuracy is not None:
-            size = max(sample_size(*accuracy, side) for side in ("lower", "upper"))
-        return draw_sample(problem, Gaussian(size), key, padded=True)
+                bounds = (sample_size(*accuracy, side) for side in ("lower", "upper"))
+                size = max(bounds) if mixable else part.rank
+            sketches.append(Gaussian(size) if mixable else sketch.resized(size))
+        return draw_sample(problem, sketches, key, padded=True)
 
 
 class AdaptiveGaussNewton(Adaptive):
@@ -209,7 +223,7 @@ class AdaptiveGaussNewton(Adaptive):
 
     def __init__(
         self,
-        sketch: AbstractSketch | None = None,
+        sketch: Sketches | None = None,
         *,
         cg_steps: int | None = None,
         cg_rtol: float = 1e-3,

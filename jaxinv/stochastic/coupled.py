@@ -23,8 +23,9 @@ from jaxinv.completion.proximal import (
 from jaxinv.linalg.operator import matmul
 from jaxinv.optimizers.method import AbstractMethod, Report
 from jaxinv.optimizers.optax_steps import OptimizerLike
-from jaxinv.optimizers.optimizer import OptimizerState, failure_unless_finite, has_failed
+from jaxinv.optimizers.state import OptimizerState, failure_unless_finite, has_failed
 from jaxinv.problem.iterate import cost
+from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.observations import Observations
 from jaxinv.problem.problem import Problem
 from jaxinv.problem.weights import factored_where_given
@@ -96,19 +97,27 @@ class Coupled(AbstractMethod[_State]):
         self.coupling, self.threshold = float(coupling), float(threshold)
         self.scattered, self.drop_empty = scattered, drop_empty
 
+    def posed(self, problem: AbstractProblem, start: PyTree) -> AbstractProblem:
+        if not isinstance(problem, Problem) or problem.exact[0].is_robust:
+            raise ValueError(
+                "Coupled mixes the sources of one problem under least squares. For a Joint or a "
+                "robust loss, use ji.SA(ji.Subset(size)) or ji.GaussNewton()."
+            )
+        return self.steps.posed(problem, start)
+
     def init(
-        self, problem: Problem, params: PyTree, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, params: PyTree, target: float, key: PRNGKeyArray
     ) -> tuple[_State, Report]:
-        (filled, weights), observations = self._mixable(problem), problem.observations
+        (filled, weights), observations = self._mixable(problem), problem.parts[0].observations
         run, outcome = self.steps.init(filled, params, target, key)
         reference = jnp.zeros_like(observations.data)
         if self.scattered:
             # The masked problem's own basis may leave out sources that are to be filled.
             everything = observations.each_source() if not self.drop_empty else observations.exact
-            simulated = run.fit.iterate.prepared.predict(everything.mix)
+            simulated = run.inner.iterate.prepared[0].predict(everything.mix)
             reference = observations.unmixed(everything, simulated)
-            chi2 = float(everything.squared_residual(simulated) / problem.data_count)
-            solves = cost(problem, everything)
+            chi2 = float(everything.summary(simulated)[1])
+            solves = cost(problem, (everything,))
             outcome = Report(params, chi2, solves, True, status=failure_unless_finite(chi2))
         fillings = start_filling(
             self.completion,
@@ -122,7 +131,7 @@ class Coupled(AbstractMethod[_State]):
         )
 
     def step(
-        self, problem: Problem, state: _State, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, state: _State, target: float, key: PRNGKeyArray
     ) -> tuple[_State, Report]:
         sample_key, test_key = split(key)
         sample = draw_sample(state.filled, self.steps.sketch, sample_key)
@@ -130,7 +139,7 @@ class Coupled(AbstractMethod[_State]):
         if has_failed(outcome.status):
             return self._refill(problem, state, outcome)
         if self.coupling:
-            fillings, solves = self._pulled(state, run.fit)
+            fillings, solves = self._pulled(state, run.inner)
             state = state._replace(fillings=fillings)
             outcome = outcome._replace(solves=outcome.solves + solves)
         run, tested = self.steps.try_to_stop(problem, run, outcome, target, test_key)
@@ -142,12 +151,17 @@ class Coupled(AbstractMethod[_State]):
             tested = tested._replace(chi2=outcome.chi2 / share)
         return self._refill(problem, state._replace(run=run), tested)
 
-    def save(self, problem: Problem, state: _State) -> dict[str, PyTree]:
+    def save(self, problem: AbstractProblem, state: _State) -> dict[str, PyTree]:
         kept = {name: getattr(state, name) for name in ("reference", "fillings", "aim")}
         return kept | {"run": self.steps.save(state.filled, state.run)}
 
     def restore(
-        self, problem: Problem, params: PyTree, target: float, key: PRNGKeyArray, saved: PyTree
+        self,
+        problem: AbstractProblem,
+        params: PyTree,
+        target: float,
+        key: PRNGKeyArray,
+        saved: PyTree,
     ) -> _State:
         filled, weights = self._mixable(problem)
         run = self.steps.restore(filled, params, target, key, saved["run"])
@@ -155,8 +169,9 @@ class Coupled(AbstractMethod[_State]):
         state = _State(run, filled, reference, Filling(**fillings), weights, saved["aim"])
         return self._refill(problem, state, Report(params, math.nan, 0))[0]
 
-    def _mixable(self, problem: Problem) -> tuple[Problem, tuple[Array, Array]]:
+    def _mixable(self, problem: AbstractProblem) -> tuple[Problem, tuple[Array, Array]]:
         """The problem with nothing masked but whole sources and receivers, and its weights."""
+        assert isinstance(problem, Problem)
         observations = problem.observations
         if observations.exact.observe is not None:
             raise ValueError(
@@ -177,6 +192,7 @@ class Coupled(AbstractMethod[_State]):
             1 / (factors[0] * factors[1]),
             live if self.drop_empty else None,
             None,
+            observations.exact.loss,
             observations.compress,
             observations.exact.estimates_spectrum,
         )
@@ -188,22 +204,24 @@ class Coupled(AbstractMethod[_State]):
         filled = eqx.tree_at(lambda problem: problem.observations, problem, mixable)
         return filled, (jnp.asarray(factors[0]), jnp.asarray(factors[1]))
 
-    def _pulled(self, state: _State, fit: OptimizerState) -> tuple[Filling, int]:
-        simulated, solves = self.steps.optimizer.simulated(fit), 0
+    def _pulled(self, state: _State, inner: OptimizerState) -> tuple[Filling, int]:
+        (sample,), simulated, solves = inner.sample, self.steps.optimizer.simulated(inner), 0
         if simulated is None:
-            simulated = fit.iterate.prepared.predict(fit.sample.mix)
-            solves = cost(state.filled, fit.sample)
-        pull = _pull(
-            fit.sample.mix, fit.sample.predicted(simulated), state.reference, state.weights
-        )
+            simulated = [inner.iterate.prepared[0].predict(sample.mix)]
+            solves = cost(state.filled, inner.sample)
+        pull = _pull(sample.mix, sample.predicted(simulated[0]), state.reference, state.weights)
         controls = jnp.asarray(self.coupling), jnp.asarray(self.threshold)
         if not jnp.isfinite(pull.target).all():  # The next step reports the failure.
             return state.fillings, solves
         fillings = pull_filling(self.completion, state.fillings, pull, *controls, COMPLETION_STEPS)
         return fillings, solves
 
-    def _refill(self, problem: Problem, state: _State, outcome: Report) -> tuple[_State, Report]:
-        observations, completed = _refilled(self.completion, problem.observations, state[1:5])
+    def _refill(
+        self, problem: AbstractProblem, state: _State, outcome: Report
+    ) -> tuple[_State, Report]:
+        observations, completed = _refilled(
+            self.completion, problem.parts[0].observations, state[1:5]
+        )
         filled = eqx.tree_at(lambda problem: problem.observations, state.filled, observations)
         return state._replace(filled=filled), outcome._replace(completed_data=completed)
 

@@ -12,17 +12,18 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxinv.optimizers.cooling import is_cooled
 from jaxinv.optimizers.gauss_newton import GaussNewton
 from jaxinv.optimizers.optax_steps import OptimizerLike, as_optimizer
-from jaxinv.optimizers.optimizer import OptimizerState, has_failed
-from jaxinv.problem.iterate import cost, is_exact
-from jaxinv.problem.observations import SketchedData
+from jaxinv.optimizers.state import OptimizerState, has_failed
+from jaxinv.problem.iterate import cost
+from jaxinv.problem.objective import AbstractProblem, check_params
 from jaxinv.problem.problem import Problem
+from jaxinv.problem.sample import SketchedData
 from jaxinv.sketch.mixes import AbstractSketch, require_sketch
 from jaxinv.sketch.subsets import Subset
 from jaxinv.sketch.svd import TruncatedSVD
 from jaxinv.stochastic.sampling import draw_sample
 from jaxinv.trace.intervals import Interval, interval
 from jaxinv.trees import as_arrays
-from jaxinv.validation import require_count, require_fraction
+from jaxinv.validation import require_count, require_fraction, require_instance
 
 
 class OptimalityGap(NamedTuple):
@@ -55,20 +56,25 @@ def misfit_interval(
     """
     _require_random(sketch, confidence)
     require_count("The sketch's size", sketch.size, least=2)
-    sample = draw_sample(problem, sketch, key)
+    require_instance("problem", problem, Problem, "a ji.Problem, such as one part of a Joint")
+    (sample,) = draw_sample(problem, sketch, key)
     simulated = problem.forward(problem.model(as_arrays(params)), sample.mix)
-    solves = cost(problem, sample)
-    if is_exact(problem, sample):
-        exact = float(sample.squared_residual(simulated)) / 2
+    solves = cost(problem, (sample,))
+    if sample.is_exact:
+        exact = float(sample.misfit(simulated))
         return Interval(exact, exact, exact, confidence, np.array([exact]), solves)
     finite = isinstance(sketch, Subset) and not sketch.replace
     population = problem.forward.source_count if finite else None
-    found = interval(_by_column(sample, simulated), confidence=confidence, population=population)
+    found = interval(
+        _by_column(sample, simulated, problem.observations.sources),
+        confidence=confidence,
+        population=population,
+    )
     return dataclasses.replace(found, lower=max(found.lower, 0.0), solves=solves)
 
 
 def optimality_gap(
-    problem: Problem,
+    problem: AbstractProblem,
     params: PyTree,
     sketch: AbstractSketch,
     optimizer: OptimizerLike | None = None,
@@ -97,23 +103,25 @@ def optimality_gap(
             "result.history[-1].regularization_weight."
         )
     optimizer = as_optimizer(optimizer or GaussNewton())
-    problem.forward.check_model(problem.model(params))
+    check_params(problem, params)
     start = optimizer.begin(problem, as_arrays(params))
 
-    def objective(fit: OptimizerState) -> float:
-        if has_failed(fit.status):
-            raise RuntimeError(f"A run on one of the samples ended with {fit.status}.")
-        return fit.iterate.objective(problem, fit.chi2, fit.weight or 0.0)
+    def objective(state: OptimizerState) -> float:
+        if has_failed(state.status):
+            raise RuntimeError(f"A run on one of the samples ended with {state.status}.")
+        floor = float(state.misfit.counts @ state.misfit.floors) / 2
+        return state.iterate.objective(state.misfit, state.weight or 0.0) + floor
 
     given, least, solves = np.zeros(runs), np.zeros(runs), 0
     for run, sample_key in enumerate(jax.random.split(key, runs)):
-        fit = optimizer.load(problem, start, draw_sample(problem, sketch, sample_key))
-        given[run] = least[run] = objective(fit)
-        solves += fit.solves
+        # `evaluate` and `move` leave the loss at its own scale.
+        state = optimizer.evaluate(problem, start, draw_sample(problem, sketch, sample_key))
+        given[run] = least[run] = objective(state)
+        solves += state.solves
         for _ in range(max_steps):
-            fit = optimizer.advance(problem, fit, 0.0)
-            least[run], solves = min(least[run], objective(fit)), solves + fit.solves
-            if fit.status is not None:
+            state = optimizer.move(problem, state, 0.0, True)
+            least[run], solves = min(least[run], objective(state)), solves + state.solves
+            if state.status is not None:
                 break
     intervals = (
         interval(values, confidence=confidence) for values in (given, least, given - least)
@@ -129,7 +137,11 @@ def _require_random(sketch: AbstractSketch, confidence: float) -> None:
 
 
 @eqx.filter_jit
-def _by_column(sample: SketchedData, simulated: Array) -> Array:
-    squares = jnp.abs(sample.differences(simulated)) ** 2
-    columns = squares.reshape(-1, squares.shape[-1]).sum(axis=0)
-    return (len(columns) * columns + sample.offset) / 2
+def _by_column(sample: SketchedData, simulated: Array, sources: Array | None) -> Array:
+    """Each column's estimate of the misfit. Under a data map, `sources` gives each datum's."""
+    losses, mix = sample.losses(sample.residual(simulated)), sample.mix
+    columns = losses.reshape(-1, losses.shape[-1]).sum(axis=0)
+    if sources is not None and mix is not None:
+        totals = jax.ops.segment_sum(losses.ravel(), sources.ravel(), len(mix))
+        columns = totals / jnp.maximum(mix.sum(axis=1), 1) @ mix
+    return len(columns) * columns + sample.offset / 2

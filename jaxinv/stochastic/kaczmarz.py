@@ -5,14 +5,13 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxinv.optimizers.gauss_newton import GaussNewton
-from jaxinv.optimizers.optax_steps import OptimizerLike, as_optimizer
-from jaxinv.problem.observations import SketchedData
-from jaxinv.problem.problem import Problem
+from jaxinv.optimizers.optax_steps import OptimizerLike
+from jaxinv.problem.objective import AbstractProblem
+from jaxinv.problem.sample import Sample
 from jaxinv.sketch.subsets import selection
 from jaxinv.stochastic.resampling import AbstractResampling
-from jaxinv.stochastic.sampling import mixed_sample
-from jaxinv.stochastic.stopping import StoppingTest, checked_test
+from jaxinv.stochastic.sampling import mixed_sample, part_keys
+from jaxinv.stochastic.stopping import StoppingTest
 from jaxinv.validation import require_count
 
 
@@ -42,14 +41,18 @@ class Kaczmarz(AbstractResampling):
     ) -> None:
         require_count("groups", groups)
         self.groups, self.shuffle, self.average = groups, shuffle, average
-        self.optimizer, self.test = as_optimizer(optimizer or GaussNewton()), checked_test(test)
+        super().__init__(optimizer, test)
 
     def sample(
-        self, problem: Problem, step: int, run_key: PRNGKeyArray, key: PRNGKeyArray
-    ) -> SketchedData:
-        sources = problem.forward.source_count
-        if self.groups > sources:
-            raise ValueError(f"groups must be at most the {sources} sources, but is {self.groups}.")
-        order = jax.random.permutation(run_key, sources) if self.shuffle else range(sources)
-        chosen = np.array_split(np.asarray(order), self.groups)[step % self.groups]
-        return mixed_sample(problem.observations, selection(chosen, sources))
+        self, problem: AbstractProblem, step: int, run_key: PRNGKeyArray, key: PRNGKeyArray
+    ) -> Sample:
+        sample = []
+        for part, key in zip(problem.parts, part_keys(problem, run_key), strict=True):
+            if self.groups > (sources := part.forward.source_count):
+                raise ValueError(
+                    f"groups must be at most the {sources} sources, but is {self.groups}."
+                )
+            order = jax.random.permutation(key, sources) if self.shuffle else range(sources)
+            chosen = np.array_split(np.asarray(order), self.groups)[step % self.groups]
+            sample.append(mixed_sample(part.observations, selection(chosen, sources)))
+        return tuple(sample)

@@ -8,18 +8,19 @@ import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxinv.archive import filled
-from jaxinv.optimizers.method import AbstractMethod, Report
-from jaxinv.optimizers.optimizer import AbstractOptimizer, OptimizerState, has_failed, report
+from jaxinv.optimizers.method import Report
+from jaxinv.optimizers.state import OptimizerState, has_failed, report
 from jaxinv.problem.iterate import Iterate
-from jaxinv.problem.observations import SketchedData
-from jaxinv.problem.problem import Problem
+from jaxinv.problem.objective import AbstractProblem
+from jaxinv.problem.sample import Sample
+from jaxinv.stochastic.method import AbstractSampling
 from jaxinv.stochastic.sampling import fold_in, split
-from jaxinv.stochastic.stopping import Ledger, StoppingTest
+from jaxinv.stochastic.stopping import Ledger
 from jaxinv.trees import flatten, to_device
 
 
 class State(NamedTuple):
-    fit: OptimizerState
+    inner: OptimizerState
     ledger: Ledger
     run_key: PRNGKeyArray
     steps: int
@@ -27,19 +28,17 @@ class State(NamedTuple):
     sound_output: PyTree  # the one before, all of whose iterates have been simulated
 
 
-class AbstractResampling(AbstractMethod[State]):
-    optimizer: AbstractOptimizer
-    test: StoppingTest
+class AbstractResampling(AbstractSampling[State]):
     average: bool = eqx.field(static=True)
 
     @abstractmethod
     def sample(
-        self, problem: Problem, step: int, run_key: PRNGKeyArray, key: PRNGKeyArray
-    ) -> SketchedData:
+        self, problem: AbstractProblem, step: int, run_key: PRNGKeyArray, key: PRNGKeyArray
+    ) -> Sample:
         """The sample of a step, counted from zero. `run_key` is the same at every step."""
 
     def init(
-        self, problem: Problem, params: PyTree, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, params: PyTree, target: float, key: PRNGKeyArray
     ) -> tuple[State, Report]:
         state = State(self.optimizer.begin(problem, params), Ledger(), key, 0, params, params)
         return self.try_to_stop(
@@ -47,7 +46,7 @@ class AbstractResampling(AbstractMethod[State]):
         )
 
     def step(
-        self, problem: Problem, state: State, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, state: State, target: float, key: PRNGKeyArray
     ) -> tuple[State, Report]:
         sample_key, test_key = split(key)
         sample = self.sample(problem, state.steps, state.run_key, sample_key)
@@ -56,41 +55,50 @@ class AbstractResampling(AbstractMethod[State]):
             return state, outcome
         return self.try_to_stop(problem, state, outcome, target, test_key)
 
-    def save(self, problem: Problem, state: State) -> dict[str, PyTree]:
-        return state._asdict() | {"fit": self.optimizer.save(problem, state.fit)}
-
     def restore(
-        self, problem: Problem, params: PyTree, target: float, key: PRNGKeyArray, saved: PyTree
+        self,
+        problem: AbstractProblem,
+        params: PyTree,
+        target: float,
+        key: PRNGKeyArray,
+        saved: PyTree,
     ) -> State:
-        fit = self.optimizer.restore(problem, params, target, key, saved["fit"])
+        inner = self.optimizer.restore(problem, params, target, key, saved["inner"])
         outputs = (filled(params, saved[name]) for name in ("output", "sound_output"))
-        return State(fit, Ledger(**saved["ledger"]), key, saved["steps"], *outputs)
+        return State(inner, Ledger(**saved["ledger"]), key, saved["steps"], *outputs)
 
     def move(
-        self, problem: Problem, state: State, sample: SketchedData, target: float
+        self, problem: AbstractProblem, state: State, sample: Sample, target: float
     ) -> tuple[State, Report]:
-        before, fit = self.optimizer.step_on(problem, state.fit, sample, target)
+        before, inner = self.optimizer.step_on(problem, state.inner, sample, target)
         # Only the misfit from before the step is independent of the sample.
-        outcome = report(problem, fit)._replace(chi2=before.chi2, exact=False)
-        if has_failed(fit.status):
+        outcome = report(problem, inner)._replace(
+            chi2=before.chi2, part_chi2=tuple(before.misfit.chi2s.tolist()), exact=False
+        )
+        if has_failed(inner.status):
             output = state.sound_output if has_failed(before.status) else state.output
             return state, outcome._replace(params=output)
 
-        output, steps = fit.iterate.params, state.steps + 1
+        output, steps = inner.iterate.params, state.steps + 1
         if self.average:
             output = _blend(state.output, output, to_device(4 / (steps + 3)))
         state = State(
-            fit, state.ledger.after(fit.solves), state.run_key, steps, output, state.output
+            inner, state.ledger.after(inner.solves), state.run_key, steps, output, state.output
         )
         return state, outcome._replace(params=output, status=None)
 
     def try_to_stop(
-        self, problem: Problem, state: State, outcome: Report, target: float, key: PRNGKeyArray
+        self,
+        problem: AbstractProblem,
+        state: State,
+        outcome: Report,
+        target: float,
+        key: PRNGKeyArray,
     ) -> tuple[State, Report]:
-        has_hope = min(float(outcome.chi2), state.fit.chi2) <= target and state.ledger.pause <= 0
+        has_hope = min(float(outcome.chi2), state.inner.chi2) <= target and state.ledger.pause <= 0
         if not self.test.is_due(has_hope):
             return state, outcome
-        iterate = Iterate(problem, state.output) if self.average else state.fit.iterate
+        iterate = Iterate(problem, state.output) if self.average else state.inner.iterate
         ledger, outcome = self.test.run(problem, iterate, target, state.ledger, outcome, key)
         return state._replace(ledger=ledger), outcome
 

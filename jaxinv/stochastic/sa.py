@@ -2,14 +2,12 @@
 
 from jaxtyping import PRNGKeyArray
 
-from jaxinv.optimizers.gauss_newton import GaussNewton
-from jaxinv.optimizers.optax_steps import OptimizerLike, as_optimizer
-from jaxinv.problem.observations import SketchedData
-from jaxinv.problem.problem import Problem
-from jaxinv.sketch.mixes import AbstractSketch, require_sketch
+from jaxinv.optimizers.optax_steps import OptimizerLike
+from jaxinv.problem.objective import AbstractProblem
+from jaxinv.problem.sample import Sample
 from jaxinv.stochastic.resampling import AbstractResampling
-from jaxinv.stochastic.sampling import draw_sample
-from jaxinv.stochastic.stopping import StoppingTest, checked_test
+from jaxinv.stochastic.sampling import Sketches, checked_sketches, draw_sample
+from jaxinv.stochastic.stopping import StoppingTest
 
 
 class SA(AbstractResampling):
@@ -18,28 +16,27 @@ class SA(AbstractResampling):
     The history holds each sample's estimate for the iterate from before the step.
 
     Args:
-        sketch: draws the samples.
-        optimizer: `GaussNewton()` (the default), `LBFGS()`, `SteepestDescent()` or one of Optax's.
+        sketch: draws the samples. For a `Joint`, a list gives each part its own.
+        optimizer: `GaussNewton()` (the default), another of ours, your own, or one of Optax's.
         average: return an average of the iterates, which never feeds back into them. Iterate k
             weighs about k³, so that the far-off start is soon forgotten.
         test: by default `StoppingTest()`.
     """
 
-    sketch: AbstractSketch
+    sketch: Sketches
 
     def __init__(
         self,
-        sketch: AbstractSketch,
+        sketch: Sketches,
         optimizer: OptimizerLike | None = None,
         *,
         average: bool = True,
         test: StoppingTest | None = None,
     ) -> None:
-        require_sketch(sketch)
-        self.sketch, self.average, self.test = sketch, average, checked_test(test)
-        self.optimizer = as_optimizer(optimizer or GaussNewton())
+        super().__init__(optimizer, test)
+        self.sketch, self.average = checked_sketches(sketch), average
 
     def sample(
-        self, problem: Problem, step: int, run_key: PRNGKeyArray, key: PRNGKeyArray
-    ) -> SketchedData:
+        self, problem: AbstractProblem, step: int, run_key: PRNGKeyArray, key: PRNGKeyArray
+    ) -> Sample:
         return draw_sample(problem, self.sketch, key)

@@ -1,6 +1,7 @@
 """Random samples of a problem's sources."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -9,15 +10,19 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxinv.forward.model import checked_mix
-from jaxinv.problem.observations import Observations, SketchedData
-from jaxinv.problem.problem import Problem
-from jaxinv.sketch.mixes import AbstractSketch
+from jaxinv.problem.objective import AbstractPart, AbstractProblem
+from jaxinv.problem.observations import Observations
+from jaxinv.problem.sample import Sample, SketchedData
+from jaxinv.sketch.mixes import AbstractSketch, require_sketch
 from jaxinv.sketch.padding import draw_narrower, has_traced_size, is_counter_based
 from jaxinv.trees import to_device
 
 # Samples that change in size are filled up to 16, 64, 256, ... columns. Zero columns count as no
 # solves, but where the fields would hold more values than this, they cost more than compiling.
 LEAST_WIDTH, PADDED_VALUES = 16, 2**21
+
+# One for all the parts of a problem, or one for each.
+Sketches = AbstractSketch | Sequence[AbstractSketch]
 
 _fold_in = jax.jit(jax.random.fold_in)
 
@@ -33,14 +38,47 @@ def split(key: PRNGKeyArray, count: int = 2) -> list[PRNGKeyArray]:
     return list(jax.random.split(key, count))
 
 
+def checked_sketches(sketch: Sketches) -> Sketches:
+    for each in sketch if isinstance(sketch, list | tuple) and sketch else [sketch]:
+        require_sketch(each)
+    return sketch if isinstance(sketch, AbstractSketch) else tuple(sketch)
+
+
+def per_part(problem: AbstractProblem, sketch: Sketches) -> Sequence[AbstractSketch]:
+    count = len(problem.parts)
+    if isinstance(sketch, AbstractSketch):
+        return [sketch] * count
+    if len(sketch) != count:
+        raise ValueError(
+            f"Give one sketch, or one for each of the {count} parts, not {len(sketch)}."
+        )
+    return sketch
+
+
+def part_keys(problem: AbstractProblem, key: PRNGKeyArray) -> list[PRNGKeyArray]:
+    return [key] if len(problem.parts) == 1 else split(key, len(problem.parts))
+
+
 def draw_sample(
-    problem: Problem, sketch: AbstractSketch, key: PRNGKeyArray, padded: bool = False
-) -> SketchedData:
-    """A random sample, or all the data if those cost no more.
+    problem: AbstractProblem, sketch: Sketches, key: PRNGKeyArray, padded: bool = False
+) -> Sample:
+    """For each part an independent random sample, or all its data if those cost no more.
 
     Args:
         padded: give it a shape that other sizes share, and so their compiled programs.
     """
+    each = zip(problem.parts, per_part(problem, sketch), part_keys(problem, key), strict=True)
+    return tuple(_draw_part(*arguments, padded) for arguments in each)
+
+
+def mixed_sample(observations: Observations, mix: Array) -> SketchedData:
+    """On the host, a mix that the problem does not allow is refused with a plain error."""
+    return _mixed(observations, observations.checked_mix(mix))
+
+
+def _draw_part(
+    problem: AbstractPart, sketch: AbstractSketch, key: PRNGKeyArray, padded: bool
+) -> SketchedData:
     observations, size = problem.observations, sketch.size
     if size >= problem.rank:
         return observations.exact
@@ -52,13 +90,13 @@ def draw_sample(
     arguments = sketch, key, sources, to_device(size), width
     if observations.mixable:
         sample = _drawn_and_mixed(observations, inside, *arguments)
-    else:  # On the host, a mix that the problem does not allow is refused with a plain error.
+    else:
         draw = eqx.filter_jit(_drawn) if has_traced_size(sketch, key) else _drawn
-        sample = mixed_sample(observations, observations.checked_subset(draw(*arguments)))
+        sample = mixed_sample(observations, draw(*arguments))
     return dataclasses.replace(sample, padding=np.array(width - size))
 
 
-def _padded_width(problem: Problem, size: int) -> int:
+def _padded_width(problem: AbstractPart, size: int) -> int:
     equations, width = problem.forward.equations, LEAST_WIDTH
     while width < size:
         width *= 4
@@ -83,4 +121,4 @@ def _drawn_and_mixed(observations: Observations, inside: bool, *arguments: objec
     return observations.mixed_inside(mix) if inside else observations.mixed(mix)
 
 
-mixed_sample = eqx.filter_jit(Observations.mixed)
+_mixed = eqx.filter_jit(Observations.mixed)

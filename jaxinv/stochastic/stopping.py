@@ -3,18 +3,20 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxinv.optimizers.method import Report
-from jaxinv.optimizers.optimizer import failure_unless_finite
-from jaxinv.problem.iterate import Iterate, chi2_floor, cost, is_exact, measure
-from jaxinv.problem.problem import Problem
+from jaxinv.optimizers.state import failure_unless_finite
+from jaxinv.problem.iterate import Iterate, cost, measure
+from jaxinv.problem.objective import AbstractProblem
+from jaxinv.problem.sample import Misfit, Sample, is_exact
 from jaxinv.sketch.mixes import Gaussian
 from jaxinv.sketch.subsets import Subset
 from jaxinv.status import Status
 from jaxinv.stochastic.sampling import draw_sample, split
 from jaxinv.trace.bounds import sample_size, upper_factor
-from jaxinv.validation import require_fraction, require_instance
+from jaxinv.validation import require_fraction
 
 SCREEN_SIZES = 4, 16, 64, 256
 
@@ -61,7 +63,7 @@ class StoppingTest(eqx.Module):
 
     def run(
         self,
-        problem: Problem,
+        problem: AbstractProblem,
         iterate: Iterate,
         target: float,
         ledger: Ledger,
@@ -70,59 +72,65 @@ class StoppingTest(eqx.Module):
     ) -> tuple[Ledger, Report]:
         """Test `iterate`, and amend the report on the step that led to it."""
         tests = ledger.tests + 1
-        # Only the first time that φ ≤ ρ can the soft test let a run go on past it.
-        delta = self.delta / (tests * (tests + 1) if self.hard else 2)
+        # Only the first time that φ ≤ ρ can the soft test let a run go on, but any part can.
+        delta = self.delta / (tests * (tests + 1) if self.hard else 2 * len(problem.parts))
         size = sample_size(self.epsilon, delta, "lower" if self.hard else "upper")
-        if ledger.close_calls >= 2 or not problem.observations.mixable:
-            size = problem.rank
+        sizes = [
+            size if part.observations.mixable and ledger.close_calls < 2 else part.rank
+            for part in problem.parts
+        ]
         if not self.hard:
             key, screen_key = split(key)
-            refuted, outcome = self._screen(problem, iterate, target, size, outcome, screen_key)
+            refuted, outcome = self._screen(problem, iterate, target, sizes, outcome, screen_key)
             if refuted:
                 return ledger, outcome
-        sample = draw_sample(problem, Gaussian(size), key, padded=True)
-        chi2, exact = measure(problem, iterate, sample), is_exact(problem, sample)
+        sample = draw_sample(problem, list(map(Gaussian, sizes)), key, padded=True)
+        misfit, outcome = measured(problem, iterate, sample, outcome)
         # The floor is known exactly, so only the rest needs a margin.
-        margin = 0 if exact else self.epsilon * max(target - chi2_floor(problem, sample), 0)
-        passed = chi2 <= (target - margin if self.hard else target + margin)
-
-        solves, close = cost(problem, sample), chi2 <= target and not passed
-        status = Status.TARGET_REACHED if passed else failure_unless_finite(chi2) or outcome.status
-        return Ledger(tests, ledger.close_calls + close, tests * solves), outcome._replace(
-            chi2=chi2, exact=exact, solves=outcome.solves + solves, status=status
-        )
+        is_estimate = [not part.is_exact for part in sample]
+        margins = self.epsilon * np.maximum(target - misfit.floors, 0) * is_estimate
+        passed = (misfit.chi2s <= (target - margins if self.hard else target + margins)).all()
+        close = int(misfit.chi2 <= target and not passed)
+        ledger = Ledger(tests, ledger.close_calls + close, tests * cost(problem, sample))
+        return ledger, outcome._replace(status=Status.TARGET_REACHED) if passed else outcome
 
     def _screen(
         self,
-        problem: Problem,
+        problem: AbstractProblem,
         iterate: Iterate,
         target: float,
-        most: int,
+        most: list[int],
         outcome: Report,
         key: PRNGKeyArray,
     ) -> tuple[bool, Report]:
         """Whether a sample far smaller than `most` shows that the target is missed."""
-        sizes = [size for size in SCREEN_SIZES if 4 * size <= min(most, problem.rank)]
-        mixable = problem.observations.mixable
+        parts = problem.parts
+        limit = min(*most, *(part.rank for part in parts))
+        # A robust chi² is no plain mean, so no bound holds for its estimate.
+        is_bounded = not any(part.is_robust for part in problem.exact)
+        sizes = [size for size in SCREEN_SIZES if 4 * size <= limit and is_bounded]
+        mixable = [part.observations.mixable for part in parts]
         for size, size_key in zip(sizes, split(key, len(sizes)), strict=True):
-            sketch = Gaussian(size) if mixable else Subset(size)
-            sample = draw_sample(problem, sketch, size_key, padded=True)
-            chi2, floor = measure(problem, iterate, sample), chi2_floor(problem, sample)
-            outcome = outcome._replace(
-                chi2=chi2,
-                exact=False,
-                solves=outcome.solves + cost(problem, sample),
-                status=failure_unless_finite(chi2) or outcome.status,
-            )
+            sketches = [Gaussian(size) if mixes else Subset(size) for mixes in mixable]
+            sample = draw_sample(problem, sketches, size_key, padded=True)
+            misfit, outcome = measured(problem, iterate, sample, outcome)
             # For a subset, only Markov's inequality holds.
-            delta = self.delta / 2 / len(sizes)
-            factor = upper_factor(size, delta) if mixable else 1 / delta
-            if not chi2 - floor <= factor * (target - floor):
+            delta = self.delta / 2 / len(sizes) / len(parts)
+            factors = np.where(mixable, upper_factor(size, delta), 1 / delta)
+            if not (misfit.chi2s - misfit.floors <= factors * (target - misfit.floors)).all():
                 return True, outcome
         return False, outcome
 
 
-def checked_test(test: StoppingTest | None) -> StoppingTest:
-    test = StoppingTest() if test is None else test
-    require_instance("test", test, StoppingTest, "a ji.StoppingTest(epsilon, delta)")
-    return test
+def measured(
+    problem: AbstractProblem, iterate: Iterate, sample: Sample, outcome: Report
+) -> tuple[Misfit, Report]:
+    """The misfit on an independent sample, and the report with that chi² and its cost."""
+    misfit = measure(iterate, sample)
+    return misfit, outcome._replace(
+        chi2=misfit.chi2,
+        part_chi2=tuple(misfit.chi2s.tolist()),
+        exact=is_exact(sample),
+        solves=outcome.solves + cost(problem, sample),
+        status=failure_unless_finite(misfit.chi2) or outcome.status,
+    )

@@ -5,26 +5,30 @@ import math
 from collections.abc import Callable
 from pathlib import Path
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jaxinv.linalg.devices import Devices
+from jaxinv.optimizers.occam import Occam
+from jaxinv.physics.ert.cells import Cells, LogReadings
+from jaxinv.physics.ert.errors import reading_errors
 from jaxinv.physics.ert.geometric_factor import four_point
 from jaxinv.physics.ert.model import ERT
 from jaxinv.physics.ert.survey import ERTSurvey
+from jaxinv.problem.iterate import cost
+from jaxinv.problem.linearization import sensitivity
+from jaxinv.problem.losses import StudentT
 from jaxinv.problem.problem import Problem
+from jaxinv.problem.regularizers import Smoothness, TotalVariation
 from jaxinv.run.driver import checked_plan, run
 from jaxinv.status import Record
 from jaxinv.validation import HostArray
-from jaxinv.workflows.ert_errors import reading_errors
-from jaxinv.workflows.ert_model import Cells
-from jaxinv.workflows.occam import Occam
 from jaxinv.workflows.section import Section
 
 MAX_BYTES = 2**34  # of fields and Jacobian
+# Times the electrode spacing, it gives total variation about the weights that smoothness takes.
+BLOCKY_SCALE = 0.02
 
 
 def invert_ert(
@@ -34,6 +38,9 @@ def invert_ert(
     absolute_error: float = 0.0,
     robust: bool = False,
     blocky: bool = False,
+    min_weight: float = 0.5,
+    soft_min_weight: float = 5.0,
+    max_weight: float = 1e8,
     target: float = 1.0,
     max_steps: int = 40,
     max_solves: int | None = None,
@@ -44,14 +51,15 @@ def invert_ert(
 ) -> Section:
     """The smoothest section that fits a survey's apparent resistivities to their errors.
 
-    It fits logarithms of the data by log resistivities, from a uniform earth, in float64.
+    `Occam` fits logarithms of the data by log resistivities, from a uniform earth, in float64.
 
     Args:
         error: relative standard deviations (0.03 is 3%), or "reciprocal" to estimate them from
             reciprocal pairs. By default the survey's own, or else 3%.
         absolute_error: in Ω. Divided by each resistance, it is added to the relative error.
-        robust: give outliers little weight. The target then holds for the weighted residuals.
-        blocky: favour uniform blocks with sharp edges.
+        robust: use the loss `StudentT()`. The target then holds for the chi² without outliers.
+        blocky: use `TotalVariation`, which favours uniform blocks with sharp edges.
+        min_weight: as for `Occam`, like `soft_min_weight` and `max_weight`.
         target: the chi² at which to stop.
         max_steps: as for `invert`, like `max_solves`, `progress`, `callback` and `checkpoint`.
         devices: as for `ForwardModel`.
@@ -62,46 +70,47 @@ def invert_ert(
         raise ValueError("The survey has no valid apparent resistivity to invert.")
     errors, used = reading_errors(survey, error, absolute_error), survey.valid
     observed, readings = survey.observed[used], survey.readings[used]
+    limits = {
+        "min_weight": min_weight,
+        "soft_min_weight": soft_min_weight,
+        "max_weight": max_weight,
+    }
+    method = Occam(jacobian="explicit", **limits)
     with jax.enable_x64(True):
         forward = ERT(survey.electrodes, refinement=2, devices=devices)
         cells = Cells(survey, forward)
         _require_room(forward, cells, len(readings))
+        grid, level = cells.grid, np.median(np.log(observed))
+        # Geometric factors from this mesh cancel most of its error.
+        uniform = np.pad(forward(np.ones(forward.grid.shape)), (0, 1))
+        smooth = Smoothness(grid, reference=level, length=max(grid.extent) / np.pi)
         problem = Problem(
             forward,
             np.log(observed),
             noise=errors[used],
-            transform=cells,
-            observe=_LogReadings(readings, survey.geometric_factor[used]),
+            transform=cells.transform,
+            regularizer=BLOCKY_SCALE / cells.spacing * TotalVariation(grid) if blocky else smooth,
+            observe=LogReadings(readings, 1 / four_point(uniform, readings), observed),
+            loss=StudentT() if robust else None,
             compress=False,
         )
-        method = Occam(cells, readings, observed, errors[used], robust, blocky)
-        start = np.full(cells.grid.shape, np.median(np.log(observed)))
-        plan = checked_plan(problem, start, method, None, target)
+        plan = checked_plan(problem, np.full(grid.shape, level), method, None, target)
+        plan = plan._replace(spent=cost(problem, problem.exact))
         result, state = run(plan, max_steps, max_solves, progress, callback, checkpoint)
-        sensitivity = method.sensitivity(state)
+        residuals, sensitivities = sensitivity(problem, state.memory.here)
 
-    left, right, rows = cells.shown
-    spacing = np.median(np.diff(np.sort(survey.electrodes[:, 0])))
-    block = np.maximum(cells.grid.centers[1] / 2, spacing) ** 2
     predicted = np.full(len(used), np.nan)
-    predicted[used] = state.here.predicted
+    predicted[used] = observed * np.exp(errors[used] * residuals)
+    arrays = {name: np.asarray(getattr(result, name)) for name in ("model", "params")}
     return Section(
-        np.exp(result.params)[left:right, :rows],
-        forward.nodes[cells.first + left : cells.first + right + 1, : rows + 1],
-        (sensitivity * block / cells.grid.volumes)[left:right, :rows],
+        np.exp(arrays["params"])[cells.shown],
+        cells.nodes,
+        cells.coverage(sensitivities),
         predicted,
         errors,
         survey,
-        dataclasses.replace(result, model=np.asarray(result.model)),
+        dataclasses.replace(result, **arrays),
     )
-
-
-class _LogReadings(eqx.Module):
-    readings: np.ndarray
-    factors: np.ndarray
-
-    def __call__(self, potentials: Array) -> Array:
-        return jnp.log(self.factors * four_point(jnp.pad(potentials, (0, 1)), self.readings))
 
 
 def _require_room(forward: ERT, cells: Cells, readings: int) -> None:

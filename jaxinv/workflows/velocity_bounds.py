@@ -14,7 +14,7 @@ class VelocityBounds(Jittable):
 
     Args:
         slowest: a scalar, or an array that broadcasts to the model.
-        fastest: likewise.
+        fastest: the same, and above `slowest`.
     """
 
     bounded: Bounded

@@ -1,14 +1,12 @@
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import Chain, Tally
 
 import jaxinv as ji
-from jaxinv.optimizers.preconditioner import Smoother
-from jaxinv.optimizers.subproblem import Subproblem
-from jaxinv.problem.iterate import Iterate, evaluate
 
 
 def noisy_problem(forward, truth, level, white, transform=None):
@@ -65,9 +63,9 @@ def test_a_family_of_contrasts_and_noise_levels(method):
 
 def test_the_path_predicts_what_the_dense_linearization_gives(square):
     problem, start = square.problem(), jnp.asarray(square.start)
-    here = evaluate(problem, Iterate(problem, start), problem.observations.exact)
-    subproblem = Subproblem(problem, here, Smoother("auto", problem, start), 0.0, 11, 1e-9, False)
-    direction = subproblem.direction(here, 11, np.inf)
+    method = ji.GaussNewton(cg_steps=11, cg_rtol=1e-9)
+    state, _ = method.init(problem, start, 0.0, jax.random.key(0))
+    direction = method.subproblem(problem, state, 0.0).direction
     residual = (np.asarray(square.forward(np.ones((12, 12)))) - square.data) / 1e-3
     for radius in (0.01, 0.3, 0.8, np.inf):
         step = direction.path.within(radius)

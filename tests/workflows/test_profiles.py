@@ -1,17 +1,13 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close
 from scipy.interpolate import griddata
 
 import jaxinv as ji
-from jaxinv.physics.ert.sensitivity import resistance_jacobian
+from jaxinv.physics.ert.errors import reading_errors
 from jaxinv.solvers.dissection import NestedDissection
-from jaxinv.workflows.ert_errors import reading_errors
-from jaxinv.workflows.tradeoff import Tradeoff
 
 
 @pytest.fixture(scope="module")
@@ -55,29 +51,6 @@ def test_a_uniform_earth_under_terrain_needs_no_step(hill):
     assert len(section.result.history) == 1
     assert len(ji.plot.fit(section)) == 3
     assert ji.plot.section(section).get_ylabel() == "elevation (m)"
-
-
-def test_the_jacobian_matches_autodiff():
-    electrodes = np.column_stack([np.arange(5.0), [0, 0.3, 0.1, -0.2, 0]])
-    survey = ji.ERTSurvey(electrodes, [(0, 3, 1, 2), (1, 0, 3, 4), (0, -1, 2, -1)])
-    forward, rng = ji.ERT(electrodes, refinement=1), np.random.default_rng(0)
-    model = jnp.exp(0.3 * rng.normal(size=forward.grid.shape))
-    groups = tuple(jnp.arange(count) // 2 for count in forward.grid.shape)
-    change = rng.normal(size=[int(group[-1]) + 1 for group in groups])
-    fields, readings = forward.fields(model), jnp.asarray(survey.readings)
-    jacobian = resistance_jacobian(forward.equations, model, fields, readings, groups, change.shape)
-    tangent = model * change[np.ix_(*groups)]
-    expected = jax.jvp(lambda m: survey.predict(forward(m)), (model,), (tangent,))[1]
-    assert_close(survey.geometric_factor * np.tensordot(change, jacobian, 2), expected, 1e-5)
-
-
-def test_the_tradeoff_matches_dense_algebra():
-    rng = np.random.default_rng(0)
-    J, b, variances = rng.normal(size=(30, 12)), rng.normal(size=30), rng.uniform(1, 3, 12)
-    tradeoff = Tradeoff(jnp.asarray(J.T, "f4"), np.ones(30), b, lambda x: variances * x, 0.0)
-    expected = np.linalg.solve(J.T @ J + 7 * np.diag(1 / variances), J.T @ b)
-    assert_close(tradeoff.solution(7.0), expected, 1e-4)
-    assert tradeoff.squared_residual(7.0) == pytest.approx(np.sum((J @ expected - b) ** 2), 1e-4)
 
 
 def test_errors_from_reciprocal_pairs_and_from_a_rule():

@@ -1,0 +1,166 @@
+"""What Gauss-Newton and Occam's inversion share: a linearized step within a trust region."""
+
+import dataclasses
+import math
+from abc import abstractmethod
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxinv.archive import filled
+from jaxinv.optimizers.optimizer import AbstractOptimizer
+from jaxinv.optimizers.state import OptimizerState, failure_unless_finite, seeks_minimum
+from jaxinv.optimizers.subproblem import Subproblem
+from jaxinv.optimizers.trust_region import Search, search_path
+from jaxinv.problem.iterate import Evaluation, cost, evaluate
+from jaxinv.problem.linearization import ROUTES
+from jaxinv.problem.objective import AbstractProblem
+from jaxinv.problem.penalty import Duals
+from jaxinv.problem.regularizers import first_duals, has_edges, next_duals
+from jaxinv.problem.sample import Sample, is_exact
+from jaxinv.validation import require_choice, require_fraction
+
+# The in-sample misfit is biased low, so on a sample a step aims at this share of the target.
+SAMPLED_AIM = 0.25
+MINIMUM_SHARE = 0.01  # of `min_progress`: the predicted gain at which a minimum is reached
+SETTLED_EDGES = 0.002  # the gain, as a share of the penalty, below which edges have formed
+
+Control = TypeVar("Control", bound=tuple)
+
+
+@dataclasses.dataclass(frozen=True)
+class Memory(Generic[Control]):
+    here: Evaluation
+    duals: Duals
+    control: Control  # of the weight and of the linear solver
+    radius: float = math.inf  # of the trust region
+
+
+class Outcome(NamedTuple):
+    """A step that has been taken."""
+
+    subproblem: Subproblem
+    search: Search
+    before: OptimizerState
+    after: OptimizerState
+    gain: float  # as a share of the objective, or of the misfit if the weight is being chosen
+    is_slow: bool
+
+
+class AbstractSecondOrder(AbstractOptimizer[Memory[Control]]):
+    min_progress: float = eqx.field(static=True, default=0.01, kw_only=True)
+    jacobian: str = eqx.field(static=True, default="auto", kw_only=True)
+    expected_decrease: ClassVar[float] = 0.7
+
+    def __check_init__(self) -> None:
+        require_fraction("min_progress", self.min_progress)
+        require_choice("jacobian", self.jacobian, ROUTES)
+
+    @abstractmethod
+    def first_control(self) -> Control: ...
+
+    @abstractmethod
+    def subproblem(
+        self, problem: AbstractProblem, state: OptimizerState[Memory[Control]], target: float
+    ) -> Subproblem:
+        """Linearize, choose the weight, and find the direction."""
+
+    def next_control(
+        self, problem: AbstractProblem, step: Outcome, target: float
+    ) -> tuple[Control, bool]:
+        """With whether it gives the next step more room than this one had."""
+        return step.before.memory.control, False
+
+    def evaluate(
+        self, problem: AbstractProblem, state: OptimizerState[Memory[Control]], sample: Sample
+    ) -> OptimizerState[Memory[Control]]:
+        here = evaluate(state.iterate, sample)
+        if state.kept is None:
+            duals = first_duals(problem.regularizer, state.iterate.params)
+            memory = Memory(here, duals, self.first_control())
+        else:
+            memory = dataclasses.replace(state.kept, here=here)
+        return state.loaded(sample, here.misfit, memory, cost(problem, sample))
+
+    def rescale(
+        self, problem: AbstractProblem, state: OptimizerState[Memory[Control]], sample: Sample
+    ) -> OptimizerState[Memory[Control]]:
+        here = state.memory.here.rescaled(sample)
+        return state.loaded(sample, here.misfit, dataclasses.replace(state.memory, here=here), 0)
+
+    def move(
+        self,
+        problem: AbstractProblem,
+        state: OptimizerState[Memory[Control]],
+        target: float,
+        again: bool,
+    ) -> OptimizerState[Memory[Control]]:
+        memory, subproblem = state.memory, self.subproblem(problem, state, target)
+        weight, gap = subproblem.weight, subproblem.direction.decrease
+        if status := failure_unless_finite(gap):
+            return state.replace(solves=subproblem.linearization.solves, status=status)
+        search = search_path(subproblem, memory.radius)
+        there, is_chosen = search.accepted or memory.here, problem.regularization_weight is None
+        after = state.replace(
+            iterate=there.iterate,
+            measured=there.misfit,
+            weight=None if problem.regularizer is None else weight,
+            solves=subproblem.linearization.solves,
+            noise=subproblem.noise,
+        )
+        gain = state.gain(after, 0.0 if is_chosen else weight)
+        step = Outcome(subproblem, search, state, after, gain, gain <= self.min_progress)
+        control, has_room = self.next_control(problem, step, target)
+
+        duals, is_provisional = memory.duals, False
+        if has_edges(problem.regularizer) and search.accepted:
+            duals = next_duals(
+                problem.regularizer, state.iterate.params, there.iterate.params, duals
+            )
+            is_forming = gap > SETTLED_EDGES * weight * float(there.iterate.penalty)
+            is_provisional = is_forming and is_exact(state.sample) and after.chi2 <= target
+        after = after.replace(
+            kept=Memory(there, duals, control, search.radius), is_provisional=is_provisional
+        )
+        # More room deserves a few tries before the run is given up.
+        slowness = (0.25 if has_room or search.widens else 1) * (
+            step.is_slow and not is_provisional
+        )
+        # A lower weight may yet free a step that this one blocks.
+        if not search.accepted and not has_room and not (is_chosen and problem.regularizer):
+            slowness = math.inf
+        if not (subproblem.noise is not None or seeks_minimum(problem, state)):
+            return after.judged(slowness, search.value)
+
+        # The predicted decrease estimates the gap to the minimum, unless the step was cut short.
+        size = state.size(weight)
+        tolerance = MINIMUM_SHARE * self.min_progress * size
+        if subproblem.is_whole and not search.is_cut and gap <= tolerance:
+            slowness = math.inf
+        elif slowness < math.inf and not search.is_cut and gap > tolerance:
+            slowness = 0
+        # The solves' errors can hide a gain of this share.
+        rounding = float(np.finfo(there.simulated[0].dtype).eps) ** 0.5
+        return after.judged(slowness, search.value, gap <= max(tolerance, rounding * size))
+
+    def save_memory(self, memory: Memory[Control]) -> dict[str, PyTree]:
+        return {"duals": memory.duals, "control": memory.control, "radius": memory.radius}
+
+    def restore_memory(
+        self, problem: AbstractProblem, state: OptimizerState[Memory[Control]], saved: PyTree
+    ) -> OptimizerState[Memory[Control]]:
+        first = self.evaluate(problem, state, state.sample).memory
+        duals = first.duals if saved["duals"] is None else filled(None, saved["duals"])
+        memory = Memory(first.here, duals, filled(first.control, saved["control"]), saved["radius"])
+        return state.replace(measured=first.here.misfit, kept=memory)
+
+    def simulated(self, state: OptimizerState[Memory[Control]]) -> list[Array]:
+        return state.memory.here.simulated
+
+
+def aims(state: OptimizerState, target: float, share: float) -> np.ndarray:
+    """The chi² above its floor that a step should give each part: a `share` of the target's."""
+    shares = [share if part.is_exact else SAMPLED_AIM for part in state.sample]
+    return np.multiply(shares, target - state.misfit.floors)

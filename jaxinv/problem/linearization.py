@@ -1,0 +1,128 @@
+"""The residuals' Jacobian, by the cheapest of three routes: solves, reciprocity or a matrix."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxinv.forward.jacobian import explicit_jacobian, find_sparsity, probe_count
+from jaxinv.forward.simulation import Derivative, Simulation
+from jaxinv.linalg.devices import device_memory
+from jaxinv.linalg.operator import matmul
+from jaxinv.problem.iterate import Evaluation
+from jaxinv.problem.objective import AbstractProblem, Maps
+from jaxinv.problem.sample import Residual, Sample, SketchedData, Weighted
+from jaxinv.trees import flatten
+
+# The derivative of a part's data matrix, or the transposed Jacobian of its residuals.
+Jacobian = Derivative | Float[Array, "params residuals"]
+
+ROUTES = "auto", "explicit", "implicit"
+# A matrix is formed unasked if a product through the fields takes at least so many
+# multiplications, which repays the compilation, and if its own products are so many times cheaper.
+LEAST_WORK, LEAST_GAIN = 2**24, 8
+MOST_PROBED = 2**28  # values, to find which rows each parameter touches
+
+
+class Linearization:
+    """The Jacobian at an evaluation, with a count of the solves that it has taken."""
+
+    def __init__(
+        self, problem: AbstractProblem, here: Evaluation, products: int, route: str
+    ) -> None:
+        """The route is chosen for so many tangents and adjoints."""
+        self.problem, self.here = problem, here
+        self.jacobians: list[Jacobian] = []
+        self.solves = self.product_solves = 0
+        for model, sample, simulation in zip(
+            problem.maps.transforms, here.sample, here.simulations, strict=True
+        ):
+            equations = simulation.prepared.equations
+            size, matrix = sample.size(equations), None
+            if route == "explicit" or equations.takes_reciprocity(
+                size, simulation.shared, products
+            ):
+                derivative = simulation.derivative(True)
+                self.solves += equations.receiver_solves(simulation.shared)
+                if route != "implicit":
+                    limit = math.inf if route == "explicit" else products
+                    matrix = _matrix(
+                        derivative, model, here.iterate.params, sample, simulation, limit
+                    )
+            else:
+                derivative = simulation.derivative(False)
+                self.product_solves += size * equations.channel_count
+            self.jacobians.append(derivative if matrix is None else matrix)
+
+
+def linear_model(
+    maps: Maps,
+    params: PyTree,
+    jacobians: Sequence[Jacobian],
+    sample: Sample,
+    simulated: Sequence[Array],
+) -> tuple[list[Weighted], Callable[[Array], list[Residual]]]:
+    """Each part's residual, and the linear map from flattened steps to the residuals' changes."""
+    origin, unflatten = flatten(params)
+
+    def linearized(model: Callable, jacobian: Jacobian, sample: SketchedData, data: Array) -> tuple:
+        residual, to_residual = jax.linearize(sample.residual, data)
+        _, to_model = jax.linearize(lambda x: flatten(model(unflatten(x)))[0], origin)
+
+        def push(vector: Array) -> Array:
+            if isinstance(jacobian, Derivative):
+                return to_residual(jacobian(to_model(vector)))
+            return matmul(vector.astype(jacobian.dtype), jacobian).astype(residual.dtype)
+
+        return sample.weighted(residual), push
+
+    residuals, pushes = zip(
+        *map(linearized, maps.transforms, jacobians, sample, simulated), strict=True
+    )
+    return list(residuals), lambda vector: [push(vector) for push in pushes]
+
+
+def sensitivity(problem: AbstractProblem, here: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+    """A lone problem's residuals, and how many deviations they move with each parameter."""
+    matrix = np.asarray(Linearization(problem, here, 0, "explicit").jacobians[0])
+    residual, weights, _ = jax.device_get(weighted_residuals(here.sample, here.simulated)[0])
+    weights = np.broadcast_to(weights, residual.shape).astype(matrix.dtype)
+    return residual, np.sqrt(np.einsum("pr,pr,r->p", matrix, matrix, weights))
+
+
+@eqx.filter_jit
+def weighted_residuals(sample: Sample, simulated: Sequence[Array]) -> list[Weighted]:
+    return [p.weighted(p.residual(data)) for p, data in zip(sample, simulated, strict=True)]
+
+
+def _matrix(
+    derivative: Derivative,
+    model: Callable[[PyTree], PyTree],
+    params: PyTree,
+    sample: SketchedData,
+    simulation: Simulation,
+    products: float,
+) -> Array | None:
+    """None if it would not pay for so many products."""
+    fields, receivers = simulation.fields, simulation.data.shape[-2]
+    unknowns, work = fields.shape[-2], fields.size * receivers
+    count = sum(leaf.size for leaf in jax.tree.leaves(eqx.filter(params, eqx.is_inexact_array)))
+    values = count * sample.observed.size * (1 + (simulation.data.dtype.kind == "c"))
+    # Two are held at a time, each in float32, and the fields need room too.
+    fits = 16 * values <= device_memory() and probe_count(params) * unknowns <= MOST_PROBED
+    if products == math.inf and not fits:
+        raise ValueError(
+            f"An explicit Jacobian of {count:,} parameters and {sample.observed.size:,} data "
+            'does not fit in memory. Pass jacobian="auto".'
+        )
+    if products < math.inf and not (fits and work >= max(LEAST_WORK, LEAST_GAIN * values)):
+        return None
+    sparsity = find_sparsity(derivative, model, params, simulation.data.size)
+    # Each group of rows costs its share of a product, and a pass through the data map.
+    mapping = simulation.data.size * (1 if sample.expand is None else sample.expand.shape[1])
+    if sparsity.rows.size / unknowns + sparsity.params.size * mapping / work > products / 2:
+        return None
+    return explicit_jacobian(derivative, model, params, sample.residual, simulation.data, sparsity)

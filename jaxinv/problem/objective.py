@@ -1,0 +1,272 @@
+"""What `Problem` and `Joint` share: the objective and its derivatives, summed over the parts."""
+
+import contextlib
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxinv.forward.model import AbstractForwardModel, checked_mix
+from jaxinv.forward.simulation import PreparedModel
+from jaxinv.problem.gradient import Route, choose_route, model_gradient
+from jaxinv.problem.observations import Observations
+from jaxinv.problem.penalty import Regularizer, as_regularizer, require_weight
+from jaxinv.problem.sample import Sample, SketchedData
+from jaxinv.solvers.failure import plain_failures
+from jaxinv.trees import Jittable, as_arrays, flatten, to_device
+from jaxinv.validation import blamed, cached_result_shape, require_array, require_count
+
+# W, of shape (sources, k). A `Joint` takes a list with one for each part.
+Mixes = ArrayLike | Sequence | None
+
+SHARED_PARAMETERS = (
+    " All parts of a Joint get the same parameters. Give each a transform that makes its model "
+    'from them, such as transform=lambda params: jnp.exp(params["sigma"]).'
+)
+
+
+class Maps(eqx.Module):
+    """What acts on the parameters. Problems that agree in this share their compiled steps."""
+
+    transforms: tuple[Callable[[PyTree], PyTree], ...]  # one for each part
+    regularizer: Regularizer | None
+
+    def flat_models(self, params: PyTree) -> list[Array]:
+        return [flatten(transform(params))[0] for transform in self.transforms]
+
+
+class AbstractProblem(Jittable):
+    regularizer: Regularizer | None
+    regularization_weight: Array | None
+
+    @property
+    @abstractmethod
+    def parts(self) -> tuple["AbstractPart", ...]: ...
+
+    @abstractmethod
+    def model(self, params: PyTree) -> PyTree: ...
+
+    @abstractmethod
+    def mixes(self, mix: Mixes) -> Sequence[Mixes]:
+        """One for each part."""
+
+    @property
+    def maps(self) -> Maps:
+        transforms = (_identity if p.transform is None else p.transform for p in self.parts)
+        return Maps(tuple(transforms), self.regularizer)
+
+    @property
+    def exact(self) -> Sample:
+        return tuple(part.observations.exact for part in self.parts)
+
+    @property
+    def rank(self) -> int:
+        """The number of source columns that give the exact misfit."""
+        return sum(part.observations.exact.width(part.forward.equations) for part in self.parts)
+
+    @property
+    def data_count(self) -> Array:
+        """The number of data that are not masked."""
+        first, *others = (part.count for part in self.exact)
+        return sum(others, first)
+
+    def misfit(self, params: PyTree, mix: Mixes = None) -> Float[Array, ""]:
+        """½ ‖(F − D) W / σ‖² for a mix W of shape (sources, k), or over all the data without one.
+
+        Under a robust loss it is Σ ρ(r). It costs k solves (without W, `rank`), and its gradient as
+        many again. The regularizer is not included: see `objective`.
+        """
+        first, *others = (part.misfit(data) for part, data in self._simulated(params, mix))
+        return sum(others, first)
+
+    def objective(
+        self, params: PyTree, mix: Mixes = None, *, weight: ArrayLike | None = None
+    ) -> Float[Array, ""]:
+        """`misfit` + β · regularizer, where β is `weight`, or else the `regularization_weight`."""
+        if self.regularizer is None:
+            return self.misfit(params, mix)
+        if (weight := self.regularization_weight if weight is None else weight) is None:
+            raise ValueError(
+                "The objective needs the regularizer's weight. Give the problem a "
+                "regularization_weight, or pass weight=, such as the last record's of a run."
+            )
+        require_weight("weight", weight)
+        return self.misfit(params, mix) + jnp.squeeze(weight) * self.regularizer(params)
+
+    def chi2(self, params: PyTree, mix: Mixes = None) -> Float[Array, ""]:
+        """The mean squared normalized residual: about 1 at the noise level. Runs stop on it.
+
+        Under a robust loss the mean leaves outliers out. For a `Joint` it is the worst part's.
+        """
+        return jnp.array(
+            [part.summary(data)[1] for part, data in self._simulated(params, mix)]
+        ).max()
+
+    def misfit_and_gradient(
+        self, params: PyTree, mix: Mixes = None, *, chunk_size: int = 64
+    ) -> tuple[Float[Array, ""], PyTree]:
+        """What `jax.value_and_grad(problem.misfit)` gives, holding `chunk_size` fields at a time.
+
+        It costs 2 k solves. Where a residual depends on columns from several chunks (`observe`,
+        `estimate_spectrum`, or compression under a mask or a robust loss), it costs 3 k.
+        """
+        require_count("chunk_size", chunk_size)
+        sample, params = self._sample(mix), as_arrays(params)
+        check_params(self, params)
+        require_traceable(self, params)
+        with plain_failures():
+            return _misfit_and_gradient(self, params, sample, routes(self, sample, chunk_size))
+
+    def gauss_newton_product(self, params: PyTree, vector: PyTree, mix: Mixes = None) -> PyTree:
+        """JᵀJ v, where J is the Jacobian of the residuals in `misfit`, for 3 k solves.
+
+        Under a robust loss the rows have IRLS's weights. The vector and the result are shaped like
+        `params`, and like `jax.grad`'s result.
+        """
+        sample, (params, vector) = self._sample(mix), as_arrays((params, vector))
+        check_params(self, params)
+        require_traceable(self, params)
+        shapes = [
+            jax.tree.map(jnp.shape, eqx.filter(tree, eqx.is_inexact_array))
+            for tree in (params, vector)
+        ]
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                f"vector must hold floats shaped like params, {shapes[0]}, but holds {shapes[1]}."
+            )
+        with plain_failures():
+            return _gauss_newton_product(self, params, flatten(vector)[0], sample)
+
+    def _sample(self, mix: Mixes) -> Sample:
+        def sample(part: AbstractPart, mix: PyTree) -> SketchedData:
+            mix, data = checked_mix(mix, part.forward.source_count), part.observations
+            return data.exact if mix is None else data.mixed(data.checked_mix(mix))
+
+        return tuple(map(sample, self.parts, self.mixes(mix)))
+
+    def _simulated(self, params: PyTree, mix: Mixes) -> list[tuple[SketchedData, Array]]:
+        pairs = []
+        for number, (part, sample) in enumerate(zip(self.parts, self._sample(mix), strict=True)):
+            with _blamed_part(self, number):
+                model = part.model(params)
+                data = part.forward(model, sample.mix)
+            if jnp.iscomplexobj(data):
+                part.observations.warn_if_real(eqx.Partial(part.forward.is_complex, model))
+            pairs.append((sample, data))
+        return pairs
+
+
+class AbstractPart(AbstractProblem):
+    """A problem of one forward model, which is its own only part."""
+
+    forward: AbstractForwardModel
+    transform: PyTree
+    observations: Observations
+    has_noise: bool = eqx.field(static=True)
+
+    @property
+    def parts(self) -> tuple["AbstractPart", ...]:
+        return (self,)
+
+    def mixes(self, mix: Mixes) -> Sequence[Mixes]:
+        return [mix]
+
+    def model(self, params: PyTree) -> PyTree:
+        """The parameters under the transform."""
+        return params if self.transform is None else self.transform(params)
+
+
+def checked_penalty(
+    regularizer: PyTree, weight: ArrayLike | None
+) -> tuple[Regularizer | None, Array | None]:
+    regularizer = as_regularizer(regularizer)
+    if weight is None:
+        return regularizer, None
+    if regularizer is None:
+        raise ValueError("regularization_weight needs a regularizer to weigh.")
+    require_array("regularization_weight", weight, " Leave it out to have it chosen.")
+    if jnp.size(weight) > 1:
+        raise ValueError(
+            "regularization_weight must be one number. Weigh several penalties inside the "
+            "regularizer, as in first + 0.1 * second."
+        )
+    require_weight("regularization_weight", weight)
+    return regularizer, to_device(weight, float)
+
+
+def check_params(problem: AbstractProblem, params: PyTree) -> None:
+    for number, part in enumerate(problem.parts):
+        with _blamed_part(problem, number):
+            model = part.model(params)
+            part.forward.check_model(model)
+            part.observations.warn_if_real(eqx.Partial(part.forward.is_complex, model))
+
+
+def require_traceable(problem: AbstractProblem, params: PyTree) -> None:
+    """Derivatives trace the transform. A method without them may have one in NumPy."""
+    for part in problem.parts:
+        if part.transform is not None:
+            cached_result_shape("transform", part.transform, params)
+
+
+def routes(problem: AbstractProblem, sample: Sample, chunk_size: int) -> tuple[Route, ...]:
+    pairs = zip(problem.parts, sample, strict=True)
+    return tuple(choose_route(part.forward.equations, each, chunk_size) for part, each in pairs)
+
+
+def flat_gradient(
+    maps: Maps,
+    params: PyTree,
+    prepared: Sequence[PreparedModel],
+    sample: Sample,
+    routes: Sequence[Route],
+) -> tuple[list[Array], Array]:
+    """Each part's simulated data, and the misfit's gradient in flattened parameters."""
+    simulated, gradients = zip(*map(model_gradient, prepared, sample, routes), strict=True)
+    origin, unflatten = flatten(params)
+    _, pull_back = jax.vjp(lambda vector: maps.flat_models(unflatten(vector)), origin)
+    return list(simulated), pull_back(list(gradients))[0]
+
+
+def _identity(params: PyTree) -> PyTree:
+    return params
+
+
+def _blamed_part(problem: AbstractProblem, number: int) -> contextlib.AbstractContextManager:
+    if isinstance(problem, AbstractPart):
+        return contextlib.nullcontext()
+    return blamed(f"parts[{number}]", SHARED_PARAMETERS)
+
+
+@eqx.filter_jit
+def _gauss_newton_product(
+    problem: AbstractProblem, params: PyTree, vector: Array, sample: Sample
+) -> PyTree:
+    arrays, rest = eqx.partition(params, eqx.is_inexact_array)
+
+    def residuals(arrays: PyTree) -> list[Array]:
+        return [
+            each.residual(part.forward(part.model(eqx.combine(arrays, rest)), each.mix))
+            for part, each in zip(problem.parts, sample, strict=True)
+        ]
+
+    values, push = jax.linearize(residuals, arrays)
+    flat, unflatten = flatten(arrays)
+    changes = zip(sample, values, push(unflatten(vector.astype(flat.dtype))), strict=True)
+    weighted = [each.weighted(value).loss_weights * change for each, value, change in changes]
+    return jax.linear_transpose(push, arrays)(weighted)[0]
+
+
+@eqx.filter_jit
+def _misfit_and_gradient(
+    problem: AbstractProblem, params: PyTree, sample: Sample, routes: Sequence[Route]
+) -> tuple[Array, PyTree]:
+    prepared = [PreparedModel(part.forward.equations, part.model(params)) for part in problem.parts]
+    simulated, gradient = flat_gradient(problem.maps, params, prepared, sample, routes)
+    _, pull_back = eqx.filter_vjp(lambda params: flatten(params)[0], params)
+    return jnp.array(list(map(SketchedData.misfit, sample, simulated))).sum(), pull_back(gradient)[
+        0
+    ]

@@ -1,0 +1,114 @@
+"""A regularizer as a sum of terms, and the curvature that Gauss-Newton steps assume for it."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxinv.problem.entries import Path, entry, fields_in, functions_in
+from jaxinv.trees import Jittable, as_arrays, canonical, flatten, map_arrays, to_device
+from jaxinv.validation import require, require_shape
+
+Regularizer = Callable[[PyTree], Array]
+# For each term, the dual variable of a primal-dual Newton method, if it has one.
+Duals = list[Array | None]
+
+
+class Term(eqx.Module):
+    function: Regularizer
+    path: Path = eqx.field(static=True, default=())
+    weight: Array | np.ndarray = eqx.field(default_factory=lambda: np.array(1.0))
+
+    def of(self, params: PyTree) -> PyTree:
+        return entry("regularizer", params, self.path)
+
+
+class AbstractRegularizer(Jittable):
+    """A penalty that `+` adds to others and `*` scales."""
+
+    @abstractmethod
+    def __call__(self, params: PyTree) -> Float[Array, ""]: ...
+
+    def __add__(self, other: PyTree) -> "Sum":
+        return Sum(as_sum(self).terms + as_sum(other).terms)
+
+    def __mul__(self, weight: ArrayLike) -> "Sum":
+        require_weight("A regularizer's factor", weight)
+        terms = as_sum(self).terms
+        return Sum(tuple(Term(t.function, t.path, canonical(t.weight * weight)) for t in terms))
+
+    __radd__, __rmul__, __array_ufunc__ = __add__, __mul__, None
+
+    def surrogate(self, params: PyTree, dual: Array | None) -> Regularizer:
+        """A function whose Hessian at `params` is the one to assume."""
+        return self
+
+
+class AbstractFieldRegularizer(AbstractRegularizer):
+    """A penalty on one array. On a pytree it is the sum over the arrays."""
+
+    def __call__(self, params: PyTree) -> Float[Array, ""]:
+        penalties = map_arrays(lambda field: self.of_field(to_device(field, least=float)), params)
+        return sum(jax.tree.leaves(penalties), jnp.zeros(()))
+
+    @abstractmethod
+    def of_field(self, field: Array) -> Float[Array, ""]: ...
+
+
+class Sum(AbstractRegularizer):
+    terms: tuple[Term, ...]
+
+    def __call__(self, params: PyTree) -> Float[Array, ""]:
+        penalties = (term.weight * term.function(term.of(params)) for term in self.terms)
+        return sum(penalties, jnp.zeros(()))
+
+
+def as_sum(tree: PyTree) -> Sum:
+    """Of a regularizer, or of a dict, list or tuple with one for each entry."""
+    terms = []
+    for path, function in functions_in("regularizer", tree, "ji.Smoothness(grid)"):
+        parts = function.terms if isinstance(function, Sum) else [Term(function)]
+        terms += [Term(part.function, (*path, *part.path), part.weight) for part in parts]
+    return Sum(tuple(terms))
+
+
+def as_regularizer(tree: PyTree) -> Regularizer | None:
+    """`tree` itself if it is a function or None."""
+    total = as_sum(tree)
+    return tree if callable(tree) else total if total.terms else None
+
+
+def terms_of(regularizer: Regularizer | None, params: PyTree) -> list[Term]:
+    """With a term for each array that a penalty on one array acts on."""
+    terms, params = [], as_arrays(params)
+    for term in as_sum(regularizer).terms:
+        is_split = isinstance(term.function, AbstractFieldRegularizer)
+        paths = [path for path, _ in fields_in(term.of(params))] if is_split else [()]
+        terms += [Term(term.function, (*term.path, *path), term.weight) for path in paths]
+    return terms
+
+
+def penalty_hvp(
+    regularizer: Regularizer | None, params: PyTree, duals: Duals | None = None
+) -> Callable[[Array], Array]:
+    """Products of flattened parameters with the Hessian that steps assume."""
+    (vector, unflatten), terms = flatten(params), terms_of(regularizer, params)
+    if not terms:
+        return jnp.zeros_like
+
+    def surrogate(term: Term, dual: Array | None) -> Term:
+        if not isinstance(term.function, AbstractRegularizer):
+            return term
+        return Term(term.function.surrogate(term.of(params), dual), term.path, term.weight)
+
+    total = Sum(tuple(map(surrogate, terms, duals or [None] * len(terms))))
+    return jax.linearize(jax.grad(lambda vector: total(unflatten(vector))), vector)[1]
+
+
+def require_weight(name: str, weight: ArrayLike) -> None:
+    require(name, weight, lambda w: (w >= 0) & (w < np.inf), "be finite and not negative")
+    require_shape(name, np.empty(np.shape(weight)).squeeze(), (), "one number")

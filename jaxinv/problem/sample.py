@@ -1,0 +1,196 @@
+"""The data that a misfit is taken over: all of them, or those of a mix of the sources."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from jaxinv.forward.equations import Equations
+from jaxinv.linalg.columns import divide
+from jaxinv.linalg.operator import matmul
+from jaxinv.problem.losses import AbstractLoss, LeastSquares, robust_mean_weights, robust_spread
+
+Simulated = Inexact[Array, "*frequencies receivers columns"]
+Residual = Float[Array, " residuals"]  # Imaginary parts follow the real ones.
+
+SPECTRUM_REWEIGHTINGS = 20
+
+
+class Weighted(NamedTuple):
+    """A residual r, with the weights that IRLS holds fixed during a step."""
+
+    residual: Residual
+    loss_weights: Array  # The misfit changes like ½ Σ w r².
+    chi2_weights: Array  # The chi² is Σ q r² above its floor.
+
+
+class SketchedData(eqx.Module):
+    """A mix of sources to simulate, and what to compare the outcome with."""
+
+    mix: Array | None  # None stands for each source on its own.
+    observed: Array
+    weights: Array
+    offset: Array  # the squared residual that no model can change, which the mix leaves out
+    count: Array  # of all the problem's data
+    observe: Callable[[Array], Array] | None = None
+    loss: AbstractLoss = LeastSquares()
+    estimates_spectrum: bool = eqx.field(static=True, default=False)
+    expand: Array | None = None  # turns the mix's data into every source's
+    multiplicity: Array | None = None  # in a subset, the data that each datum stands for
+    # The rest are arrays so that they are no part of a program's identity.
+    padding: np.ndarray | Array = eqx.field(default_factory=lambda: np.array(0))  # zero columns
+    is_exact: np.ndarray | Array = eqx.field(default_factory=lambda: np.array(False))
+    scale: np.ndarray | Array = eqx.field(default_factory=lambda: np.array(1.0))  # s² ρ(r / s)
+
+    @property
+    def is_robust(self) -> bool:
+        return not isinstance(self.loss, LeastSquares)
+
+    def width(self, equations: Equations) -> int:
+        return equations.sources.shape[0] if self.mix is None else self.mix.shape[1]
+
+    def size(self, equations: Equations) -> int:
+        """The columns that take a solve. Under `jit`, only `width` is known."""
+        return self.width(equations) - int(self.padding)
+
+    def predicted(self, simulated: Simulated) -> Array:
+        """What to compare `observed` with."""
+        predicted = self._recorded(simulated)
+        if self.estimates_spectrum:
+            return self.spectrum(simulated)[..., None, None] * predicted
+        return predicted
+
+    def spectrum(self, simulated: Simulated) -> Array:
+        """For each frequency, the factor on all the sources that fits the sample best."""
+        predicted, observed = self.weights * self._recorded(simulated), self.weights * self.observed
+        # Scaled first, as squares of small amplitudes would underflow in float32.
+        size = jax.lax.stop_gradient(jnp.abs(predicted).max(axis=(-2, -1), keepdims=True))
+        unit = divide(predicted, size).conj()
+
+        def fitted(weights: Array | float) -> Array:
+            overlap, power = (jnp.sum(weights * unit * x, (-2, -1)) for x in (observed, predicted))
+            return divide(overlap, power.real)
+
+        def reweighted(_: Array, weights: Array) -> Array:
+            squares = jnp.abs(fitted(weights)[..., None, None] * predicted - observed) ** 2
+            return jax.lax.stop_gradient(self._loss_weights(squares)).astype(weights.dtype)
+
+        if not self.is_robust:
+            return fitted(1.0)
+        ones = jnp.ones(unit.shape, size.dtype)
+        return fitted(jax.lax.fori_loop(0, SPECTRUM_REWEIGHTINGS, reweighted, ones))
+
+    def residual(self, simulated: Simulated) -> Residual:
+        """Normalized residuals as one real vector."""
+        difference = self.predicted(simulated) - self.observed
+        residual = jnp.where(self.weights > 0, self.weights * difference, 0)
+        if jnp.iscomplexobj(residual):
+            residual = jnp.stack([residual.real, residual.imag])
+        return residual.ravel()
+
+    def losses(self, residual: Residual) -> Array:
+        """Each datum's share of the misfit, in the shape of `observed`."""
+        squares = self._squares(residual)
+        if not self.is_robust:
+            return self._counted(squares / 2)
+        scale = self.scale.astype(squares.dtype) ** 2
+        return self._counted(scale * self.loss.of_squares(squares / scale))
+
+    def misfit(self, simulated: Simulated) -> Float[Array, ""]:
+        return self.losses(self.residual(simulated)).sum() + self.offset / 2
+
+    def weighted(self, residual: Residual) -> Weighted:
+        squares = self._squares(residual)
+
+        def flat(weights: Array) -> Array:
+            if not weights.ndim:
+                return weights.astype(residual.dtype)
+            return jnp.broadcast_to(weights, self._parts(residual).shape).ravel()
+
+        counts = self._counted(jnp.ones((), residual.dtype))
+        if not self.is_robust:
+            return Weighted(residual, flat(counts), flat(counts / self.count))
+        # While most residuals are large, only those that stand out count as outliers.
+        spread = jnp.maximum(self._spread(squares), jnp.minimum(self.scale, 1))
+        counts = jnp.broadcast_to(counts * (self.weights > 0), squares.shape)
+        means = robust_mean_weights(squares, counts, self.observed.imag == 0, spread)
+        return Weighted(residual, flat(self._loss_weights(squares)), flat(means))
+
+    def summary(self, simulated: Simulated) -> Float[Array, " figures"]:
+        """This sample's entry in each field of a `Misfit`."""
+        residual, floor = self.residual(simulated), self.offset / self.count
+        chi2 = jnp.sum(self.weighted(residual).chi2_weights * residual**2) + floor
+        spread = self._spread(self._squares(residual)) if self.is_robust else 1
+        return jnp.array([self.losses(residual).sum(), chi2, floor, spread, self.count])
+
+    def _recorded(self, simulated: Simulated) -> Array:
+        if self.observe is not None and self.multiplicity is not None:
+            # The map may hold a value for each source, so it gets the columns in their places.
+            assert self.mix is not None
+            sources = len(self.mix)
+            places = jnp.where(self.mix.any(axis=0), self.mix.argmax(axis=0), sources)
+            filled = jnp.ones((*simulated.shape[:-1], sources), simulated.dtype)
+            return self.observe(filled.at[..., places].set(simulated, mode="drop"))
+        recorded = simulated if self.expand is None else matmul(simulated, self.expand)
+        return recorded if self.observe is None else self.observe(recorded)
+
+    def _parts(self, residual: Residual) -> Array:
+        return residual.reshape(-1, *self.observed.shape)
+
+    def _squares(self, residual: Residual) -> Array:
+        return jnp.sum(self._parts(residual) ** 2, axis=0)
+
+    def _counted(self, values: Array) -> Array:
+        return values if self.multiplicity is None else self.multiplicity * values
+
+    def _loss_weights(self, squares: Array) -> Array:
+        return self._counted(self.loss.weights(squares / self.scale.astype(squares.dtype) ** 2))
+
+    def _spread(self, squares: Array) -> Array:
+        used = jnp.broadcast_to(self.weights > 0, squares.shape)
+        return robust_spread(squares, used, self.observed.imag == 0)
+
+
+# One for each part of a problem.
+Sample = tuple[SketchedData, ...]
+
+
+def is_exact(sample: Sample) -> bool:
+    return all(bool(part.is_exact) for part in sample)
+
+
+class Misfit(NamedTuple):
+    """How well a sample is fitted, with an entry for each part of the problem."""
+
+    values: np.ndarray  # of the loss, above the floor
+    chi2s: np.ndarray
+    floors: np.ndarray  # the part of each chi² that no model can change
+    spreads: np.ndarray  # robust standard deviations of the normalized residuals
+    counts: np.ndarray
+
+    @staticmethod
+    def of(summaries: list[Array]) -> "Misfit":
+        return Misfit(*np.array([np.asarray(each) for each in summaries], float).T)
+
+    @property
+    def value(self) -> float:
+        return float(self.values.sum())
+
+    @property
+    def size(self) -> float:
+        """What a gain is compared with. It is `value`, but for the share of outliers."""
+        return float(self.counts @ (self.chi2s - self.floors)) / 2
+
+    @property
+    def chi2(self) -> float:
+        """The worst part's, since each must reach the target."""
+        return float(self.chi2s.max())
+
+    def above_floor(self, target: float) -> tuple[float, float]:
+        """The worst part's chi² and its target, both less its floor."""
+        floor = float(self.floors[self.chi2s.argmax()])
+        return self.chi2 - floor, target - floor

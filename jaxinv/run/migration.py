@@ -1,0 +1,71 @@
+"""The run in a checkpoint of format version 1, as version 2 holds it."""
+
+import math
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxinv.problem.objective import AbstractProblem
+
+OPTIMIZER = {"chi2", "weight", "slow_steps", "params", "sample", "memory"}
+
+
+def from_version_1(running: dict[str, PyTree], problem: AbstractProblem) -> dict[str, PyTree]:
+    """`problem` is the stage at which the run stands."""
+    known, stages = dict(running["fingerprint"]), running["fingerprint"]["number of stages"]
+    for where in [""] if stages == 1 else [f" in stage {n + 1}" for n in range(stages)]:
+        known["loss" + where] = "LeastSquares"
+    known["number of parts"], state = stages, running["state"]
+    if "method.cells" not in known:
+        return running | {"fingerprint": known, "state": _state(state, problem)}
+
+    # `invert_ert` kept its loss, its penalty and its geometric factors in its method.
+    known["loss"] = "StudentT" if known["method.robust"] else "LeastSquares"
+    known["total variation"] = known["method.blocky"]
+    del known["regularizer"], known["observe"]
+    state = {
+        "params": state["here"],
+        "samples": [{}],
+        "scales": np.ones(1),
+        "misfit": None,
+        "weight": None if math.isinf(state["weight"]) else state["weight"],
+        "slow_steps": state["slow_steps"],
+        "memory": {"duals": None, "control": (), "radius": math.inf},
+    }
+    return running | {"fingerprint": known, "state": state}
+
+
+def _state(state: PyTree, problem: AbstractProblem) -> PyTree:
+    """A user's own state is left as it is."""
+    if not isinstance(state, dict):
+        return state
+    if state.keys() == OPTIMIZER:
+        return _optimizer(state, problem)
+    if {"run", "fillings"} <= state.keys():
+        return state | {"run": _state(state["run"], problem)}
+    if {"fit", "ledger"} <= state.keys():
+        rest = {name: value for name, value in state.items() if name not in ("fit", "size")}
+        sizes = {"sizes": (state["size"],)} if "size" in state else {}
+        return rest | sizes | {"inner": _optimizer(state["fit"], problem)}
+    return state
+
+
+def _optimizer(state: dict[str, PyTree], problem: AbstractProblem) -> dict[str, PyTree]:
+    exact, sample, memory = problem.exact[0], state["sample"], state["memory"]
+    count, chi2 = int(exact.count), state["chi2"]
+    floor = float(sample["offset"] if sample else exact.offset) / count
+    figures = {"values": count * (chi2 - floor) / 2, "chi2s": chi2, "floors": floor}
+    figures |= {"spreads": 1.0, "counts": float(count)}
+    if memory is not None and "cg_steps" in memory:
+        control = {name: memory[name] for name in ("cooling", "cg_steps")}
+        memory = {"duals": None, "control": control, "radius": memory.get("radius", math.inf)}
+    elif memory is not None:
+        slope = {name: memory["slope"][name] for name in ("of_misfit", "solves")}
+        renamed = {"own": "of_direction", "move": "last"}
+        memory = {renamed.get(name, name): part for name, part in memory.items()} | {"slope": slope}
+    return {name: state[name] for name in ("params", "weight", "slow_steps")} | {
+        "samples": [sample | {"is_exact": np.array(False)} if sample else {}],
+        "scales": np.ones(1),
+        "misfit": memory and {name: np.array([value]) for name, value in figures.items()},
+        "memory": memory,
+    }
