@@ -7,16 +7,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Inexact
+from jaxtyping import Array, ArrayLike, Inexact, Int
 
 from jaxinv.trees import Jittable, Module, to_device
 from jaxinv.validation import result_shape
 
 # The unknowns lie along one axis, or along the axes of a grid.
 Block = Inexact[Array, "*unknowns columns"]
+Indices = Int[np.ndarray, " entries"]
+Entries = tuple[Indices, Indices, Inexact[Array | np.ndarray, " entries"]]  # rows, columns, values
 
 
 def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
@@ -53,6 +56,20 @@ class AbstractMatrix(AbstractOperator):
     @property
     @abstractmethod
     def dtype(self) -> jnp.dtype: ...
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of unknowns."""
+
+    @abstractmethod
+    def entries(self) -> Entries:
+        """The coordinate form, with both triangles. Repeated entries add up."""
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The same matrix, for inspection or for other solvers."""
+        rows, columns, values = self.entries()
+        return scipy.sparse.csr_array((np.asarray(values), (rows, columns)), (self.size, self.size))
 
     def astype(self: Module, dtype: DTypeLike) -> Module:
         return jax.tree.map(lambda values: values.astype(dtype), self)

@@ -10,7 +10,7 @@ import scipy.sparse
 from jaxtyping import Array, ArrayLike, Inexact, Int
 
 from jaxinv.linalg.fusion import opaque
-from jaxinv.linalg.operator import AbstractMatrix, Block
+from jaxinv.linalg.operator import AbstractMatrix, Block, Entries
 from jaxinv.trees import is_traced, replaced, to_device
 from jaxinv.validation import HostArray, require, require_count, require_finite
 
@@ -86,30 +86,30 @@ class SparseMatrix(AbstractMatrix):
     @property
     def shape(self) -> tuple[int, int]:
         """(size, size)."""
-        return self.sparsity.size, self.sparsity.size
+        return self.size, self.size
+
+    @property
+    def size(self) -> int:
+        return self.sparsity.size
 
     @property
     def dtype(self) -> jnp.dtype:
         return self.values.dtype
 
     def apply(self, block: Block) -> Block:
-        size, flat = self.sparsity.size, block.reshape(-1, block.shape[-1])
+        size, flat = self.size, block.reshape(-1, block.shape[-1])
         if len(flat) != size:
             raise ValueError(f"This sparse matrix acts on {size} values, but got {len(flat)}.")
-        rows, columns = opaque(tuple(map(jnp.asarray, self._indices())))
+        rows, columns = opaque(tuple(map(jnp.asarray, self.entries()[:2])))
         return scatter_product(rows, columns, self.values, flat, size).reshape(block.shape)
 
     def transpose(self) -> "SparseMatrix":
         # Also if it is said to be symmetric, so that a false promise shows in adjoint residuals.
         return replaced(self, transposed=not self.transposed)
 
-    def to_scipy(self) -> scipy.sparse.csr_array:
-        """The same matrix, for inspection or for other solvers."""
-        return scipy.sparse.csr_array((np.asarray(self.values), self._indices()), self.shape)
-
-    def _indices(self) -> tuple[np.ndarray, np.ndarray]:
+    def entries(self) -> Entries:
         rows, columns = self.sparsity.rows, self.sparsity.columns
-        return (columns, rows) if self.transposed else (rows, columns)
+        return (columns, rows, self.values) if self.transposed else (rows, columns, self.values)
 
 
 def from_scipy(matrix: SciPyMatrix, size: int) -> SparseMatrix:

@@ -7,10 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, ArrayLike
 
-from jaxinv.linalg.operator import AbstractMatrix, AbstractOperator, Block
+from jaxinv.linalg.operator import AbstractMatrix, AbstractOperator, Block, Entries
 from jaxinv.trees import array_module, to_device
 
 Offset = tuple[int, ...]
@@ -75,6 +74,10 @@ class Stencil(AbstractMatrix):
         return tuple(map(len, self.coordinates))
 
     @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
     def dtype(self) -> jnp.dtype:
         return next(iter(self.coefficients.values())).dtype
 
@@ -94,9 +97,9 @@ class Stencil(AbstractMatrix):
         return {**self._mirrored(), **self.coefficients} if self.symmetric else self.coefficients
 
     def arrange(self, block: Block) -> Array:
-        if (size := math.prod(block.shape[:-1])) != math.prod(self.shape):
+        if (size := math.prod(block.shape[:-1])) != self.size:
             raise ValueError(
-                f"A stencil on {self.shape} nodes acts on {math.prod(self.shape)} values, "
+                f"A stencil on {self.shape} nodes acts on {self.size} values, "
                 f"but got {size}. A field must be flattened to one column."
             )
         return block.reshape(*self.shape, -1)
@@ -112,17 +115,20 @@ class Stencil(AbstractMatrix):
     def transpose(self) -> "Stencil":
         return self if self.symmetric else Stencil(self._mirrored(), coordinates=self.coordinates)
 
-    def to_scipy(self) -> scipy.sparse.csr_array:
-        """The same matrix, for inspection or for other solvers."""
-        size = math.prod(self.shape)
-        counted = np.arange(1, size + 1).reshape(self.shape)
-        parts = []
-        for offset, values in self.couplings().items():
-            neighbour = np.asarray(shift(jnp.asarray(counted), offset))
-            inside = neighbour > 0
-            parts.append((np.asarray(values)[inside], counted[inside] - 1, neighbour[inside] - 1))
-        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        return scipy.sparse.csr_array((values, (rows, columns)), shape=(size, size))
+    def entries(self) -> Entries:
+        module, parts = array_module(self), []
+        numbers = np.arange(self.size).reshape(self.shape)
+        for offset, values in self.coefficients.items():
+            here, there = (
+                tuple(slice(int(step < 0), -1 if step > 0 else None) for step in steps)
+                for steps in (offset, opposite(offset))
+            )
+            rows, columns = numbers[here].ravel(), numbers[there].ravel()
+            parts.append((rows, columns, module.asarray(values)[here].ravel()))
+            if self.symmetric and any(offset):
+                parts.append((columns, rows, parts[-1][2]))
+        rows, columns, values = zip(*parts, strict=True)
+        return np.concatenate(rows), np.concatenate(columns), module.concatenate(values)
 
     def _mirrored(self) -> dict[Offset, Array]:
         return {opposite(o): shift(c, opposite(o)) for o, c in self.coefficients.items()}

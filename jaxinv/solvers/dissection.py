@@ -26,7 +26,7 @@ from jaxinv.solvers.analysis import (
     unknowns,
 )
 from jaxinv.solvers.level_factors import factorize_levels, unpacked
-from jaxinv.solvers.solver import AbstractSolver, Correction, Solution
+from jaxinv.solvers.solver import AbstractSolver, Solution
 from jaxinv.trees import replaced
 
 
@@ -87,17 +87,6 @@ class NestedDissection(AbstractSolver):
         stencil = _require_planar(factors.matrix)
         levels = unpacked(factors.packed.view(stencil.dtype), stencil)
         return super().solve(operator, levels.transpose() if factors.transposed else levels, b)
-
-    def correct(
-        self,
-        operator: AbstractOperator,
-        inverse: AbstractOperator,
-        residual: Block,
-        tolerance: Array,
-        budget: Array,
-    ) -> Correction:
-        active = budget > 0
-        return Correction(active * inverse.apply(residual), active.astype(budget.dtype), active)
 
     def chunk_width(self, size: int) -> int:
         # Wide chunks reuse the factors; narrow ones touch less fresh memory.

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,14 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
 from jaxinv.linalg.columns import batched_as_columns, divide, map_chunks, norm
 from jaxinv.linalg.operator import AbstractOperator, Block, as_operator, product_dtype
 from jaxinv.solvers import kernels
+from jaxinv.solvers.custom import CustomInverse, SystemMatrix
 from jaxinv.solvers.failure import FAILED_SOLVE
-from jaxinv.trees import is_traced
-from jaxinv.validation import require_choice, require_count, require_fraction
+from jaxinv.trees import is_traced, replaced
+from jaxinv.validation import blamed, require_choice, require_count, require_fraction
 
 ACCELERATOR_VALUES = 2**28  # that the columns of one chunk may hold on a GPU or TPU
 FLOAT64_ADVICE = (
@@ -62,7 +64,17 @@ class Correction(NamedTuple):
 
 
 class AbstractSolver(eqx.Module):
-    """A method for A x = b."""
+    """A method for A x = b. A solver of your own defines `prepare` and `apply_inverse`.
+
+    It then runs under any physics and any transformation. Neither method is differentiated:
+    tangent and adjoint solves call `apply_inverse` again. Each column is judged by its true
+    residual, and improved by iterative refinement for as long as every round halves that.
+
+    Args:
+        rtol: the bound on ‖b − A x‖ / ‖b‖ for each column, with the defaults of `CG`.
+        max_steps: the most calls of `apply_inverse` for a column.
+        on_failure: "raise", "nan" or "accept", as for `CG`.
+    """
 
     rtol: float | None = eqx.field(static=True, default=None, kw_only=True)
     max_steps: int = eqx.field(static=True, default=10_000, kw_only=True)
@@ -73,12 +85,39 @@ class AbstractSolver(eqx.Module):
             require_fraction("rtol", self.rtol)
         require_count("max_steps", self.max_steps)
         require_choice("on_failure", self.on_failure, ("raise", "nan", "accept"))
+        for method in ("prepare", "apply_inverse") if self._is_custom else ():
+            if getattr(type(self), method) is getattr(AbstractSolver, method):
+                raise TypeError(
+                    f"{self.name} lacks {method}. A solver defines prepare(self, matrix) and "
+                    "apply_inverse(self, state, b, transposed)."
+                )
 
-    @abstractmethod
+    def prepare(self, matrix: SystemMatrix) -> PyTree:
+        """The work done once per matrix, such as a factorization, as any pytree of arrays."""
+        raise NotImplementedError
+
+    def apply_inverse(
+        self, state: PyTree, b: Inexact[Array, "unknowns columns"], transposed: bool
+    ) -> Inexact[Array, "unknowns columns"]:
+        """A⁻¹ b, exactly or roughly. It must run under `jit`.
+
+        Args:
+            state: what `prepare` returned.
+            b: right-hand sides of the matrix's type. Some may be zero.
+            transposed: a Python bool that asks for A⁻ᵀ b, with no conjugation.
+        """
+        raise NotImplementedError
+
     def set_up(self, operator: AbstractOperator, size: int, dtype: DTypeLike) -> AbstractOperator:
-        """The work done once per matrix: an exact or approximate inverse."""
+        """An exact or approximate inverse. The built-in solvers make theirs directly."""
+        with blamed(f"{self.name}.prepare"):
+            state = self.prepare(SystemMatrix(operator, size, np.dtype(dtype)))
+        return CustomInverse(self.name, eqx.Partial(type(self).apply_inverse, self), state)
 
-    @abstractmethod
+    def after_set_up(self) -> "AbstractSolver":
+        """Without the leaves, which live on in the inverse: not all can leave a jitted function."""
+        return jax.tree.map(lambda _: None, self)
+
     def correct(
         self,
         operator: AbstractOperator,
@@ -88,10 +127,13 @@ class AbstractSolver(eqx.Module):
         budget: Int[Array, " columns"],
     ) -> Correction:
         """Solve for `residual` to an absolute `tolerance`, in at most `budget` steps a column."""
+        active = budget > 0
+        value = jnp.where(active, inverse.apply(residual), 0)  # A zero column may give NaN.
+        return Correction(value, active.astype(budget.dtype), active)
 
-    @abstractmethod
     def chunk_width(self, size: int) -> int:
         """How many columns a CPU solves side by side in pure JAX."""
+        return sys.maxsize
 
     @property
     def vectors_per_column(self) -> int:
@@ -177,6 +219,8 @@ class AbstractSolver(eqx.Module):
         cause = "."
         if jnp.finfo(dtype).bits < 64:
             cause = f" in float32, which may be too coarse for it. {FLOAT64_ADVICE}"
+        if self._is_custom:
+            cause += f" Check {self.name}.apply_inverse, with and without transposed."
         return (
             f"{FAILED_SOLVE}{cause} If an optimizer or a sampler tried this model, give the solver "
             'on_failure="nan", so that the trial can be rejected. Otherwise check that the matrix '
@@ -190,6 +234,10 @@ class AbstractSolver(eqx.Module):
     @property
     def name(self) -> str:
         return type(self).__name__
+
+    @property
+    def _is_custom(self) -> bool:
+        return type(self).set_up is AbstractSolver.set_up
 
     def _run_chunk(
         self, operator: AbstractOperator, inverse: AbstractOperator, b: Block
@@ -243,6 +291,9 @@ class AbstractKrylovSolver(AbstractSolver):
         if product_dtype("preconditioner", self.preconditioner, size, dtype) != dtype:
             raise TypeError(f"The preconditioner returns a wider type than the system's {dtype}.")
         return as_operator(self.preconditioner, size, dtype)
+
+    def after_set_up(self) -> AbstractSolver:
+        return replaced(self, preconditioner=None)  # Its static parts may hold closures too.
 
     def chunk_width(self, size: int) -> int:
         # An iteration sweeps its vectors many times, so they should stay in cache. Fewer than four

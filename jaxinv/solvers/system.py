@@ -1,6 +1,5 @@
 """The differentiable solve."""
 
-import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -24,7 +23,7 @@ from jaxinv.linalg.operator import (
 )
 from jaxinv.solvers.failure import plain_failures
 from jaxinv.solvers.gmres import GMRES
-from jaxinv.solvers.solver import AbstractKrylovSolver, AbstractSolver, Solution
+from jaxinv.solvers.solver import AbstractSolver, Solution
 from jaxinv.trees import replaced, to_device
 from jaxinv.validation import require_array, require_finite
 
@@ -40,7 +39,7 @@ def solve(matvec: LinearMapLike, b: ArrayLike, *, solver: AbstractSolver | None 
         matvec: the linear function x ↦ A x of one vector, a `Stencil`, a `SparseMatrix`, or a
             dense or SciPy sparse matrix.
         b: of shape (n,) or (n, k), real or complex.
-        solver: `CG`, `BiCGStab`, `GMRES` (the default) or `NestedDissection`.
+        solver: `CG`, `BiCGStab`, `GMRES` (the default), `NestedDissection` or your own.
     """
     require_array("b", b)
     b = to_device(b, least=float)
@@ -83,16 +82,13 @@ class System(eqx.Module):
         self.dtype = jnp.dtype(dtype)
         solver = solver.suited_to(matrix, self.dtype, copies)
         self.inverse = _constant(solver.set_up(_constant(self.operator), size, self.dtype))
-        if isinstance(solver, AbstractKrylovSolver):
-            # It lives on in `inverse`; a closure here could not leave a jitted function.
-            solver = dataclasses.replace(solver, preconditioner=None)
-        self.solver = solver
+        self.solver = solver.after_set_up()
 
     def without_raising(self) -> "System":
         """The same, but a solve that would raise gives NaN."""
         if self.solver.on_failure != "raise":
             return self
-        return replaced(self, solver=dataclasses.replace(self.solver, on_failure="nan"))
+        return replaced(self, solver=replaced(self.solver, on_failure="nan"))
 
     @eqx.filter_jit
     def solve(self, b: Block, transposed: bool = False) -> Solution:
