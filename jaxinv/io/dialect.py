@@ -34,13 +34,10 @@ def _as_unicode(content: bytes) -> str:
 def split_comment(row: str) -> tuple[str, str]:
     mark = re.search(r'^[\s"]*[#!]|(?<=[\d\s])[#!](?!DIV|N/A|NUM|VALUE|REF)', row)
     # After words it is data, as in a line named L1#2. So is a spreadsheet's #N/A.
-    if (
-        mark is not None
-        and re.search(r"[a-cf-z]", row[: mark.start()], re.I)
-        and re.search(r"\d.*[,;\t]|[,;\t].*\d", row)
-    ):
-        mark = None
-    return (row, "") if mark is None else (row[: mark.start()], row[mark.end() :] or " ")
+    follows_words = mark is not None and re.search(r"[a-cf-z]", row[: mark.start()], re.I)
+    if mark is None or (follows_words and re.search(r"\d.*[,;\t]|[,;\t].*\d", row)):
+        return row, ""
+    return row[: mark.start()], row[mark.end() :] or " "
 
 
 def find_separator(rows: list[str]) -> str | None:
@@ -70,14 +67,11 @@ def has_mostly_points(rows: list[str]) -> bool:
 
 
 def has_decimal_commas(fields: list[str], separator: str | None) -> bool:
-    commas, points = (
-        [
-            field
-            for field in fields
-            if re.fullmatch(rf"[+-]?\d*[{mark}]\d*([ed][+-]?\d+)?", field, re.I)
-        ]
-        for mark in ",."
-    )
+    def numbers_with(mark: str) -> list[str]:
+        pattern = rf"[+-]?\d*[{mark}]\d*([ed][+-]?\d+)?"
+        return [field for field in fields if re.fullmatch(pattern, field, re.I)]
+
+    commas, points = map(numbers_with, ",.")
     # Between commas, quoted values such as "1,234" prove nothing by themselves.
     if separator == "," and all(map(could_be_thousands, commas)):
         return False

@@ -29,11 +29,11 @@ def byte_order(head: bytes) -> str | None:
 
 
 class SegyFile:
-    """Damage raises ValueError. `warn` is told what had to be assumed."""
+    """Damage raises ValueError. `note` is told what had to be assumed."""
 
-    def __init__(self, path: Path, order: str, warn: Callable[[str], None]) -> None:
+    def __init__(self, path: Path, order: str, note: Callable[[str], None]) -> None:
         content = np.memmap(path, np.uint8, "r")
-        self._path, self._order, self._warn = path, order, warn
+        self._path, self._order, self.note = path, order, note
         self.format = _word(content, 3225, f"{order}u2")
         if self.format not in _TYPES:
             name = _REFUSED.get(self.format, "which the standard does not define")
@@ -70,7 +70,7 @@ class SegyFile:
         # A line that crosses the grid obliquely has both numbers too, but fills little of it.
         if min(sizes) < 2 or count <= max(sizes) or 2 * count <= math.prod(sizes):
             return self._on_line()
-        self._warn(
+        self.note(
             f"its trace headers make it a 3-D model of {sizes[0]} inlines and {sizes[1]} "
             "crosslines, but the traces are returned side by side as stored. Pass "
             f"shape=({sizes[0]}, {sizes[1]}, samples)"
@@ -88,7 +88,7 @@ class SegyFile:
                 self._check_steps(np.sort(numbers), "traces")
                 if len(set(np.sign(np.diff(numbers)))) < 2:
                     break
-                self._warn(f"its traces are put in the order of their numbers at byte {byte}")
+                self.note(f"its traces are put in the order of their numbers at byte {byte}")
                 return np.argsort(numbers)
         return np.arange(count)
 
@@ -105,7 +105,7 @@ class SegyFile:
             self._check_steps(np.unique(crosslines), "crosslines")
             if sizes == grid.shape:
                 return grid
-            self._warn("shape has the crosslines first, and so has the model that is returned")
+            self.note("shape has the crosslines first, and so has the model that is returned")
             return grid.T
         for pair in _OTHER_NUMBERS + _COORDINATES:
             try:
@@ -120,20 +120,18 @@ class SegyFile:
             if fitting := [each for each in (grid, grid.T) if each.shape == sizes]:
                 return min(fitting, key=lambda each: each[0, -1])
         for axis, numbers in enumerate((inlines, crosslines)):  # One number groups the traces.
-            if (
-                np.unique(numbers, return_counts=True)[1].tolist()
-                == [sizes[1 - axis]] * sizes[axis]
-            ):
+            counts = np.unique(numbers, return_counts=True)[1]
+            if counts.tolist() == [sizes[1 - axis]] * sizes[axis]:
                 groups = np.argsort(numbers, kind="stable").reshape(sizes[axis], -1)
                 return groups.T if axis else groups
         if min(sizes) > 1 and math.prod(sizes) == count:
-            self._warn("its trace headers give no grid, so the traces are taken inline by inline")
+            self.note("its trace headers give no grid, so the traces are taken inline by inline")
         return np.arange(count)
 
     def _check_steps(self, numbers: np.ndarray, what: str) -> None:
         steps = np.diff(numbers)
         for gap in np.flatnonzero(steps > 1.5 * np.median(steps))[:1] if len(steps) else ():
-            self._warn(
+            self.note(
                 f"{what} seem to be missing between the numbers {numbers[gap]} and "
                 f"{numbers[gap + 1]}. The others are taken as evenly spaced"
             )

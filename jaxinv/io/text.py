@@ -73,6 +73,10 @@ class TextFile:
         fields = [field for line in self.lines[:SAMPLED_LINES] for field in line.fields]
         self._foreign_mark = "." if dialect.has_decimal_commas(fields, self.separator) else ","
 
+    def rows(self, start: int = 0, stop: int | None = None) -> list[Line]:
+        """Those of `lines[start:stop]` that hold more than a comment."""
+        return [line for line in self.lines[start:stop] if line.fields]
+
     def require_whole(self) -> None:
         is_open = bool(self.lines) and self.lines[-1].number == len(self._rows)
         if is_open and dialect.is_cut_short([line.fields for line in self.lines[-12:]]):

@@ -1,14 +1,13 @@
 """Velocity models: NumPy files, raw float32 and SEG-Y."""
 
 import math
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from jaxinv.io import segy
-from jaxinv.validation import FormatError, require_choice, require_count, require_positive
+from jaxinv.validation import FormatError, require_choice, require_count, require_positive, warn
 
 # Wide enough for any unit. Bytes that are read in the wrong order fall outside.
 READABLE = 1e-4, 1e7
@@ -47,7 +46,7 @@ def read_velocity(
         elif (order := segy.byte_order(head)) is not None:
             if depth_axis == "first":
                 raise ValueError('SEG-Y traces run in depth, so depth_axis must be "last"')
-            values = _read_segy(path, order, shape, notes.append)
+            values = _read_segy(segy.SegyFile(path, order, notes.append), shape)
         elif shape is None:
             raise ValueError(
                 "it is neither .npy nor SEG-Y. If it is raw float32, pass the shape of its "
@@ -71,7 +70,7 @@ def read_velocity(
             "m/s, km/s and ft/s alike. Check their unit and their number format"
         )
     for note in notes:
-        warnings.warn(f"{path}: {note}.", stacklevel=2)
+        warn(f"{path}: {note}.")
     values = values.T if depth_axis == "first" else values
     return np.array(values, float, order="C")
 
@@ -95,18 +94,15 @@ def _read_raw(path: Path) -> np.ndarray:
         )
 
 
-def _read_segy(
-    path: Path, order: str, shape: Sequence[int] | None, warn: Callable[[str], None]
-) -> np.ndarray:
-    file = segy.SegyFile(path, order, warn)
-    values = _segy_velocities(file, warn)[file.places(shape).ravel()]
+def _read_segy(file: segy.SegyFile, shape: Sequence[int] | None) -> np.ndarray:
+    values = _segy_velocities(file)[file.places(shape).ravel()]
     if shape is not None and (math.prod(shape[:-1]), shape[-1]) != values.shape:
         traces, samples = values.shape
         raise ValueError(f"its {traces} traces of {samples} samples are no {tuple(shape)}")
     return values.reshape(shape or values.shape)
 
 
-def _segy_velocities(file: segy.SegyFile, warn: Callable[[str], None]) -> np.ndarray:
+def _segy_velocities(file: segy.SegyFile) -> np.ndarray:
     """Writers often mistake the two kinds of float for each other."""
     values = file.samples(file.format)
     if file.format not in (segy.IBM, segy.IEEE):
@@ -116,14 +112,14 @@ def _segy_velocities(file: segy.SegyFile, warn: Callable[[str], None]) -> np.nda
     if _plausible_share(values) < 0.9:  # A few spikes prove nothing.
         other = file.samples(segy.IEEE if is_ibm else segy.IBM)
         if _plausible_share(other) == 1:
-            warn(
+            file.note(
                 f"its header labels the samples as {label} floats, which gives implausible "
                 f"velocities. They are read as {kind} floats"
             )
             return other
     # In the wrong format, rock looks like soil: below 1 km/s as IBM, or 140 to 650 m/s as IEEE.
     elif values.max() < 1 if is_ibm else 140 < values.min() <= values.max() < 650:
-        warn(
+        file.note(
             f"its velocities reach only {values.max():.4g}. If that is too slow, its samples are "
             f"{kind} floats that the header labels as {label}"
         )

@@ -108,9 +108,8 @@ def unit_factors(file: TextFile, header: list[Column], line: Line) -> dict[str, 
 
 
 def _column(cell: str) -> Column:
-    text = (
-        cell.lower().replace("ω", "ohm").replace("ρ", "rho").replace("μ", "u").replace("v/i", "vi")
-    )
+    text = cell.lower().translate({ord("ω"): "ohm", ord("ρ"): "rho", ord("μ"): "u"})
+    text = text.replace("v/i", "vi")
     name, unit = [*re.split(r"[/(\[]|(?=%)", text, maxsplit=1), ""][:2]
     name, unit = (re.sub(r"[\s\])*.·_-]", "", part) for part in (name, unit))
     if re.fullmatch("[xyz]m?", unit) and name + unit[0] in _ALIASES:  # A(x), or C1(xm) in metres

@@ -95,12 +95,8 @@ def _named(file: TextFile) -> tuple[dict[str, np.ndarray], list[int], list] | No
         unnamed = [c for c in header if c.spelling and c.name not in ("x", "y", *_BESIDE)]
         if not has_z and unnamed:
             raise file.error("no column is named z or elevation", line)
-        kept = [
-            c._replace(
-                name="valid" if c.spelling == "buried" else c.name if c.name in set("xyz") else ""
-            )
-            for c in header
-        ]
+        kept = [c if c.name in set("xyz") else c._replace(name="") for c in header]
+        kept = [c._replace(name="valid") if c.spelling == "buried" else c for c in kept]
         columns, lines = read_columns(file, kept, place)
         for row in np.flatnonzero(columns.pop("valid", 0))[:1]:
             cause = "buried electrodes, in the ground or under water, cannot be read"
@@ -114,14 +110,14 @@ def _named(file: TextFile) -> tuple[dict[str, np.ndarray], list[int], list] | No
 
 def _labels(file: TextFile, header: list[Column], place: int) -> list[tuple[float, ...]]:
     column = next((i for i, c in enumerate(header) if c.spelling == "label"), None)
-    rows = [line.cells for line in file.lines[place + 1 :] if line.fields]
+    rows = [line.cells for line in file.rows(place + 1)]
     if column is None or min(map(len, rows)) <= column:
         return []
     return [tuple(map(float, re.findall(r"\d+", row[column]))) for row in rows]
 
 
 def _bare(file: TextFile) -> tuple[dict[str, np.ndarray], list[int], list]:
-    rows = file.from_first_row([line for line in file.lines if line.fields])
+    rows = file.from_first_row(file.rows())
     if len(rows) > 2 and len(rows[0].fields) <= 2 <= len(rows[1].fields):
         # UBC's topography files start with the number of points, and a default elevation.
         first, second = (file.number(row.fields[0]) for row in rows[:2])
@@ -132,11 +128,8 @@ def _bare(file: TextFile) -> tuple[dict[str, np.ndarray], list[int], list]:
         raise file.error("a list of electrodes needs the columns z, or x and z, or x, y and z")
     width = len(rows[0].fields)
     table = np.array([file.require_numbers(row, [width], "a position") for row in rows])
-    if (
-        width == 3
-        and np.array_equal(table[:, 0], np.arange(1, len(rows) + 1))
-        and np.ptp(table[:, 1])
-    ):
+    is_counted = np.array_equal(table[:, 0], np.arange(1, len(rows) + 1))
+    if width == 3 and is_counted and np.ptp(table[:, 1]):
         table = table[:, 1:]  # The first column counts the electrodes.
     columns = dict(zip(("z", "xz", "xyz")[table.shape[1] - 1], table.T, strict=True))
     return columns, [row.number for row in rows], []

@@ -38,5 +38,6 @@ def at_places(file: TextFile, numbers: np.ndarray, places: np.ndarray, lines: li
     """`places` are (distance, elevation), and an infinite distance is remote."""
     readings = checked_numbers(file, numbers, len(places), np.array(lines))
     profile = Profile(along_x(*places.T), np.full(len(places), lines[0]), readings, np.array(lines))
+    profile.is_placed = True
     drop_electrodes(profile, np.isinf(places[:, 0]))
     return profile

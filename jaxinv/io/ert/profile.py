@@ -28,6 +28,7 @@ class Profile:
     resistance: np.ndarray | None = None
     error: np.ndarray | None = None
     valid: np.ndarray | None = None
+    is_placed: bool = False  # Its positions are already those of a file of electrodes.
 
     def take_columns(
         self, file: TextFile, columns: dict[str, np.ndarray], header: list[Column], line: Line

@@ -19,11 +19,8 @@ def matches(file: TextFile) -> bool:
     rows = [file.leading_numbers(line) for line in lines[1:]]
     width = usual_width(lines[1:])
     lead = _lead(width)
-    sound = [
-        row
-        for row in rows
-        if len(row) == width and all(value.is_integer() and value >= 0 for value in row[:lead])
-    ]
+    whole = (row for row in rows if len(row) == width)
+    sound = [row for row in whole if all(v.is_integer() and v >= 0 for v in row[:lead])]
     if not PLAIN < width < WITH_STRINGS + 5 or 3 * len(sound) < 2 * len(rows):
         return False
     # A mesh's list of cells has only whole numbers, and a list of points repeats no number.
@@ -35,8 +32,7 @@ def matches(file: TextFile) -> bool:
     return is_measured and is_counted and bool(np.ptp(electrodes, axis=1).all())
 
 
-def read(file: TextFile, listing: Listing | None, spacing: float | None) -> tuple[Profile, bool]:
-    """The profile, and whether its positions are those of the listing."""
+def read(file: TextFile, listing: Listing | None, spacing: float | None) -> Profile:
     counter, *rest = _lines(file, None)
     count = file.require_count(counter, "readings", MAX_READINGS)
     announced = f"line {counter.number} announces {count} readings"
@@ -56,8 +52,7 @@ def read(file: TextFile, listing: Listing | None, spacing: float | None) -> tupl
     labels = table[:, 1:lead].reshape(count, 4, -1)
     checked_numbers(file, labels[..., -1], MAX_READINGS, np.array(lines))
 
-    placed = listing is not None and spacing is None and listing.has_distances
-    if listing is not None and placed:
+    if listing is not None and spacing is None and listing.has_distances:
         profile = at_places(file, _rows_in(file, listing, labels, lines), listing.places, lines)
     elif (strings := _strings(labels)) > 1:
         raise file.error(
@@ -72,12 +67,12 @@ def read(file: TextFile, listing: Listing | None, spacing: float | None) -> tupl
         profile = at_spacing(file, labels[..., -1], spacing, lines)
     profile.resistance = table[:, lead]
     profile.error = _errors(file, table[:, lead:])
-    return profile, placed
+    return profile
 
 
 def _lines(file: TextFile, limit: int | None) -> list[Line]:
     """The lines with fields, from the count on."""
-    lines = [line for line in file.lines[:limit] if line.fields]
+    lines = file.rows(stop=limit)
     start = next((i for i, line in enumerate(lines[:5]) if is_count(file, line)), len(lines))
     return lines[start:]
 

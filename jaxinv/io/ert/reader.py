@@ -1,6 +1,5 @@
 """Telling a profile's format from its content."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,7 @@ from jaxinv.io.ert.profile import Profile, detach_remote_electrodes, to_survey
 from jaxinv.io.ert.signs import SIGNS, mend_signs
 from jaxinv.io.text import NotTextError, TextFile
 from jaxinv.physics.ert.survey import ERTSurvey
-from jaxinv.validation import FormatError, require_choice, require_positive
+from jaxinv.validation import FormatError, require_choice, require_positive, warn
 
 
 def read_ert(
@@ -47,23 +46,20 @@ def read_ert(
         raise FormatError(f"{error} It is in {unknown.KNOWN}.") from None
     with np.errstate(all="ignore"):  # Unusable values become NaN, and the survey lists them.
         listing = None if electrodes is None else read_electrodes(TextFile(electrodes))
-        profile, placed = _read_profile(file, listing, spacing)
+        profile = _read_profile(file, listing, spacing)
         detach_remote_electrodes(file, profile)
-        if listing is not None and not placed:
+        if listing is not None and not profile.is_placed:
             place_electrodes(file, profile, listing)
         mend_deviations(file, profile)
         survey = to_survey(file, profile)
         if mend_signs(file, profile, survey, sign):
             survey = to_survey(file, profile)
     for note in file.notes + ([] if listing is None else listing.file.notes):
-        warnings.warn(note, stacklevel=2)
+        warn(note)
     return survey
 
 
-def _read_profile(
-    file: TextFile, listing: Listing | None, spacing: float | None
-) -> tuple[Profile, bool]:
-    """The profile, and whether its positions are already those of the listing."""
+def _read_profile(file: TextFile, listing: Listing | None, spacing: float | None) -> Profile:
     unknown.refuse_foreign(file)
     formats = {
         sting: sting.matches,
@@ -83,7 +79,7 @@ def _read_profile(
         return protocol.read(file, listing, spacing)
     if spacing is not None and found is not sting:
         raise file.error("the spacing is only for files that number their electrodes")
-    return found.read(file), False
+    return found.read(file)
 
 
 def _is_table(file: TextFile) -> bool:

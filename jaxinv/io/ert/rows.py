@@ -15,7 +15,7 @@ def read_columns(
 
     An empty cell is NaN.
     """
-    lines = [line for line in file.lines[place + 1 :] if line.fields]
+    lines = file.rows(place + 1)
     if not lines:
         raise file.error("no rows follow the header", file.lines[place])
     by_blanks = file.separator is None or len(lines[0].cells) < 2

@@ -20,7 +20,7 @@ def matches(file: TextFile) -> bool:
 def read(file: TextFile) -> Profile:
     start = next(index for index, line in enumerate(file.lines) if _is_record(file, line))
     header = " ".join(field for line in file.lines[:start] for field in line.fields).lower()
-    lines = [line for line in file.lines[start:] if line.fields]
+    lines = file.rows(start)
     axes = min(max(max(_position_count(file, line) for line in lines[:20]) // 4, 1), 3)
     wanted = {RESISTANCE: "V/I", RESISTIVITY: "the apparent resistivity"}
     wanted |= dict.fromkeys(range(POSITIONS, POSITIONS + 4 * axes), "a position")

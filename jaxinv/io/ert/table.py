@@ -36,7 +36,7 @@ def _first_width(file: TextFile, place: int) -> int:
 
 
 def _rows_follow(file: TextFile, place: int) -> bool:
-    lines = [line for line in file.lines[place + 1 : place + 20] if line.fields]
+    lines = file.rows(place + 1, place + 20)
     counts = [sum(file.number(field) is not None for field in line.fields) for line in lines]
     return 3 * sum(count > 2 for count in counts) >= len(lines)
 
@@ -47,10 +47,8 @@ def _is_prose(header: list[Column]) -> bool:
     return "kkk" not in known
 
 
-def read(
-    file: TextFile, electrodes: np.ndarray | None, spacing: float | None
-) -> tuple[Profile, bool]:
-    """The profile, and whether it stands on `electrodes`, which are (distance, elevation)."""
+def read(file: TextFile, electrodes: np.ndarray | None, spacing: float | None) -> Profile:
+    """`electrodes` are (distance, elevation), for a table that numbers them."""
     if is_abem := abem.matches(file):
         place, header = 0, abem.isolate_table(file)
     else:
@@ -77,16 +75,20 @@ def read(
         else:
             file.note(f"no column gives {role.upper()}, so it is remote")
     if "ax" in columns:
-        profile, numbered = _by_position(file, columns, lines), False
+        profile = _by_position(file, columns, lines)
     else:
-        profile, numbered = _by_role(file, columns, lines, bool(units["a"]), electrodes, spacing)
+        profile = _by_role(file, columns, lines, bool(units["a"]), electrodes, spacing)
     profile.take_columns(file, columns, header, file.lines[place])
     if (is_syscal or is_abem) and empty.any():
         _doubt_poles(file, profile, empty)
-    if numbered and profile.resistance is None and profile.apparent_resistivity is not None:
+    if (
+        profile.is_placed
+        and profile.resistance is None
+        and profile.apparent_resistivity is not None
+    ):
         level = profile.positions * (1, 1, 0)
         profile.resistance = profile.apparent_resistivity / flat_factor(level, profile.readings)
-    return profile, numbered
+    return profile
 
 
 def _doubt_poles(file: TextFile, profile: Profile, empty: np.ndarray) -> None:
@@ -115,11 +117,7 @@ def _in_syscal(column: Column) -> Column:
 
 
 def _by_position(file: TextFile, columns: dict[str, np.ndarray], lines: list[int]) -> Profile:
-    absent = {
-        "x": np.full(len(lines), np.inf),
-        "y": np.zeros(len(lines)),
-        "z": np.zeros(len(lines)),
-    }
+    absent = dict(zip("xyz", along_x(np.full(len(lines), np.inf)).T, strict=True))
     parts = [[columns.get(role + axis, absent[axis]) for axis in "xyz"] for role in ROLES]
     return from_coordinates(file, np.array(parts).transpose(2, 0, 1), lines)
 
@@ -131,24 +129,24 @@ def _by_role(
     has_unit: bool,
     electrodes: np.ndarray | None,
     spacing: float | None,
-) -> tuple[Profile, bool]:
+) -> Profile:
     """Columns named a, b, m and n, which may hold positions or electrode numbers."""
     values = np.column_stack([columns.get(role, np.full(len(lines), np.inf)) for role in ROLES])
     numbers, given = np.where(np.isinf(values), 0, values), values[np.isfinite(values)]
     could_count = not has_unit and ((given % 1 == 0) & (given >= 0)).all() and numbers[:, ::2].all()
     if spacing is not None and not has_unit:
         if could_count:
-            return at_spacing(file, numbers, spacing, lines), False
-        return from_coordinates(file, along_x(spacing * values), lines), False
+            return at_spacing(file, numbers, spacing, lines)
+        return from_coordinates(file, along_x(spacing * values), lines)
     has_neighbours = 1 in np.diff(np.unique(numbers[numbers > 0]))
     if could_count and electrodes is not None and not np.isnan(electrodes).any():
         are_listed_places = np.isin(given, electrodes[:, 0]).all()
         if has_neighbours or (given.max() <= len(electrodes) and not are_listed_places):
-            return at_places(file, numbers, electrodes, lines), True
+            return at_places(file, numbers, electrodes, lines)
     if could_count and has_neighbours:
         raise file.error(
             "a, b, m and n may be electrode numbers or positions. For numbers, give the spacing "
             "or a file of electrodes. For positions, name the columns ax, bx, mx and nx",
             lines[0],
         )
-    return from_coordinates(file, along_x(values), lines), False
+    return from_coordinates(file, along_x(values), lines)

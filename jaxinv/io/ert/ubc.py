@@ -18,9 +18,7 @@ _WIDTHS = {2: (3, 4), 3: (3, 4), 5: (5, 6), 7: (7, 8)}
 
 def is_marked(file: TextFile) -> bool:
     """Whether it has the keywords or the comments that only this format has."""
-    return (
-        re.search(r'^[\s"]*(COMMON_CURRENT|IPTYPE|!)', file.text[:10_000], re.I | re.M) is not None
-    )
+    return bool(re.search(r'^[\s"]*(COMMON_CURRENT|IPTYPE|!)', file.text[:10_000], re.I | re.M))
 
 
 def matches(file: TextFile) -> bool:
@@ -119,9 +117,8 @@ def read(file: TextFile) -> Profile:
     coordinates = along_x(table[:, 0:8:2], table[:, 1:8:2])
     for pole, near, far in zip(poles, (0, 2), (1, 3), strict=True):
         # A pole is written as a dipole whose ends coincide.
-        coordinates[pole | (coordinates[:, near] == coordinates[:, far]).all(axis=1), far, 0] = (
-            np.inf
-        )
+        coincide = (coordinates[:, near] == coordinates[:, far]).all(axis=1)
+        coordinates[pole | coincide, far, 0] = np.inf
     profile = from_coordinates(file, coordinates, numbers)
     profile.resistance = table[:, 8]
     if table.shape[1] > 9:
@@ -134,12 +131,8 @@ def read(file: TextFile) -> Profile:
 
 def _rows(file: TextFile, limit: int | None) -> list[Line]:
     """The lines with fields, after the title."""
-    lines = [line for line in file.lines[:limit] if line.fields]
-    return [
-        line
-        for line in file.from_first_row(lines)
-        if not line.fields[0].upper().startswith("IPTYPE")
-    ]
+    lines = file.from_first_row(file.rows(stop=limit))
+    return [line for line in lines if not line.fields[0].upper().startswith("IPTYPE")]
 
 
 def _with_elevations(x: list[float]) -> list[float]:

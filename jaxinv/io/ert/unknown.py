@@ -30,7 +30,7 @@ def refuse_foreign(file: TextFile) -> None:
 
 
 def refusal(file: TextFile) -> FormatError:
-    lines = [line for line in file.lines[:200] if line.fields]
+    lines = file.rows(stop=200)
     rows = [[n for n in map(file.number, line.fields) if n is not None] for line in lines]
     width = (Counter(map(len, rows)).most_common(1) or [(0, 0)])[0][0]
     table = np.array([row for row in rows if len(row) == width])

@@ -39,7 +39,7 @@ def matches(file: TextFile) -> bool:
         return True
     if (start := header_start(file)) is None:
         return False
-    lines = [line for line in file.lines if line.fields][start:]
+    lines = file.rows()[start:]
     if any(re.search(_HEADINGS, " ".join(line.fields), re.I) for line in lines[2:12]):
         return True
     rows = [file.leading_numbers(line) for line in lines[:30]]
@@ -65,7 +65,7 @@ def matches(file: TextFile) -> bool:
 
 def _is_res3dinv(file: TextFile) -> bool:
     """Its header gives the grid's size and its spacings in x and y, before the array type."""
-    lines = file.from_first_row([line for line in file.lines[:60] if line.fields])
+    lines = file.from_first_row(file.rows(stop=60))
     rows = [file.leading_numbers(line) for line in lines]
     above = list(itertools.takewhile(lambda row: 0 < len(row) < 3, rows))
     head, widths = list(itertools.chain(*above)), "".join(str(len(row)) for row in above)
@@ -90,7 +90,7 @@ def _is_unified(file: TextFile) -> bool:
 
 def header_start(file: TextFile) -> int | None:
     """Where the spacing stands among the lines with fields, if the file is Res2DInv's."""
-    lines = [line for line in file.lines[:60] if line.fields][:20]
+    lines = file.rows(stop=60)[:20]
     counts = "".join(str(min(len(file.leading_numbers(line)), 2)) for line in lines)
     if lines and len(lines[0].fields) > 1:
         counts = "0" + counts[1:]  # a title that starts with a number

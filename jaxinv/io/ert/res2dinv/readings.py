@@ -20,7 +20,7 @@ DIPOLE_DIPOLE, POLE_DIPOLE, SCHLUMBERGER = 3, 6, 7
 
 
 def read(file: TextFile) -> Profile:
-    cursor = Cursor(file, [line for line in file.lines if line.fields][header_start(file) :])
+    cursor = Cursor(file, file.rows()[header_start(file) :])
     header = read_header(cursor)
     announced = f"line {header.count_line.number} announces {header.readings} readings"
     rows = cursor.lines[cursor.place : cursor.place + header.readings]
@@ -71,9 +71,8 @@ def _indexed(
     # Factors such as 1.333 are rounded, so positions snap to the electrodes' lattice.
     places = (x + offsets - x.min()) / header.spacing
     snapped = x.min() + header.spacing * places.round()
-    return along_x(np.where(np.abs(places - places.round()) < 0.03, snapped, x + offsets)), table[
-        :, lead:
-    ]
+    is_near = np.abs(places - places.round()) < 0.03
+    return along_x(np.where(is_near, snapped, x + offsets)), table[:, lead:]
 
 
 def _pole_dipole_start(

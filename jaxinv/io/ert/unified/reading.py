@@ -5,13 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxinv.io.ert.columns import (
-    ROLES,
-    Column,
-    is_named_on_map,
-    parse_words,
-    unit_factors,
-)
+from jaxinv.io.ert.columns import ROLES, Column, is_named_on_map, parse_words, unit_factors
 from jaxinv.io.ert.layout import along_x, in_metres, is_on_map, on_line
 from jaxinv.io.ert.numbering import checked_numbers
 from jaxinv.io.ert.profile import MAX_READINGS, Profile
@@ -76,9 +70,8 @@ def _next_count(file: TextFile, rest: Iterator[Line], what: str) -> Line | None:
 
 def _table(file: TextFile, rest: Iterator[Line], counter: Line, what: str) -> _Table:
     """The rows that the count on `counter` announces, under the header that may follow it."""
-    count = file.require_count(
-        counter, what, MAX_ELECTRODES if what == "electrodes" else MAX_READINGS
-    )
+    limit = MAX_ELECTRODES if what == "electrodes" else MAX_READINGS
+    count = file.require_count(counter, what, limit)
     header, header_line = [], counter
     lines: list[Line] = []
     while len(lines) < count and (line := next(rest, None)):
@@ -133,9 +126,8 @@ def _on_terrain(
     """Electrodes with no elevations get the terrain's. Others must lie on it."""
     terrain = _positions(file, points)
     if positions[:, 1].any() == terrain[:, 1].any():  # Degrees need one origin for both.
-        positions, terrain = np.split(
-            in_metres(file, np.vstack([positions, terrain])), [len(lines)]
-        )
+        both = in_metres(file, np.vstack([positions, terrain]))
+        positions, terrain = np.split(both, [len(lines)])
     else:
         positions = in_metres(file, positions)
     (x, y, z), line = positions.T, int(points.lines[0])
