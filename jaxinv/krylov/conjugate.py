@@ -7,13 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxinv.krylov.system import FlatSystem
-from jaxinv.linalg.columns import divide
-from jaxinv.linalg.iteration import (
-    Goal,
-    LinearResult,
-    Progress,
-    safe_norm,
-)
+from jaxinv.linalg.columns import divide, safe_norm
+from jaxinv.linalg.iteration import Goal, LinearResult, Progress
 from jaxinv.linalg.linear_map import adjoint_of
 from jaxinv.linalg.operator import matmul
 
@@ -57,4 +52,4 @@ def conjugate_gradients(
     shares, zero = matmul(images.conj(), b), jnp.zeros((), b.real.dtype)
     x, residual = matmul(shares, subspace), b - matmul(shares, images)
     start = progress(x, residual, jnp.array(False), jnp.zeros_like(x), zero, zero)
-    return system.run(step, start, goal._replace(is_normal=True), (len(subspace), 2))[0]
+    return system.run(step, start, goal, (len(subspace), 2), is_normal=True)[0]

@@ -1,6 +1,6 @@
 """What is known about a solution, in the forms that the Krylov methods take."""
 
-import itertools
+import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -21,14 +21,9 @@ def polynomials(shape: int | Sequence[int], degree: int) -> np.ndarray:
         np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, side), degree))[0].T
         for side in sides
     ]
-    columns = []
-    for powers in itertools.product(range(degree + 1), repeat=len(sides)):
-        if sum(powers) <= degree:
-            column = np.ones(1)
-            for axis, power in zip(axes, powers, strict=True):
-                column = np.kron(column, axis[power])
-            columns.append(column)
-    return np.column_stack(columns)
+    powers = [p for p in np.ndindex((degree + 1,) * len(sides)) if sum(p) <= degree]
+    factors = ([axis[power] for axis, power in zip(axes, each, strict=True)] for each in powers)
+    return np.column_stack([functools.reduce(np.kron, each) for each in factors])
 
 
 def piecewise_constant(size: int, jumps: Sequence[int]) -> np.ndarray:

@@ -14,14 +14,10 @@ from jaxtyping import Array
 
 from jaxinv.krylov.system import FlatSystem
 from jaxinv.linalg.arnoldi import orthogonalized, rotate_rows
-from jaxinv.linalg.columns import divide
-from jaxinv.linalg.iteration import (
-    Goal,
-    LinearResult,
-    Progress,
-    safe_norm,
-)
+from jaxinv.linalg.columns import divide, safe_norm
+from jaxinv.linalg.iteration import Goal, LinearResult, Progress
 from jaxinv.linalg.operator import matmul
+from jaxinv.trees import replaced
 
 # A new vector is rounding error if it is this many roundings of ‖A‖ or less.
 NEGLIGIBLE = 4
@@ -71,9 +67,8 @@ def project(system: FlatSystem, goal: Goal, variant: Variant) -> LinearResult:
         directions = state.basis if state.directions is None else state.directions
         x = matmul(weights[:first], leading) + matmul(weights[first:], directions[first:])
         x = system.shaped(x + matmul(shares, trailing))
-        return Progress(
-            x, system.data_residual(residual, x), exhausted, state._replace(residual=residual)
-        )
+        state = state._replace(residual=residual)
+        return Progress(x, system.data_residual(residual, x), exhausted, state)
 
     def step(index: Array, progress: Progress) -> Progress:
         state, index = progress.own, first + index
@@ -132,12 +127,13 @@ def project(system: FlatSystem, goal: Goal, variant: Variant) -> LinearResult:
     state = extended(state, first, divide(vector, safe_norm(vector), ~exhausted))
 
     products = len(subspace) + variant.range_restricted, 1 + variant.normal
-    goal = goal._replace(is_normal=variant.normal)
-    result, state = system.run(step, solved(state, first, exhausted), goal, products)
+    result, state = system.run(
+        step, solved(state, first, exhausted), goal, products, variant.normal
+    )
     if not goal.keep_iterates:
         return result
     basis = system.shaped((state.directions if variant.normal else state.basis)[first:-1])
-    return eqx.tree_at(lambda r: r.basis, result, basis, is_leaf=lambda leaf: leaf is None)
+    return replaced(result, basis=basis)
 
 
 def _small_least_squares(columns: Array) -> tuple[Array, Array]:
@@ -147,8 +143,7 @@ def _small_least_squares(columns: Array) -> tuple[Array, Array]:
     triangle = jnp.linalg.qr(columns, mode="r")
     left, values, right = jnp.linalg.svd(triangle[:, :-1], full_matrices=False)
     # A direction of W that the Krylov space already holds has nothing to add.
-    inverse = divide(
-        jnp.ones_like(values), values, values > NEGLIGIBLE * jnp.finfo(values.dtype).eps
-    )
+    floor = NEGLIGIBLE * jnp.finfo(values.dtype).eps
+    inverse = divide(jnp.ones_like(values), values, values > floor)
     shares = matmul(inverse * matmul(triangle[:, -1], left.conj()), right.conj())
     return shares, safe_norm(triangle[:, -1] - matmul(triangle[:, :-1], shares))

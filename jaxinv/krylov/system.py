@@ -10,18 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxinv.linalg.columns import divide
-from jaxinv.linalg.iteration import (
-    Goal,
-    LinearResult,
-    Progress,
-    checked_goal,
-    iterate,
-    root_mean_square,
-    safe_norm,
-)
+from jaxinv.linalg.columns import divide, root_mean_square, safe_norm
+from jaxinv.linalg.iteration import Goal, LinearResult, Progress, checked_goal, iterate
 from jaxinv.linalg.linear_map import AbstractLinearMap, LinearMapLike, as_linear_problem
 from jaxinv.linalg.operator import matmul
+from jaxinv.status import Status
 from jaxinv.trees import is_traced, replaced, to_device
 from jaxinv.validation import require, require_count, require_finite, require_shape
 
@@ -67,17 +60,12 @@ class FlatSystem(eqx.Module):
     def b(self) -> Array:
         """What the start leaves of the data. It takes a product."""
         data = self.data if self.start is None else self.data - self.operator(self.start)
-        return self._flat(
-            data.astype(self.data.dtype), jnp.zeros(self.unknowns, self.subspace.dtype)
-        )
+        no_change = jnp.zeros(self.unknowns, self.subspace.dtype)
+        return self._flat(data.astype(self.data.dtype), no_change)
 
     @property
     def rows(self) -> int:
         return self._data_rows + self.unknowns * (self.damping is not None)
-
-    @property
-    def row_dtype(self) -> jnp.dtype:
-        return jnp.finfo(self.data.dtype).dtype if self._is_split else self.data.dtype
 
     @property
     def unknowns(self) -> int:
@@ -105,11 +93,15 @@ class FlatSystem(eqx.Module):
         first: Progress,
         goal: Goal,
         products: tuple[int, int],
+        is_normal: bool,
     ) -> tuple[LinearResult, PyTree]:
         """`iterate`, with the start added. `products` are those of the beginning and of a step."""
         solves = self.operator.product_solves
         cost = (products[0] + (self.start is not None)) * solves, products[1] * solves
-        result, own = iterate(step, first, goal, root_mean_square(self.data), cost)
+        # For the normal equations, an exhausted search space holds the least-squares solution.
+        is_solved = is_normal and (goal.noise is None or self.damping is not None)
+        end = Status.MINIMUM_REACHED if is_solved else Status.BREAKDOWN
+        result, own = iterate(step, first, goal, root_mean_square(self.data), cost, exhaustion=end)
         if self.start is not None:
             moved = jax.tree.map(lambda x: x + self.start, (result.value, result.iterates))
             result = replaced(result, value=moved[0], iterates=moved[1])
@@ -121,7 +113,8 @@ class FlatSystem(eqx.Module):
     def augmentation(self) -> tuple[Array, Array]:
         """Rows that span W, and their images, which are orthonormal. What A annihilates is zero."""
         if not len(self.subspace):
-            return self.subspace, jnp.zeros((0, self.rows), self.row_dtype)
+            dtype = jnp.finfo(self.data.dtype).dtype if self._is_split else self.data.dtype
+            return self.subspace, jnp.zeros((0, self.rows), dtype)
         directions = _orthonormal(self.subspace)[1]
         mixes, images = _orthonormal(jax.lax.map(self.apply, directions))
         return matmul(mixes, directions).astype(directions.dtype), images
@@ -155,8 +148,7 @@ class FlatSystem(eqx.Module):
                 f"max_steps is {max_steps}, but a {self.rows} × {self.unknowns} problem with "
                 f"{len(self.subspace)} columns in W has room for only {max(most, 0)} steps."
             )
-        goal = checked_goal(noise, target, max_steps, keep_iterates)
-        return goal._replace(to_minimum=to_minimum, is_damped=self.damping is not None)
+        return checked_goal(noise, target, max_steps, keep_iterates)._replace(to_minimum=to_minimum)
 
     def require_square(self, method: str) -> None:
         if self.rows != self.unknowns:

@@ -1,4 +1,4 @@
-"""Arithmetic on blocks whose columns are separate problems."""
+"""Norms, quotients, and arithmetic on blocks whose columns are separate problems."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -23,6 +23,16 @@ def inner(x: Block, y: Block) -> Inexact[Array, " columns"]:
 
 def norm(x: Block) -> Float[Array, " columns"]:
     return jnp.sqrt((x.conj() * x).real.sum(axis=range(x.ndim - 1)))
+
+
+def safe_norm(x: Array) -> Array:
+    """‖x‖ over all axes, also where the squares would leave the range of float32."""
+    scale = jnp.abs(x).max(initial=0)
+    return scale * jnp.sqrt(jnp.sum(jnp.abs(x / jnp.where(scale > 0, scale, 1)) ** 2))
+
+
+def root_mean_square(x: Array) -> Array:
+    return safe_norm(x) / x.size**0.5
 
 
 def divide(numerator: Array, denominator: Array, where: Array | bool = True) -> Array:

@@ -107,8 +107,6 @@ class Goal(NamedTuple):
     max_steps: int
     keep_iterates: bool
     to_minimum: bool = False
-    is_damped: bool = False
-    is_normal: bool = False  # An exhausted search space then holds the least-squares solution.
 
 
 class Progress(NamedTuple):
@@ -143,14 +141,13 @@ def iterate(
     size: Array,
     cost: tuple[int, int],
     exact: bool = True,
+    exhaustion: Status = Status.BREAKDOWN,  # what an exhausted search space means
 ) -> tuple[LinearResult, PyTree]:
     """Run `step(index, progress)` until the goal is met. `size` is the root mean square of b."""
     noise = 1 if goal.noise is None else goal.noise
     rounding = 8 * jnp.finfo(size.dtype).eps * size
     enough = rounding if goal.noise is None else jnp.maximum(goal.target**0.5 * noise, rounding)
     aimless = (goal.noise is None and not goal.to_minimum) or not exact
-    is_solved = goal.is_normal and (goal.noise is None or goal.is_damped)
-    exhaustion = Status.MINIMUM_REACHED if is_solved else Status.BREAKDOWN
     running = _code(Status.COMPLETED if aimless else Status.OUT_OF_STEPS)
 
     def judge(progress: Progress) -> Array:
@@ -187,16 +184,6 @@ def iterate(
         end.value, steps, chi2_history, iterates, tracked, None, target, code, cost, exact
     )
     return result, end.own
-
-
-def safe_norm(x: Array) -> Array:
-    """‖x‖, also where the squares would leave the range of float32."""
-    scale = jnp.abs(x).max(initial=0)
-    return scale * jnp.sqrt(jnp.sum(jnp.abs(x / jnp.where(scale > 0, scale, 1)) ** 2))
-
-
-def root_mean_square(x: Array) -> Array:
-    return safe_norm(x) / x.size**0.5
 
 
 def _code(status: Status) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from curvelets.numpy import UDCT
 from jaxtyping import Array, ArrayLike
 
-from jaxinv.sparse.frames import AbstractFrame
+from jaxinv.sparse.frames import AbstractFrame, checked_shape
 from jaxinv.validation import require_count
 
 Shape = tuple[int, ...]
@@ -40,15 +40,13 @@ class Curvelets(AbstractFrame):
     def __init__(self, shape: Sequence[int], *, scales: int | None = None, wedges: int = 3) -> None:
         if np.ndim(shape) != 1 or len(shape) not in (2, 3):
             raise ValueError(f"Curvelets need a 2-D or 3-D shape, but it is {shape!r}.")
-        for axis, side in enumerate(shape):
-            require_count(f"shape[{axis}]", side)
+        self.shape = checked_shape(shape)
         scales = int(np.clip(math.log2(min(shape)) - 2, 2, 5)) if scales is None else scales
         require_count("scales", scales, least=2)
         if wedges not in (3, 6, 12, 24):
             raise ValueError(f"wedges must be 3, 6, 12 or 24, but it is {wedges!r}.")
         unit = max(4, 2 ** (scales - 1) * wedges // 3)
-        self.shape = tuple(shape)
-        self.padded = tuple(-(-int(side) // unit) * unit for side in shape)
+        self.padded = tuple(-(-side // unit) * unit for side in self.shape)
         # The package's own overlap is too wide for more than 3 wedges, and its default threshold
         # cuts the windows' tails. Either would spoil the tightness.
         overlap = None if wedges == 3 else 0.15 / wedges
@@ -59,7 +57,7 @@ class Curvelets(AbstractFrame):
             window_overlap=overlap,
             window_threshold=1e-14,
         )
-        *tables, shapes = _tables(transform, self.padded)
+        *tables, shapes = _tables(transform)
         self.sources, self.targets, self.weights = map(jnp.asarray, tables)
         self.bands = tuple((len(list(run)), *band) for band, run in itertools.groupby(shapes))
 
@@ -69,22 +67,14 @@ class Curvelets(AbstractFrame):
             raise ValueError("Curvelets take real images, but this one is complex.")
         spectrum, sizes = jnp.fft.fftn(image, self.padded).ravel(), list(map(math.prod, self.bands))
         windowed = self.weights.astype(image.dtype) * spectrum[self.sources]
-        folded = jnp.split(
-            jax.ops.segment_sum(windowed, self.targets, sum(sizes)), np.cumsum(sizes[:-1])
-        )
-        return jnp.concatenate(
-            [
-                jnp.fft.ifftn(part.reshape(band), axes=range(1, len(band))).ravel()
-                for part, band in zip(folded, self.bands, strict=True)
-            ]
-        )
+        folded = jax.ops.segment_sum(windowed, self.targets, sum(sizes))
+        bands = map(jnp.reshape, jnp.split(folded, np.cumsum(sizes[:-1])), self.bands)
+        return jnp.concatenate([jnp.fft.ifftn(b, axes=range(1, b.ndim)).ravel() for b in bands])
 
 
-def _tables(
-    transform: UDCT, shape: Shape
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Shape]]:
+def _tables(transform: UDCT) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Shape]]:
     """Subsampling a band folds its spectrum, so each entry of a window has one place to go."""
-    sources, targets, weights, shapes, start = [], [], [], [], 0
+    shape, sources, targets, weights, shapes, start = transform.shape, [], [], [], [], 0
     for scale, directions in enumerate(transform.windows):
         for direction, windows in enumerate(directions):
             ratios = transform.decimation_ratios[scale]

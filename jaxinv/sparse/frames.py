@@ -16,7 +16,7 @@ from jaxinv.trees import Jittable
 from jaxinv.validation import require_count, require_shape
 
 
-def _checked_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
+def checked_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
     sides = np.atleast_1d(shape).tolist()
     for axis, side in enumerate(sides):
         require_count(f"shape[{axis}]", side)
@@ -26,7 +26,7 @@ def _checked_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
 class AbstractFrame(Jittable):
     """A tight frame C for arrays of one `shape`: Cᴴ C = I. To add one, define `analyze`."""
 
-    shape: tuple[int, ...] = eqx.field(static=True, converter=_checked_shape)
+    shape: tuple[int, ...] = eqx.field(static=True, converter=checked_shape)
     # Whether it takes complex images too. It must then define `synthesize`.
     takes_complex: ClassVar[bool] = False
 

@@ -9,16 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxinv.linalg.columns import divide
-from jaxinv.linalg.iteration import (
-    Goal,
-    LinearResult,
-    Progress,
-    checked_goal,
-    iterate,
-    root_mean_square,
-    safe_norm,
-)
+from jaxinv.linalg.columns import divide, root_mean_square, safe_norm
+from jaxinv.linalg.iteration import Goal, LinearResult, Progress, checked_goal, iterate
 from jaxinv.linalg.linear_map import AbstractLinearMap, LinearMapLike, as_linear_problem, sample
 from jaxinv.sketch.mixes import AbstractSketch, require_sketch
 from jaxinv.sparse.frames import AbstractFrame, Identity
@@ -42,16 +34,27 @@ class _Sampling(eqx.Module):
     block_size: int | None
     sketch: AbstractSketch | None
 
+    def __check_init__(self) -> None:
+        if self.sketch is not None:
+            require_sketch(self.sketch)
+        if (size := self.block_size) is not None:
+            require_count("block_size", size)
+            if size > (rows := len(self.b)):
+                raise ValueError(f"block_size is {size}, but b's first axis has only {rows}.")
+            if self.sketch is not None and self.b.ndim == 1:
+                raise ValueError("b has one axis, so pass block_size or sketch, but not both.")
+
     def __call__(self, key: PRNGKeyArray) -> tuple[AbstractLinearMap, Array]:
         rows, mix, (rows_key, mix_key) = None, None, jax.random.split(key)
         if self.block_size is not None:
-            rows = _distinct(rows_key, len(self.b), self.block_size)
+            # `jax.random.choice` would sort all the rows, several times a step.
+            scores = jax.random.uniform(rows_key, (len(self.b),), jnp.float32)
+            rows = jax.lax.top_k(scores, self.block_size)[1]
         if self.sketch is not None:
             # Scaled so that a mixed datum has the noise of a single one.
             mix = self.sketch.draw(mix_key, self.b.shape[-1])
-            mix = (divide(mix, root_mean_square(mix)) / len(mix) ** 0.5).astype(
-                self.b.dtype if jnp.iscomplexobj(mix) else self.b.real.dtype
-            )
+            dtype = self.b.dtype if jnp.iscomplexobj(mix) else self.b.real.dtype
+            mix = (divide(mix, root_mean_square(mix)) / len(mix) ** 0.5).astype(dtype)
         return self.operator.sampled(rows, mix), sample(self.b, rows, mix)
 
 
@@ -114,7 +117,7 @@ def bregman(
         raise TypeError("b, the data, is missing.")
     else:
         matvec, b = _checked_block(matvec, b, frame, like)
-        draw = _Sampling(matvec, b, _checked_block_size(block_size, b, sketch), sketch)
+        draw = _Sampling(matvec, b, block_size, sketch)
     places = None if track is None else jnp.atleast_1d(jnp.asarray(track))
     options = _Options(frame, like, weighted, jnp.asarray(threshold, float), places, exact)
     if track is not None:
@@ -166,11 +169,6 @@ def _run(draw: Callable, options: _Options, goal: Goal, key: PRNGKeyArray) -> Li
     return iterate(step, start, goal, size, cost, options.exact)[0]
 
 
-def _distinct(key: PRNGKeyArray, total: int, count: int) -> Array:
-    """A random subset. `jax.random.choice` would sort all the rows, several times a step."""
-    return jax.lax.top_k(jax.random.uniform(key, (total,), jnp.float32), count)[1]
-
-
 def _drawn(draw: Callable, options: _Options, key: PRNGKeyArray) -> tuple[AbstractLinearMap, Array]:
     operator, b = draw(key)
     return _checked_block(operator, b, options.frame, options.like)
@@ -186,20 +184,6 @@ def _checked_block(
     if frame is not None and frame.shape != operator.domain.shape:
         raise ValueError(f"The frame has shape {frame.shape}, but x has {operator.domain.shape}.")
     return operator, b
-
-
-def _checked_block_size(
-    block_size: int | None, b: Array, sketch: AbstractSketch | None
-) -> int | None:
-    if sketch is not None:
-        require_sketch(sketch)
-    if block_size is not None:
-        require_count("block_size", block_size)
-        if block_size > len(b):
-            raise ValueError(f"block_size is {block_size}, but b's first axis has only {len(b)}.")
-        if sketch is not None and b.ndim == 1:
-            raise ValueError("b has one axis, so pass block_size or sketch, but not both.")
-    return block_size
 
 
 def _check_track(draw: Callable, options: _Options, track: HostArray) -> None:
