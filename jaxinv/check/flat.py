@@ -30,6 +30,4 @@ class FlatFunction:
 
     def advice(self, cause: str) -> str:
         rounding = f" Rounding in float32 can cause this too. {FLOAT64_ADVICE}"
-        return (
-            cause + " If there are iterative solves, tighten their rtol." + rounding * self.single
-        )
+        return f"{cause} If there are iterative solves, tighten their rtol.{rounding * self.single}"

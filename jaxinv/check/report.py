@@ -52,10 +52,9 @@ class CheckReport:
 
         ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
         (label, x), *curves = self.table.items()
+        style = "o-" if label == "step" else "o"
         for name, values in curves:
-            ax.plot(
-                x, np.maximum(values, 1e-18), "o-" if label == "step" else "o", ms=4, label=name
-            )
+            ax.plot(x, np.maximum(values, 1e-18), style, ms=4, label=name)
         ax.axhline(self.rtol, color="0.4", linestyle="--", linewidth=1, label="tolerance")
         ax.set(xlabel=label, ylabel="relative size", yscale="log", title=self._verdict())
         ax.set(xscale="log") if label == "step" else ax.set(xticks=x)

@@ -137,22 +137,16 @@ class ForwardModel(AbstractForwardModel[Grid | None]):
             raise TypeError("operator must be a function (model, u) -> A(model) u.")
         if grid is not None:
             require_grid(grid)
-        source_probes = as_probes("sources", sources, transpose=True)
-        receiver_probes = as_probes("receivers", receivers)
-        if source_probes.shape[1] != receiver_probes.shape[1]:
+        shots = as_probes("sources", sources, transpose=True)
+        sensors = as_probes("receivers", receivers)
+        if shots.shape[1] != sensors.shape[1]:
             raise ValueError(
                 "sources must have shape (unknowns, sources) and receivers (receivers, unknowns), "
-                f"but they have shapes {source_probes.shape[::-1]} and {receiver_probes.shape}."
+                f"but they have shapes {shots.shape[::-1]} and {sensors.shape}."
             )
+        matrix = _UserMatrix(operator, shots.shape[1])
         solver = GMRES() if solver is None else solver
-        self.equations = Equations(
-            _UserMatrix(operator, source_probes.shape[1]),
-            source_probes,
-            receiver_probes,
-            solver,
-            reciprocity,
-            devices,
-        )
+        self.equations = Equations(matrix, shots, sensors, solver, reciprocity, devices)
         self.grid = grid
 
     def check_model(self, model: PyTree) -> None:
@@ -192,13 +186,7 @@ class Assembled(eqx.Module):
         require_function("assemble", self.assemble, "lambda model: ji.SparseMatrix(...)")
 
     def __call__(self, model: PyTree, vector: ArrayLike) -> Array:
-        return _assembled(self, model, int(np.size(vector)))(vector)
-
-
-def _assembled(operator: Assembled, model: PyTree, size: int) -> Callable:
-    with blamed("assemble"):
-        matrix = operator.assemble(model)
-    return as_matvec(matrix, size, "The result of assemble")
+        return _UserMatrix(self, int(np.size(vector)))(model, None)(vector)
 
 
 class _UserMatrix(eqx.Module):
@@ -206,9 +194,11 @@ class _UserMatrix(eqx.Module):
     size: int = eqx.field(static=True)
 
     def __call__(self, model: PyTree, channel: None) -> Callable:
-        if isinstance(self.operator, Assembled):
-            return _assembled(self.operator, model, self.size)
-        return lambda vector: self.operator(model, vector)
+        if not isinstance(self.operator, Assembled):
+            return lambda vector: self.operator(model, vector)
+        with blamed("assemble"):
+            matrix = self.operator.assemble(model)
+        return as_matvec(matrix, self.size, "The result of assemble")
 
 
 @overload

@@ -12,7 +12,7 @@ from jaxtyping import Array, Inexact, Int
 from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.linear_map import Matrix, as_matrix
 from jaxinv.linalg.operator import matmul
-from jaxinv.linalg.sparse_matrix import SciPyMatrix
+from jaxinv.linalg.sparse_matrix import SciPyMatrix, scatter_product
 from jaxinv.trees import to_device
 
 Fields = Inexact[Array, "unknowns columns"]
@@ -81,12 +81,12 @@ class SparseProbes(AbstractProbes):
         self.shape, self.centered = (count, unknowns), centered
 
     def sample(self, fields: Fields) -> Amplitudes:
-        terms = self.weights[:, None] * fields[self.unknowns]
-        return self._center(jax.ops.segment_sum(terms, self.probes, self.shape[0]))
+        sums = scatter_product(self.probes, self.unknowns, self.weights, fields, self.shape[0])
+        return self._center(sums)
 
     def spread(self, amplitudes: Amplitudes) -> Fields:
-        terms = opaque(self.weights)[:, None] * self._center(amplitudes)[self.probes]
-        return jax.ops.segment_sum(terms, self.unknowns, self.shape[1])
+        weights, amplitudes = opaque(self.weights), self._center(amplitudes)
+        return scatter_product(self.unknowns, self.probes, weights, amplitudes, self.shape[1])
 
     def columns(self, chosen: Int[Array, " columns"]) -> Fields:
         (count, size), width = self.shape, len(chosen)
@@ -114,8 +114,6 @@ def as_probes(name: str, matrix: Matrix, transpose: bool = False) -> AbstractPro
     if len(shape) != 2 or 0 in shape:
         raise ValueError(f"{name} must be a matrix, but has shape {shape}.")
     entries = entries.T if transpose else entries
-    return (
-        SparseProbes(entries)
-        if isinstance(entries, SciPyMatrix)
-        else DenseProbes(to_device(entries, least=float))
-    )
+    if isinstance(entries, SciPyMatrix):
+        return SparseProbes(entries)
+    return DenseProbes(to_device(entries, least=float))

@@ -119,15 +119,14 @@ def as_linear_problem(
     require_finite("b", b)
     if isinstance(operator, scipy.sparse.linalg.LinearOperator):
         raise TypeError(_UNTRACEABLE)
-    function: Callable | None = None
-    if not isinstance(operator, AbstractLinearMap):
-        if hasattr(operator, "equations"):
-            raise TypeError("A forward model is not linear. Pass ji.Born(forward, model).")
-        if not callable(operator):
-            operator = _from_matrix(operator, b, like)
-        else:
-            function = operator
-            operator = _from_function(function, b, like, np.shape(b if start is None else start))
+    if hasattr(operator, "equations") and not isinstance(operator, AbstractLinearMap):
+        raise TypeError("A forward model is not linear. Pass ji.Born(forward, model).")
+    function = None
+    if not callable(operator):
+        operator = _from_matrix(operator, b, like)
+    elif not isinstance(operator, AbstractLinearMap):
+        function = operator
+        operator = _from_function(function, b, like, np.shape(b if start is None else start))
     hint = " If x is not shaped like b, pass like=, an array of x's shape."
     try:
         image = result_shape(
@@ -186,9 +185,7 @@ def _from_matrix(matrix: Matrix, b: Array, like: ArrayLike | None) -> AbstractLi
     if len(shape) != 2:
         raise ValueError(f"A must be a matrix, a function or a ji.Born, but has shape {shape}.")
     values = to_device(entries.data if isinstance(entries, scipy.sparse.coo_array) else entries)
-    dtype = (
-        jnp.result_type(values, b) if like is None else jnp.result_type(like, b.real, values.real)
-    )
+    dtype = jnp.result_type(*((values, b) if like is None else (like, b.real, values.real)))
     domain = jax.ShapeDtypeStruct(shape[1:] if like is None else np.shape(like), dtype)
     if isinstance(entries, scipy.sparse.coo_array):
         places = to_device(entries.row), to_device(entries.col)

@@ -122,8 +122,8 @@ def from_scipy(matrix: SciPyMatrix, size: int) -> SparseMatrix:
     if values.dtype.kind not in "fc":  # Whole numbers take on the precision of b, if they can.
         values = values.astype(np.float32 if (np.abs(values) <= 2**24).all() else np.float64)
     rounding = 8 * float(jnp.finfo(values.dtype).eps)
-    symmetric = _asymmetric_entry(Sparsity(rows, columns, size), values, rounding) is None
-    return SparseMatrix(rows, columns, values, size, symmetric=symmetric)
+    general = SparseMatrix(rows, columns, values, size)
+    return replaced(general, symmetric=not _asymmetry(general.sparsity, values, rounding))
 
 
 def scatter_product(
@@ -152,25 +152,20 @@ def _checked_indices(name: str, indices: HostArray, size: int) -> np.ndarray:
 
 def _require_symmetric(sparsity: Sparsity, values: np.ndarray) -> None:
     # Refinement makes up for what rounding in the assembly leaves.
-    if entry := _asymmetric_entry(sparsity, values, np.finfo(values.dtype).eps ** 0.5):
-        i, j = entry
-        at = [
-            values[(sparsity.rows == row) & (sparsity.columns == column)].sum()
-            for row, column in ((i, j), (j, i))
-        ]
+    if found := _asymmetry(sparsity, values, np.finfo(values.dtype).eps ** 0.5):
         raise ValueError(
-            f"symmetric=True, but A[{i}, {j}] is {at[0]:g} and A[{j}, {i}] is {at[1]:g}. Give the "
-            "entries of both triangles, or pass symmetric=False, as a Hermitian matrix needs too."
+            f"symmetric=True, but {found}. Give the entries of both triangles, or pass "
+            "symmetric=False, as a Hermitian matrix needs too."
         )
 
 
-def _asymmetric_entry(
-    sparsity: Sparsity, values: np.ndarray, rtol: float | np.floating
-) -> tuple[int, int] | None:
-    """One that differs from its mirror image by over `rtol` of its row's and column's sums."""
+def _asymmetry(sparsity: Sparsity, values: np.ndarray, rtol: float | np.floating) -> str | None:
+    """An entry that differs from its mirror image by over `rtol` of its row's and column's sums."""
     places, shape = (sparsity.rows, sparsity.columns), (sparsity.size,) * 2
     matrix = scipy.sparse.csr_array((values, places), shape)
     scale = np.sqrt(np.bincount(sparsity.rows, np.abs(values), sparsity.size))
     gaps = scipy.sparse.coo_array(matrix - matrix.T)
     found = np.flatnonzero(np.abs(gaps.data) > rtol * scale[gaps.row] * scale[gaps.col])
-    return (int(gaps.row[found[0]]), int(gaps.col[found[0]])) if found.size else None
+    for i, j in zip(gaps.row[found[:1]], gaps.col[found[:1]], strict=True):
+        return f"A[{i}, {j}] is {matrix[i, j]:g} and A[{j}, {i}] is {matrix[j, i]:g}"
+    return None

@@ -70,9 +70,8 @@ class DCResistivity(AbstractForwardModel[Grid]):
         elif solver is None:
             solver = DirectIfFaster(CG(preconditioner=Multigrid()), MOST_DIRECT_WORK)
         dipoles = SparseProbes(_dipoles("sources", grid, sources), per_probe=2 * corners)
-        self.equations = Equations(
-            _GroundedMatrix(grid), dipoles, sensors, solver, reciprocity, devices
-        )
+        matrix = _GroundedMatrix(grid)
+        self.equations = Equations(matrix, dipoles, sensors, solver, reciprocity, devices)
         self.grid = grid
 
     def check_model(self, model: PyTree) -> None:

@@ -28,7 +28,7 @@ ANALYSIS_BYTES = 60  # for each entry of the matrix
 
 def memory_needed(matrix: Matrix, dtype: DTypeLike, copies: int) -> float:
     """The bytes for so many factorizations. What surely cannot fit is not analyzed."""
-    size, itemsize = unknowns(matrix), np.dtype(dtype).itemsize
+    size, itemsize = matrix.size, np.dtype(dtype).itemsize
     if not kernels.have_kernels(dtype) or jax.default_backend() != "cpu":
         if is_planar(matrix):
             factors = FACTOR_VALUES[matrix.symmetric] * math.log2(1 + min(matrix.shape))
@@ -50,7 +50,7 @@ def factorization_cost(matrix: Matrix, dtype: DTypeLike) -> kernels.Cost:
 
 def stored_size(matrix: Matrix, cost: kernels.Cost) -> int:
     """Shapes are settled first, so there is room for delayed pivots, and for either layout."""
-    size = int(ROOM_FOR_DELAYS * cost.factors) + min(unknowns(matrix), 256) ** 2
+    size = int(ROOM_FOR_DELAYS * cost.factors) + min(matrix.size, 256) ** 2
     if isinstance(matrix, Stencil) and is_planar(matrix):
         return max(size, packed_size(matrix))
     return size
@@ -61,7 +61,7 @@ def _least_factors(matrix: Matrix) -> float:
     if not isinstance(matrix, Stencil):
         return 0
     thin, middle, _ = sorted((1, 1, *matrix.shape)[-3:])
-    return 2 * unknowns(matrix) * thin * (1 + math.log2(middle / thin))
+    return 2 * matrix.size * thin * (1 + math.log2(middle / thin))
 
 
 def operands(matrix: Matrix) -> tuple[Array, Array]:
@@ -81,10 +81,6 @@ def _listed_pattern(sparsity: Sparsity, symmetric: bool) -> np.ndarray:
     orders = elimination_orders(sparsity)
     head = [1, symmetric and np.array_equal(*orders), sparsity.size]
     return np.concatenate([head, sparsity.rows, sparsity.columns, *orders], dtype=np.int32)
-
-
-def unknowns(matrix: Matrix) -> int:
-    return math.prod(matrix.shape) if isinstance(matrix, Stencil) else matrix.sparsity.size
 
 
 def is_planar(matrix: Matrix) -> bool:

@@ -1,7 +1,6 @@
 """The default solver of 3-D physics."""
 
 import dataclasses
-import math
 
 import equinox as eqx
 import jax
@@ -61,5 +60,5 @@ class DirectIfFaster(NestedDissection):
             and kernels.have_kernels(dtype)
             and min(stencil.shape) ** 3 <= self.most_work  # a bound that spares the analysis
             and memory_needed(stencil, dtype, copies) <= MEMORY_SHARE * devices.device_memory()
-            and factorization_cost(stencil, dtype).work <= self.most_work * math.prod(stencil.shape)
+            and factorization_cost(stencil, dtype).work <= self.most_work * stencil.size
         )

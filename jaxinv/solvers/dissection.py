@@ -14,17 +14,8 @@ from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.operator import AbstractOperator, Block
 from jaxinv.linalg.sparse_matrix import SparseMatrix
 from jaxinv.linalg.stencil import Stencil
-from jaxinv.solvers import kernels
-from jaxinv.solvers.analysis import (
-    MAX_NODES,
-    Matrix,
-    factorization_cost,
-    is_planar,
-    memory_needed,
-    operands,
-    stored_size,
-    unknowns,
-)
+from jaxinv.solvers import analysis, kernels
+from jaxinv.solvers.analysis import MAX_NODES, Matrix
 from jaxinv.solvers.level_factors import factorize_levels, unpacked
 from jaxinv.solvers.solver import AbstractSolver, Solution
 from jaxinv.trees import replaced
@@ -46,7 +37,7 @@ class NestedDissection(AbstractSolver):
         self, operator: AbstractOperator, dtype: DTypeLike, copies: int
     ) -> AbstractSolver:
         matrix = _require_matrix(operator)
-        needed, size = memory_needed(matrix, dtype, copies), unknowns(matrix)
+        needed, size = analysis.memory_needed(matrix, dtype, copies), matrix.size
         memory = devices.device_memory()
         if needed <= memory and size <= MAX_NODES:
             return self
@@ -72,9 +63,10 @@ class NestedDissection(AbstractSolver):
             return super().solve(operator, inverse, b)
 
         def native(_: AbstractOperator, factors: Factors, b: Array) -> Solution:
-            pattern, values = operands(factors.matrix)
+            pattern, values = analysis.operands(factors.matrix)
             arrays = pattern, factors.delayed, values, factors.packed, factors.swaps
-            transposed = np.bool_(factors.transposed != _is_transposed(factors.matrix))
+            flipped = isinstance(factors.matrix, SparseMatrix) and factors.matrix.transposed
+            transposed = np.bool_(factors.transposed != flipped)
             return self.solve_by_kernel("substitute", arrays, b, transposed=transposed)
 
         return kernels.by_device(native, self.solve_elsewhere, operator, inverse, b)
@@ -118,24 +110,21 @@ class Factors(AbstractOperator):
 
 @eqx.filter_jit
 def _factorize(solver: NestedDissection, matrix: Matrix) -> Factors:
-    cost = factorization_cost(matrix, matrix.dtype)
-    stored, delayed = stored_size(matrix, cost), jax.ShapeDtypeStruct((int(cost.fronts),), bool)
+    cost = analysis.factorization_cost(matrix, matrix.dtype)
+    stored = analysis.stored_size(matrix, cost)
+    delayed = jax.ShapeDtypeStruct((int(cost.fronts),), bool)
     word = np.dtype(f"int{jnp.finfo(matrix.dtype).bits}")
     packed = jax.ShapeDtypeStruct((stored * matrix.dtype.itemsize // word.itemsize,), word)
-    swaps = jax.ShapeDtypeStruct((unknowns(matrix),), jnp.int32)
+    swaps = jax.ShapeDtypeStruct((matrix.size,), jnp.int32)
 
     def native(matrix: Matrix) -> Sequence[Array]:
-        return kernels.call("factorize", [delayed, packed, swaps], *operands(matrix))
+        return kernels.call("factorize", [delayed, packed, swaps], *analysis.operands(matrix))
 
     def portable(matrix: Matrix) -> Sequence[Array]:
         words = solver.factorize_elsewhere(matrix, stored).view(word)
         return jnp.zeros(delayed.shape, bool), words, jnp.zeros(swaps.shape, swaps.dtype)
 
     return Factors(matrix, False, *kernels.by_device(native, portable, matrix))
-
-
-def _is_transposed(matrix: Matrix) -> bool:
-    return isinstance(matrix, SparseMatrix) and matrix.transposed
 
 
 def _require_matrix(operator: AbstractOperator) -> Matrix:
@@ -154,7 +143,7 @@ def _require_matrix(operator: AbstractOperator) -> Matrix:
 
 
 def _require_planar(matrix: Matrix) -> Stencil:
-    if isinstance(matrix, Stencil) and is_planar(matrix):
+    if isinstance(matrix, Stencil) and analysis.is_planar(matrix):
         return matrix
     what = f"a {len(matrix.shape)}-D stencil" if isinstance(matrix, Stencil) else "a sparse matrix"
     raise ValueError(

@@ -59,10 +59,7 @@ def elimination_tree(shape: Shape, offsets: tuple[Shape, ...]) -> EliminationTre
 @functools.lru_cache(maxsize=16)
 def front_sizes(shape: Shape, offsets: tuple[Shape, ...]) -> list[tuple[int, int, int]]:
     """For each level of the tree: its boxes, and their pivot and boundary nodes."""
-    return [
-        (len(pivots), pivots.shape[1], boundary.shape[1])
-        for pivots, boundary in _fronts(shape, offsets)
-    ]
+    return [(*pivots.shape, boundary.shape[1]) for pivots, boundary in _fronts(shape, offsets)]
 
 
 def _fronts(shape: Shape, offsets: tuple[Shape, ...]) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -159,7 +156,6 @@ def _couplings(
     padding = rows[row_is_pivot & (front == size)]
     entries.append(np.full(padding.size, len(offsets) * size))
     places.append(padding * width + padding % width)
-    order = np.argsort(np.concatenate(places))
-    return np.concatenate(entries)[order].astype(np.int32), np.concatenate(places)[order].astype(
-        np.int32
-    )
+    entries, places = np.concatenate(entries), np.concatenate(places)
+    order = np.argsort(places)
+    return entries[order].astype(np.int32), places[order].astype(np.int32)

@@ -4,7 +4,6 @@ import contextlib
 import ctypes
 import functools
 import os
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -17,7 +16,7 @@ from jax.interpreters import batching, mlir
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
-from jaxinv.validation import require_choice
+from jaxinv.validation import require_choice, warn
 
 Outputs = TypeVar("Outputs")
 
@@ -118,10 +117,9 @@ def _library() -> ctypes.CDLL | None:
         name = INSTRUCTION_SETS[min(level, INSTRUCTION_SETS.index(limit))]
         library = ctypes.CDLL(str(folder / f"kernels_{name}.so"))
     except OSError as error:
-        warnings.warn(
+        warn(
             f"jaxinv's CPU kernels cannot be loaded, so its solvers run in pure JAX, several times "
-            f"slower. `pip install .` builds them, except on Windows. The cause: {error}",
-            stacklevel=2,
+            f"slower. `pip install .` builds them, except on Windows. The cause: {error}"
         )
         return None
     for handler in _HANDLERS:

@@ -11,13 +11,7 @@ from jaxtyping import Array
 from jaxinv.linalg.operator import AbstractOperator, Block
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.solvers.batches import invert, multiply
-from jaxinv.solvers.elimination_tree import (
-    EliminationTree,
-    Level,
-    Shape,
-    elimination_tree,
-    front_sizes,
-)
+from jaxinv.solvers.elimination_tree import Level, Shape, elimination_tree, front_sizes
 
 
 class LevelFactors(AbstractOperator):
@@ -30,16 +24,32 @@ class LevelFactors(AbstractOperator):
     layout: tuple[Shape, tuple[Shape, ...]] = eqx.field(static=True)
 
     def apply(self, block: Block) -> Block:
-        tree = elimination_tree(*self.layout)
-        forward, flat = self.forward or self.backward, block.reshape(-1, block.shape[-1])
-        return _substitute(tree, self.inverses, forward, self.backward, flat).reshape(block.shape)
+        """Sweep from the leaves to the root and back, on unknowns kept in elimination order."""
+        tree, forward = elimination_tree(*self.layout), self.forward or self.backward
+        flat = block.reshape(-1, block.shape[-1])
+        size, columns = flat.shape
+        # Padding reads some real row, but couples to nothing.
+        x = _rows(flat, tree.order.clip(max=size - 1))
+        starts = np.cumsum([0, *(level.pivots.size for level in tree.levels)]).tolist()
+        local = []
+        levels = zip(tree.levels, starts, self.inverses, forward, strict=False)
+        for level, start, inverse, coupling in levels:
+            pivots = x[start : start + level.pivots.size].reshape(*level.pivots.shape, columns)
+            local.append(multiply(inverse, pivots))
+            if level.boundary.size:
+                x = _add_rows(x, tree.position[level.boundary], -multiply(coupling.mT, pivots))
+        levels = zip(tree.levels, starts, local, self.backward, strict=False)
+        for level, start, pivots, coupling in reversed(list(levels)):
+            if level.boundary.size:
+                pivots = pivots - multiply(coupling, _rows(x, tree.position[level.boundary]))
+            x = jax.lax.dynamic_update_slice_in_dim(x, pivots.reshape(-1, columns), start, axis=0)
+        return _rows(x, tree.position[:size]).reshape(block.shape)
 
     def transpose(self) -> "LevelFactors":
         if self.forward is None:
             return self
-        return LevelFactors(
-            tuple(p.mT for p in self.inverses), self.forward, self.backward, self.layout
-        )
+        inverses = tuple(inverse.mT for inverse in self.inverses)
+        return LevelFactors(inverses, self.forward, self.backward, self.layout)
 
     def packed(self, size: int) -> Array:
         """All of it in one array of `size` values."""
@@ -47,21 +57,21 @@ class LevelFactors(AbstractOperator):
         return jnp.pad(flat, (0, size - flat.size))
 
 
-def packed_size(stencil: Stencil) -> int:
+def _packed_shapes(stencil: Stencil) -> list[Shape]:
+    """Of every level's inverse, then of the backward and any forward couplings."""
     sizes = front_sizes(stencil.shape, stencil.offsets)
-    return sum(
-        n * pivots * (pivots + (1 if stencil.symmetric else 2) * boundary)
-        for n, pivots, boundary in sizes
-    )
+    return [(n, pivots, pivots) for n, pivots, _ in sizes] + sizes * (1 if stencil.symmetric else 2)
+
+
+def packed_size(stencil: Stencil) -> int:
+    return sum(map(math.prod, _packed_shapes(stencil)))
 
 
 def unpacked(packed: Array, stencil: Stencil) -> LevelFactors:
-    sizes = front_sizes(stencil.shape, stencil.offsets)
-    shapes = [(n, pivots, pivots) for n, pivots, _ in sizes] + sizes * (
-        1 if stencil.symmetric else 2
-    )
+    shapes = _packed_shapes(stencil)
     parts = jnp.split(packed, np.cumsum([math.prod(shape) for shape in shapes]))
-    arrays, levels = tuple(map(jnp.reshape, parts, shapes)), len(sizes)
+    arrays = tuple(map(jnp.reshape, parts, shapes))
+    levels = len(arrays) // (2 if stencil.symmetric else 3)
     inverses, backward, forward = (arrays[i * levels : (i + 1) * levels] for i in range(3))
     return LevelFactors(inverses, backward, forward or None, (stencil.shape, stencil.offsets))
 
@@ -80,9 +90,8 @@ def factorize_levels(stencil: Stencil) -> LevelFactors:
         backward.append(multiply(inverses[-1], fronts[:, :pivots, pivots:]))
         forward.append(multiply(below, inverses[-1]).mT)
         schur = fronts[:, pivots:, pivots:] - multiply(below, backward[-1])
-    return LevelFactors(
-        tuple(inverses), tuple(backward), None if stencil.symmetric else tuple(forward), layout
-    )
+    forward = None if stencil.symmetric else tuple(forward)
+    return LevelFactors(tuple(inverses), tuple(backward), forward, layout)
 
 
 def _assemble(level: Level, values: Array, schur: Array | None) -> Array:
@@ -98,34 +107,6 @@ def _assemble(level: Level, values: Array, schur: Array | None) -> Array:
         targets = ((zero.real > 0) + rows)[..., :, None] + jnp.asarray(places)[..., None, :]
         fronts = _add_rows(fronts, targets, schur)
     return fronts.reshape(boxes, width, width)
-
-
-def _substitute(
-    tree: EliminationTree,
-    inverses: tuple[Array, ...],
-    forward: tuple[Array, ...],
-    backward: tuple[Array, ...],
-    block: Array,
-) -> Array:
-    """Sweep from the leaves to the root and back, on unknowns kept in elimination order."""
-    size, columns = block.shape
-    # Padding reads some real row, but couples to nothing.
-    x = _rows(block, tree.order.clip(max=size - 1))
-    starts = np.cumsum([0, *(level.pivots.size for level in tree.levels)]).tolist()
-    local = []
-    for level, start, inverse, coupling in zip(
-        tree.levels, starts, inverses, forward, strict=False
-    ):
-        pivots = x[start : start + level.pivots.size].reshape(*level.pivots.shape, columns)
-        local.append(multiply(inverse, pivots))
-        if level.boundary.size:
-            x = _add_rows(x, tree.position[level.boundary], -multiply(coupling.mT, pivots))
-    levels = zip(tree.levels, starts, local, backward, strict=False)
-    for level, start, pivots, coupling in reversed(list(levels)):
-        if level.boundary.size:
-            pivots = pivots - multiply(coupling, _rows(x, tree.position[level.boundary]))
-        x = jax.lax.dynamic_update_slice_in_dim(x, pivots.reshape(-1, columns), start, axis=0)
-    return _rows(x, tree.position[:size])
 
 
 def _rows(array: Array, rows: np.ndarray) -> Array:

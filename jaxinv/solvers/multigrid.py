@@ -61,9 +61,6 @@ class _Network(NamedTuple):
     leak: Array  # the conductance from each node to ground
     coordinates: list[np.ndarray]
 
-    def stencil(self) -> Stencil:
-        return network_stencil(self.links, self.leak, self.coordinates)
-
 
 def network_stencil(links: list[Array], leak: Array, coordinates: list[np.ndarray]) -> Stencil:
     """Kirchhoff's matrix for conductances to the next node along each axis, and to ground."""
@@ -250,10 +247,10 @@ def _build_by_kernel(stencil: Stencil) -> VCycle:
 def _build_cycle(stencil: Stencil) -> VCycle:
     scale = jnp.abs(stencil.coefficients[(0,) * len(stencil.shape)]).mean()
     network = _as_network(stencil, scale)
-    levels = [network.stencil()]
+    levels = [network_stencil(*network)]
     while network.leak.size > COARSEST_NODES:
         network = _coarsen(network, _aggregates(levels[-1].coordinates))
-        levels.append(network.stencil())
+        levels.append(network_stencil(*network))
 
     matrix = levels[-1].apply(jnp.eye(network.leak.size, dtype=jnp.float32))
     # A nearly singular network must stay positive definite after rounding.

@@ -116,28 +116,18 @@ def _coarsen(stencil: Stencil, transfers: tuple[_Transfer, ...]) -> Stencil:
     zero = jnp.zeros(stencil.shape, stencil.dtype)
     stack = jnp.stack([couplings.get(o, zero) for o in offsets]).reshape((3,) * ndim + zero.shape)
     for axis, transfer in enumerate(transfers):
-        # Row `near` of the fine matrix reaches `step` further, which feeds coarse neighbour `to`.
-        weights = np.array(
-            [
-                [
-                    [transfer.weights(near) * transfer.weights(near + step, to) for step in steps]
-                    for near in steps
-                ]
-                for to in steps
-            ]
-        )
+        # Row `n` of the fine matrix reaches `step` further, which feeds coarse neighbour `to`.
+        terms = itertools.product(steps, repeat=3)
+        weights = [transfer.weights(n) * transfer.weights(n + step, to) for to, n, step in terms]
+        weights = np.reshape(weights, (3, 3, 3, -1))
         rows = jnp.stack([_near(stack, transfer, near, ndim + axis) for near in steps])
         rows = jnp.moveaxis(rows, (1 + axis, 1 + ndim + axis), (1, -1))
         stack = jnp.einsum("tnsi,ns...i->t...i", weights, rows, precision="highest")
         stack = jnp.moveaxis(stack, (0, -1), (axis, ndim + axis))
     wanted = [o for o in offsets if not stencil.symmetric or o >= (0,) * ndim]
-    return Stencil(
-        {offset: stack[tuple(step + 1 for step in offset)] for offset in wanted},
-        symmetric=stencil.symmetric,
-        coordinates=[
-            np.take(x, t.kept) for x, t in zip(stencil.coordinates, transfers, strict=True)
-        ],
-    )
+    coefficients = {offset: stack[tuple(step + 1 for step in offset)] for offset in wanted}
+    coordinates = [np.take(x, t.kept) for x, t in zip(stencil.coordinates, transfers, strict=True)]
+    return Stencil(coefficients, symmetric=stencil.symmetric, coordinates=coordinates)
 
 
 class _VCycle(AbstractOperator):
@@ -176,9 +166,9 @@ def _build_cycle(stencil: Stencil, shift: float) -> _VCycle:
     damped = stencil.coefficients | {center: stencil.coefficients[center] + damping}
     coefficients = {offset: (c / scale).astype(jnp.complex64) for offset, c in damped.items()}
     levels = [Stencil(coefficients, symmetric=stencil.symmetric, coordinates=stencil.coordinates)]
-    while math.prod(levels[-1].shape) > COARSEST_NODES:
+    while levels[-1].size > COARSEST_NODES:
         levels.append(_coarsen(levels[-1], _transfers(levels[-1].coordinates)))
-    matrix = levels[-1].apply(jnp.eye(math.prod(levels[-1].shape), dtype=jnp.complex64))
+    matrix = levels[-1].apply(jnp.eye(levels[-1].size, dtype=jnp.complex64))
     weights = tuple(map(_sweep_weights, levels[:-1]))
     return _VCycle(tuple(levels), weights, jnp.linalg.inv(matrix), scale)
 

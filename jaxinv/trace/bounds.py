@@ -3,6 +3,7 @@
 Theorems are numbered as in Ascher's lecture, which docs/trace.md cites.
 """
 
+import bisect
 import math
 from collections.abc import Callable
 
@@ -159,7 +160,4 @@ def _least(holds: Callable[[int], bool], start: int) -> int:
     failing, passing = start - 1, start
     while not holds(passing):
         failing, passing = passing, 2 * passing
-    while passing - failing > 1:
-        middle = (failing + passing) // 2
-        failing, passing = (failing, middle) if holds(middle) else (middle, passing)
-    return passing
+    return bisect.bisect_left(range(passing), True, failing + 1, key=holds)

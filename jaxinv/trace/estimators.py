@@ -102,9 +102,8 @@ def _block_product(
 ) -> tuple[Callable[[Array], Array], jnp.dtype]:
     require_count("dimension", dimension)
     matvec = as_matvec(matvec, dimension)
-    return jax.vmap(matvec, 1, 1), product_dtype(
-        "matvec", matvec, dimension, jnp.result_type(float)
-    )
+    dtype = product_dtype("matvec", matvec, dimension, jnp.result_type(float))
+    return jax.vmap(matvec, 1, 1), dtype
 
 
 def _exact(product: Callable[[Array], Array], dimension: int, dtype: jnp.dtype) -> Estimate:

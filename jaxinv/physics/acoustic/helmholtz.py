@@ -17,13 +17,7 @@ from jaxinv.linalg.devices import Devices
 from jaxinv.linalg.stencil import Offset, Stencil, along_axis
 from jaxinv.mesh.grid import Grid, require_grid
 from jaxinv.mesh.interpolation import checked_positions
-from jaxinv.physics.acoustic.mesh import (
-    PROBE_POINTS,
-    Axis,
-    node_probes,
-    padded_axes,
-    point_probes,
-)
+from jaxinv.physics.acoustic.mesh import PROBE_POINTS, Axis, node_probes, padded_axes, point_probes
 from jaxinv.physics.acoustic.velocity import check_squared_slowness
 from jaxinv.solvers.bicgstab import BiCGStab
 from jaxinv.solvers.default import DirectIfFaster

@@ -52,5 +52,5 @@ def check_squared_slowness(grid: Grid, model: PyTree, frequency: Array) -> None:
         warn(
             f"At {highest:g} Hz the grid has only {points:.3g} points per wavelength, so phases "
             f"will be wrong. The highest safe frequency is {safe:.3g} Hz "
-            f"({LEAST_POINTS_PER_WAVELENGTH} points). Lower the frequency or refine the grid.",
+            f"({LEAST_POINTS_PER_WAVELENGTH} points). Lower the frequency or refine the grid."
         )

@@ -136,9 +136,8 @@ class ERTSurvey(Jittable):
         require_shape("potentials", potentials, (count, count), "electrodes by electrodes")
         defined = jnp.isfinite(self.geometric_factor)
         resistance = four_point(jnp.pad(potentials, (0, 1)), self.readings)
-        return jnp.where(
-            defined, jnp.where(defined, self.geometric_factor, 0) * resistance, jnp.nan
-        )
+        factor = jnp.where(defined, self.geometric_factor, 0)
+        return jnp.where(defined, factor * resistance, jnp.nan)
 
 
 def is_sloping(electrodes: np.ndarray) -> bool:
