@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxinv.solvers.solver import FLOAT64_ADVICE
 from jaxinv.trees import as_arrays, flatten
@@ -22,7 +22,7 @@ class FlatFunction:
             raise ValueError("params must hold floating-point values, but has none.")
         self.single = jnp.finfo(self.origin.dtype).bits < 64
 
-    def __call__(self, vector: Array) -> Array:
+    def __call__(self, vector: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
         result = flatten(as_arrays(self.function(self.unflatten(vector))))[0]
         if not result.size:
             raise ValueError("The function must return floating-point values, but returned none.")

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxinv.completion.low_rank import AbstractCompletion, checked_completion
 from jaxinv.validation import HostArray, require_finite, require_fraction
@@ -23,7 +24,7 @@ class Diagnosis:
             about twice that share to be given, and more if the coherence is high.
     """
 
-    singular_values: np.ndarray
+    singular_values: Float[np.ndarray, " values"]
     rtol: float
     rank: int
     coherence: tuple[float, float]

@@ -6,38 +6,43 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, Shaped
 
 from jaxinv.linalg.operator import matmul
 from jaxinv.validation import HostArray, require_count, require_finite, require_shape
 
 Shape = tuple[int, ...]
+Embedded = Shaped[Array, "rows columns"]  # a matrix in a completion's domain
 
 
 class AbstractCompletion(eqx.Module):
     """A penalty that favours low rank, and the domain in which it does."""
 
-    def embed(self, matrix: Array) -> Array:
+    def embed(self, matrix: Shaped[Array, "receivers sources"]) -> Embedded:
         """A (receivers, sources) matrix in that domain. Places with no entry hold zero."""
         return matrix
 
-    def extract(self, embedded: Array, shape: Shape) -> Array:
+    def extract(self, embedded: Embedded, shape: Shape) -> Shaped[Array, "receivers sources"]:
         """The way back."""
         return embedded
 
-    def init(self, embedded: Array) -> PyTree:
+    def init(self, embedded: Embedded) -> PyTree:
         """What `shrink` carries from call to call."""
         return None
 
     @abstractmethod
-    def shrink(self, embedded: Array, threshold: Array, state: PyTree) -> tuple[Array, PyTree]:
+    def shrink(
+        self, embedded: Embedded, threshold: Array, state: PyTree
+    ) -> tuple[Embedded, PyTree]:
         """The X that minimizes ½‖X − embedded‖² + threshold · penalty(X), or a step toward it."""
 
 
 class NuclearNorm(AbstractCompletion):
     """The sum of the singular values, by singular value thresholding: one SVD a step."""
 
-    def shrink(self, embedded: Array, threshold: Array, state: PyTree) -> tuple[Array, PyTree]:
+    def shrink(
+        self, embedded: Embedded, threshold: Array, state: PyTree
+    ) -> tuple[Embedded, PyTree]:
         left, values, right = jnp.linalg.svd(embedded, full_matrices=False)
         return matmul(left * jnp.maximum(values - threshold, 0), right), state
 
@@ -58,12 +63,14 @@ class Factored(AbstractCompletion):
         if self.rank is not None:
             require_count("rank", self.rank)
 
-    def init(self, embedded: Array) -> PyTree:
+    def init(self, embedded: Embedded) -> PyTree:
         rank = self.rank or min(-(-min(embedded.shape) // 2), 64)
         seed = jax.random.normal(jax.random.key(0), (embedded.shape[1], rank), embedded.dtype)
         return jnp.zeros_like(seed), seed / embedded.shape[1] ** 0.5
 
-    def shrink(self, embedded: Array, threshold: Array, state: PyTree) -> tuple[Array, PyTree]:
+    def shrink(
+        self, embedded: Embedded, threshold: Array, state: PyTree
+    ) -> tuple[Embedded, PyTree]:
         right, seed = state
         ridge = threshold * jnp.eye(seed.shape[1], dtype=seed.dtype)
         # A column that a high threshold has shrunk to nothing could never grow back.
@@ -82,7 +89,8 @@ class MidpointOffset(AbstractCompletion):
     Args:
         completion: by default `NuclearNorm()`.
         receivers: positions along the line, evenly spaced but for gaps.
-        sources: likewise. Without positions, both are spread evenly over one and the same line.
+        sources: positions of shape (sources,) on that line, in the same unit and spaced evenly too.
+            Without positions, both are spread evenly over one and the same line.
     """
 
     completion: AbstractCompletion
@@ -105,18 +113,20 @@ class MidpointOffset(AbstractCompletion):
         else:
             self.positions = _line("receivers", receivers), _line("sources", sources)
 
-    def embed(self, matrix: Array) -> Array:
+    def embed(self, matrix: Shaped[Array, "receivers sources"]) -> Embedded:
         rows, columns = self._places(matrix.shape)
         empty = jnp.zeros((rows.max() + 1, columns.max() + 1), matrix.dtype)
         return empty.at[rows, columns].set(matrix)
 
-    def extract(self, embedded: Array, shape: Shape) -> Array:
+    def extract(self, embedded: Embedded, shape: Shape) -> Shaped[Array, "receivers sources"]:
         return embedded[self._places(shape)]
 
-    def init(self, embedded: Array) -> PyTree:
+    def init(self, embedded: Embedded) -> PyTree:
         return self.completion.init(embedded)
 
-    def shrink(self, embedded: Array, threshold: Array, state: PyTree) -> tuple[Array, PyTree]:
+    def shrink(
+        self, embedded: Embedded, threshold: Array, state: PyTree
+    ) -> tuple[Embedded, PyTree]:
         return self.completion.shrink(embedded, threshold, state)
 
     def _places(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
 from jaxinv.completion.low_rank import AbstractCompletion, checked_completion
 from jaxinv.linalg.operator import matmul
@@ -50,7 +50,7 @@ def complete(
     reference: ArrayLike | None = None,
     threshold: float = THRESHOLD,
     max_steps: int = MAX_STEPS,
-) -> Array:
+) -> Inexact[Array, "*stack receivers sources"]:
     """`data` with its missing entries filled from a matrix X of low rank.
 
     X minimizes τ ‖X‖_* + ½‖mask ⊙ (X − data + reference)‖². Given entries stay as they are.
@@ -118,12 +118,14 @@ def pull_filling(
 
 
 @eqx.filter_jit
-def estimates(completion: AbstractCompletion, fillings: Filling, shape: tuple[int, ...]) -> Array:
+def estimates(
+    completion: AbstractCompletion, fillings: Filling, shape: tuple[int, ...]
+) -> Inexact[Array, "*stack receivers sources"]:
     matrices = jax.vmap(lambda estimate: completion.extract(estimate, shape[-2:]))
     return (fillings.scale[:, None, None] * matrices(fillings.estimate)).reshape(shape)
 
 
-def spectral_norm(matrix: Array) -> Array:
+def spectral_norm(matrix: Inexact[Array, "rows columns"]) -> Float[Array, ""]:
     """By power iteration, and so a little too low."""
     size = jnp.maximum(jnp.abs(matrix).max(), jnp.finfo(matrix.dtype).tiny)
     matrix = matrix / size

@@ -6,7 +6,7 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Inexact, Int, PyTree
 
 from jaxinv.forward.equations import Equations
 from jaxinv.forward.model import AbstractForwardModel
@@ -58,14 +58,14 @@ class Born(AbstractLinearMap):
         self.prepared_models = _stacked_prepared_models(self.equations, self.model, self.kept)
         self.scale = self.frequencies = self.mix = None
 
-    def __call__(self, x: ArrayLike) -> Array:
+    def __call__(self, x: ArrayLike) -> Inexact[Array, "*frequencies receivers columns"]:
         require_shape("The perturbation", x, self.domain.shape, "that of the model")
         return _sweep(self, jnp.asarray(x, self.domain.dtype), None)[0]
 
     def __repr__(self) -> str:
         return f"Born(from images of shape {self.domain.shape} to data of shape {self.data_shape})"
 
-    def adjoint(self, y: ArrayLike, /) -> Array:
+    def adjoint(self, y: ArrayLike, /) -> Inexact[Array, "*model"]:
         """The image Jᴴ y of data y."""
         require_shape("data", y, self.data_shape, "that of the forward model's")
         require_finite("data", y)
@@ -74,7 +74,9 @@ class Born(AbstractLinearMap):
     def gradient(self, x: Array, b: Array) -> tuple[Array, Array]:
         return _sweep(self, x, b)
 
-    def sampled(self, rows: Array | None, mix: Array | None) -> AbstractLinearMap:
+    def sampled(
+        self, rows: Int[Array, " frequencies"] | None, mix: Inexact[Array, "sources columns"] | None
+    ) -> AbstractLinearMap:
         if rows is not None and len(self.data_shape) == 2:
             raise ValueError("block_size draws frequencies, and there is only one. Use sketch=.")
         return replaced(self, frequencies=rows, mix=mix)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
 from jaxinv.forward.equations import Equations
 from jaxinv.forward.probes import as_probes
@@ -44,14 +44,18 @@ class AbstractForwardModel(Jittable, Generic[GridOrNone]):
     grid: GridOrNone
     has_positive_model: ClassVar[bool] = False
 
-    def __call__(self, model: PyTree, mix: ArrayLike | None = None) -> Array:
+    def __call__(
+        self, model: PyTree, mix: ArrayLike | None = None
+    ) -> Inexact[Array, "*frequencies receivers columns"]:
         """The data F(m), of shape (receivers, sources), for one solve a source.
 
         With a mix W of shape (sources, k): F(m) W, for k solves.
         """
         return self._simulate(PreparedModel.predict, model, mix)
 
-    def fields(self, model: PyTree, mix: ArrayLike | None = None) -> Array:
+    def fields(
+        self, model: PyTree, mix: ArrayLike | None = None
+    ) -> Inexact[Array, "*channels unknowns columns"]:
         """The solutions A(m)⁻¹ Q W themselves, of shape (unknowns, k)."""
         return self._simulate(PreparedModel.fields, model, mix)
 
@@ -105,7 +109,7 @@ class ForwardModel(AbstractForwardModel[Grid | None]):
         operator: `operator(m, u)` returns A(m) u for one vector u. The model m is any pytree.
             To reach `NestedDissection` and `Multigrid`, pass an `Assembled` matrix.
         sources: Q, of shape (unknowns, sources): an array or a SciPy sparse matrix.
-        receivers: P, of shape (receivers, unknowns), likewise.
+        receivers: P, of shape (receivers, unknowns): an array or a SciPy sparse matrix.
         solver: a solver, by default `GMRES()`. Or a function from the model to a solver, for a
             set-up of your own; it runs once per model and is not differentiated.
         grid: the grid that the model lives on, if any. Methods then smooth their steps, if the
@@ -119,7 +123,7 @@ class ForwardModel(AbstractForwardModel[Grid | None]):
             or `grad`, a solve that fails on several devices gives NaN and does not raise.
 
     Attributes:
-        grid: as given.
+        grid: the `Grid` that the model lives on, or None.
     """
 
     def __init__(
@@ -204,8 +208,10 @@ class _UserMatrix(eqx.Module):
 @overload
 def checked_mix(mix: None, source_count: int) -> None: ...
 @overload
-def checked_mix(mix: ArrayLike, source_count: int) -> Array: ...
-def checked_mix(mix: ArrayLike | None, source_count: int) -> Array | None:
+def checked_mix(mix: ArrayLike, source_count: int) -> Inexact[Array, "sources columns"]: ...
+def checked_mix(
+    mix: ArrayLike | None, source_count: int
+) -> Inexact[Array, "sources columns"] | None:
     if mix is None:
         return None
     if hasattr(mix, "draw"):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxinv.io import segy
 from jaxinv.validation import FormatError, require_choice, require_count, require_positive, warn
@@ -17,7 +18,7 @@ UNITS = 1.0, 1000.0, 0.3048  # m/s, km/s and ft/s
 
 def read_velocity(
     path: str | Path, *, shape: Sequence[int] | None = None, depth_axis: str = "last"
-) -> np.ndarray:
+) -> Float[np.ndarray, "*across depth"]:
     """A velocity model in the file's units, with x first and depth last.
 
     The format is told from the content. SEG-Y has a trace for each x, placed by its header, and

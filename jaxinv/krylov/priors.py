@@ -6,12 +6,14 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxinv.validation import require_count
 
 
-def polynomials(shape: int | Sequence[int], degree: int) -> np.ndarray:
+def polynomials(
+    shape: int | Sequence[int], degree: int
+) -> Float[np.ndarray, "unknowns directions"]:
     """Orthonormal columns that span the polynomials up to a total degree, on a line or an image."""
     sides = np.atleast_1d(shape).tolist()
     require_count("degree", degree, least=0)
@@ -26,7 +28,7 @@ def polynomials(shape: int | Sequence[int], degree: int) -> np.ndarray:
     return np.column_stack([functools.reduce(np.kron, each) for each in factors])
 
 
-def piecewise_constant(size: int, jumps: Sequence[int]) -> np.ndarray:
+def piecewise_constant(size: int, jumps: Sequence[int]) -> Float[np.ndarray, "unknowns pieces"]:
     """A column of ones for each piece. A jump at i lies between entries i − 1 and i, from 0."""
     require_count("size", size)
     edges = np.array([0, *np.atleast_1d(jumps), size])

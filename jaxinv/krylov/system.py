@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
 from jaxinv.linalg.columns import divide, root_mean_square, safe_norm
 from jaxinv.linalg.iteration import Goal, LinearResult, Progress, checked_goal, iterate
@@ -57,7 +57,7 @@ class FlatSystem(eqx.Module):
         self.damping = to_device(damping, jnp.finfo(domain.dtype).dtype) if is_damped else None
 
     @property
-    def b(self) -> Array:
+    def b(self) -> Inexact[Array, " rows"]:
         """What the start leaves of the data. It takes a product."""
         data = self.data if self.start is None else self.data - self.operator(self.start)
         no_change = jnp.zeros(self.unknowns, self.subspace.dtype)
@@ -71,10 +71,10 @@ class FlatSystem(eqx.Module):
     def unknowns(self) -> int:
         return math.prod(self.operator.domain.shape)
 
-    def apply(self, x: Array) -> Array:
+    def apply(self, x: Inexact[Array, " unknowns"]) -> Inexact[Array, " rows"]:
         return self._flat(self.operator(self.shaped(x)).astype(self.data.dtype), x)
 
-    def adjoint(self, y: Array) -> Array:
+    def adjoint(self, y: Inexact[Array, " rows"]) -> Inexact[Array, " unknowns"]:
         y, damped = y[: self._data_rows], y[self._data_rows :]
         y = jax.lax.complex(*y.reshape(2, -1)) if self._is_split else y
         x = self.operator.adjoint(y.reshape(self.data.shape)).ravel()
@@ -110,7 +110,9 @@ class FlatSystem(eqx.Module):
     def shaped(self, x: Array) -> Array:
         return x.reshape(*x.shape[:-1], *self.operator.domain.shape).astype(self.subspace.dtype)
 
-    def augmentation(self) -> tuple[Array, Array]:
+    def augmentation(
+        self,
+    ) -> tuple[Inexact[Array, "directions unknowns"], Inexact[Array, "directions rows"]]:
         """Rows that span W, and their images, which are orthonormal. What A annihilates is zero."""
         if not len(self.subspace):
             dtype = jnp.finfo(self.data.dtype).dtype if self._is_split else self.data.dtype
@@ -186,7 +188,9 @@ def _orthonormal(rows: Array) -> tuple[Array, Array]:
     return divide(left, values, kept).conj().T, right * kept[:, None]
 
 
-def _checked_subspace(subspace: ArrayLike | None, domain: jax.ShapeDtypeStruct) -> Array:
+def _checked_subspace(
+    subspace: ArrayLike | None, domain: jax.ShapeDtypeStruct
+) -> Inexact[Array, "directions unknowns"]:
     size = math.prod(domain.shape)
     if subspace is None:
         return jnp.zeros((0, size), domain.dtype)

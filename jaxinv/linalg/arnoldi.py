@@ -1,12 +1,14 @@
 """The two updates that every method with an orthonormal Krylov basis makes."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Inexact
 
 from jaxinv.linalg.operator import matmul
 
 
-def orthogonalized(vector: Array, rows: Array) -> tuple[Array, Array]:
+def orthogonalized(
+    vector: Inexact[Array, " size"], rows: Inexact[Array, "basis size"]
+) -> tuple[Inexact[Array, " size"], Inexact[Array, " basis"]]:
     """What orthonormal rows leave of `vector`, and its coefficients in them."""
     coefficients = jnp.zeros(len(rows), rows.dtype)
     for _ in range(2):  # One pass of Gram-Schmidt loses orthogonality.

@@ -25,13 +25,13 @@ def norm(x: Block) -> Float[Array, " columns"]:
     return jnp.sqrt((x.conj() * x).real.sum(axis=range(x.ndim - 1)))
 
 
-def safe_norm(x: Array) -> Array:
+def safe_norm(x: Array) -> Float[Array, ""]:
     """‖x‖ over all axes, also where the squares would leave the range of float32."""
     scale = jnp.abs(x).max(initial=0)
     return scale * jnp.sqrt(jnp.sum(jnp.abs(x / jnp.where(scale > 0, scale, 1)) ** 2))
 
 
-def root_mean_square(x: Array) -> Array:
+def root_mean_square(x: Array) -> Float[Array, ""]:
     return safe_norm(x) / x.size**0.5
 
 

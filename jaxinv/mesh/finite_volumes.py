@@ -18,7 +18,7 @@ def diffusion_stencil(grid: Grid, conductivity: ArrayLike, absorption: ArrayLike
 
     Args:
         conductivity: σ, one value a cell or a scalar.
-        absorption: c, likewise. It may be complex.
+        absorption: c, one value a cell or a scalar, in σ's unit over length². It may be complex.
     """
 
     def to_nodes(name: str, density: ArrayLike, factor: np.ndarray, skip: int | None) -> Array:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxinv.validation import HostArray, require_count, require_instance, require_positive
 
@@ -23,8 +24,8 @@ class Grid:
         spacing: the width of every cell; or, for each axis, one width or one width a cell.
 
     Attributes:
-        shape: as given.
-        spacing: as given.
+        shape: the number of cells along each axis.
+        spacing: one width for all cells, or a tuple with each axis's width or widths.
     """
 
     shape: tuple[int, ...]
@@ -68,12 +69,12 @@ class Grid:
         return tuple(math.fsum(widths) for widths in self.widths)
 
     @property
-    def centers(self) -> tuple[np.ndarray, ...]:
+    def centers(self) -> tuple[Float[np.ndarray, "*cells"], ...]:
         """Per axis, that coordinate of every cell's centre, in the grid's shape."""
         return np.meshgrid(*((nodes[1:] + nodes[:-1]) / 2 for nodes in self.nodes), indexing="ij")
 
     @property
-    def volumes(self) -> np.ndarray:
+    def volumes(self) -> Float[np.ndarray, "*cells"]:
         """Each cell's length, area or volume."""
         return functools.reduce(np.multiply.outer, self.widths)
 

@@ -5,13 +5,16 @@ import math
 
 import numpy as np
 import scipy.sparse
+from jaxtyping import Float
 
 from jaxinv.mesh.grid import Grid
 from jaxinv.trees import is_traced
 from jaxinv.validation import HostArray, require
 
 
-def checked_positions(name: str, grid: Grid, positions: HostArray) -> np.ndarray:
+def checked_positions(
+    name: str, grid: Grid, positions: HostArray
+) -> Float[np.ndarray, "points ndim"]:
     if is_traced(positions):
         raise TypeError(f"{name} must be fixed positions, which cannot be traced by jit or grad.")
     points = np.asarray(positions, float)

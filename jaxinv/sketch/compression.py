@@ -2,12 +2,13 @@
 
 import numpy as np
 import scipy.sparse
+from jaxtyping import Inexact
 
 # Dependence is not looked for where the SVD would take more than a few seconds.
 SVD_OPERATIONS = 1e10
 
 
-def source_basis(sources: scipy.sparse.csr_array) -> np.ndarray | None:
+def source_basis(sources: scipy.sparse.csr_array) -> Inexact[np.ndarray, "sources rank"] | None:
     """Orthonormal columns V with Q = Q V Vᴴ, or None if that saves no solves.
 
     Args:

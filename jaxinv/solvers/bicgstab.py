@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from jaxinv.linalg.columns import divide, inner, norm
 from jaxinv.linalg.operator import AbstractOperator, Block
@@ -21,8 +21,8 @@ class BiCGStab(AbstractKrylovSolver):
         operator: AbstractOperator,
         inverse: AbstractOperator,
         residual: Block,
-        tolerance: Array,
-        budget: Array,
+        tolerance: Float[Array, " columns"],
+        budget: Int[Array, " columns"],
     ) -> Correction:
         # The textbook shadow, the first residual, breaks down on point sources. A chirp is dense.
         unknowns = residual.size // len(budget)

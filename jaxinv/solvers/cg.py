@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from jaxinv.linalg.columns import divide, inner, norm
 from jaxinv.linalg.fusion import materialize
@@ -47,8 +47,8 @@ class CG(AbstractKrylovSolver):
         operator: AbstractOperator,
         inverse: AbstractOperator,
         residual: Block,
-        tolerance: Array,
-        budget: Array,
+        tolerance: Float[Array, " columns"],
+        budget: Int[Array, " columns"],
     ) -> Correction:
         def iterate(state: tuple) -> tuple:
             x, residual, direction, previous, _, steps, active = state

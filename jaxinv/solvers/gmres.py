@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from jaxinv.linalg.arnoldi import orthogonalized, rotate_rows
 from jaxinv.linalg.columns import divide, norm
@@ -37,8 +37,8 @@ class GMRES(AbstractKrylovSolver):
         operator: AbstractOperator,
         inverse: AbstractOperator,
         residual: Block,
-        tolerance: Array,
-        budget: Array,
+        tolerance: Float[Array, " columns"],
+        budget: Int[Array, " columns"],
     ) -> Correction:
         shape, residual = residual.shape, residual.reshape(-1, len(budget))
         (size, columns), dtype = residual.shape, residual.dtype

@@ -2,11 +2,14 @@
 
 import numpy as np
 import scipy.sparse
+from jaxtyping import Int
 
 from jaxinv.linalg.sparse_matrix import Sparsity
 
 
-def elimination_orders(sparsity: Sparsity) -> tuple[np.ndarray, np.ndarray]:
+def elimination_orders(
+    sparsity: Sparsity,
+) -> tuple[Int[np.ndarray, " unknowns"], Int[np.ndarray, " unknowns"]]:
     """The rows and the columns, in an order that makes little fill and meets no empty diagonal."""
     size, places = sparsity.size, (sparsity.rows, sparsity.columns)
     graph = scipy.sparse.csr_array((np.ones(len(sparsity.rows), bool), places), (size, size))

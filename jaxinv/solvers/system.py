@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
 from jaxinv.linalg.devices import split_columns
 from jaxinv.linalg.linear_map import LinearMapLike, as_matvec
@@ -91,7 +91,7 @@ class System(eqx.Module):
         return replaced(self, solver=replaced(self.solver, on_failure="nan"))
 
     @eqx.filter_jit
-    def solve(self, b: Block, transposed: bool = False) -> Solution:
+    def solve(self, b: Inexact[Array, "unknowns columns"], transposed: bool = False) -> Solution:
         """A⁻¹ b, or A⁻ᵀ b with the plain transpose."""
         if jnp.iscomplexobj(b) and not jnp.issubdtype(self.dtype, jnp.complexfloating):
             parts = jax.vmap(lambda part: self.solve(part, transposed))(jnp.stack([b.real, b.imag]))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from curvelets.numpy import UDCT
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Complex
 
 from jaxinv.sparse.frames import AbstractFrame, checked_shape
 from jaxinv.validation import require_count
@@ -61,7 +61,7 @@ class Curvelets(AbstractFrame):
         self.sources, self.targets, self.weights = map(jnp.asarray, tables)
         self.bands = tuple((len(list(run)), *band) for band, run in itertools.groupby(shapes))
 
-    def analyze(self, image: ArrayLike) -> Array:
+    def analyze(self, image: ArrayLike) -> Complex[Array, " coefficients"]:
         image = self.checked("image", image)
         if jnp.iscomplexobj(image):
             raise ValueError("Curvelets take real images, but this one is complex.")

@@ -111,7 +111,7 @@ def _exact(product: Callable[[Array], Array], dimension: int, dtype: jnp.dtype) 
     return Estimate(value, jnp.zeros_like(value.real))
 
 
-def _mean(samples: Array) -> Estimate:
+def _mean(samples: Inexact[Array, " probes"]) -> Estimate:
     count = len(samples)
     spread = samples.std(ddof=1) if count > 1 else jnp.full_like(samples[0].real, jnp.inf)
     return Estimate(samples.mean(), spread / count**0.5)

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import scipy.special
+from jaxtyping import Float
 
 from jaxinv.validation import HostArray, require_finite, require_fraction
 
@@ -27,7 +28,7 @@ class Interval:
     lower: float
     upper: float
     confidence: float
-    samples: np.ndarray
+    samples: Float[np.ndarray, " samples"]
     solves: int = 0
 
     def __contains__(self, value: object) -> bool:

@@ -1,6 +1,7 @@
 """Coordinates in metres, on a map or in degrees, as distances along one line."""
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxinv.io.text import TextFile
 from jaxinv.physics.ert.survey import MAX_ELECTRODES
@@ -38,7 +39,9 @@ def is_on_map(x: np.ndarray, second: np.ndarray) -> bool:
     )
 
 
-def in_metres(file: TextFile, points: np.ndarray) -> np.ndarray:
+def in_metres(
+    file: TextFile, points: Float[np.ndarray, "points 3"]
+) -> Float[np.ndarray, "points 3"]:
     """(x, y, elevation), from points that may be in degrees or hold a map's y in place of z."""
     if not len(points) or not np.isfinite(points).all():
         return points
@@ -80,7 +83,9 @@ def line_axes(positions: np.ndarray) -> np.ndarray:
     return axes if axes[0] @ (plan[-1] - plan[0]) >= 0 else -axes
 
 
-def on_line(file: TextFile, positions: np.ndarray, lines: np.ndarray) -> np.ndarray:
+def on_line(
+    file: TextFile, positions: Float[np.ndarray, "electrodes 3"], lines: np.ndarray
+) -> Float[np.ndarray, "electrodes 2"]:
     """(x, y, z) as (distance, elevation), if they lie on the ground along one line."""
     if not 2 <= len(positions) <= MAX_ELECTRODES:
         raise file.error(f"it has {len(positions)} electrodes, not 2 to {MAX_ELECTRODES:,}")

@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxinv.io.ert.columns import Column
 from jaxinv.io.ert.layout import in_metres, is_remote, on_line, require_coordinates
@@ -58,7 +59,9 @@ class Profile:
         return self.apparent_resistivity / flat_factor(self.positions, self.readings)
 
 
-def from_coordinates(file: TextFile, coordinates: np.ndarray, lines: list[int]) -> Profile:
+def from_coordinates(
+    file: TextFile, coordinates: Float[np.ndarray, "readings 4 3"], lines: list[int]
+) -> Profile:
     """The electrodes that readings give as (x, y, z) of A, B, M and N. An infinite x is remote."""
     if not len(lines):
         raise file.error("it holds no readings")

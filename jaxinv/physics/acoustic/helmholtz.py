@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Complex, PyTree
 
 from jaxinv.forward.equations import Equations
 from jaxinv.forward.model import AbstractForwardModel, Solver
@@ -49,7 +49,7 @@ class Helmholtz(AbstractForwardModel[Grid]):
         frequency: in Hz. With several, the data have shape (frequencies, receivers, sources), and
             a source costs one solve for each.
         sources: positions (sources, ndim), on or off the nodes.
-        receivers: likewise.
+        receivers: positions (receivers, ndim), on or off the nodes, in the grid's unit of length.
         spectrum: a, the sources' complex amplitude: a scalar or one value a frequency.
         free_surface: hold u at zero at depth 0, in place of a layer.
         boundary: "pml" is a perfectly matched layer, for 5 to 200 points a wavelength.
@@ -117,7 +117,9 @@ class Helmholtz(AbstractForwardModel[Grid]):
             reciprocal=np.array_equal(sources, receivers),
         )
 
-    def fields(self, model: PyTree, mix: ArrayLike | None = None) -> Array:
+    def fields(
+        self, model: PyTree, mix: ArrayLike | None = None
+    ) -> Complex[Array, "*frequencies nodes columns"]:
         """The waves at the grid's nodes, without the layers, of shape ([frequencies,] nodes, k).
 
         One column reshapes to `grid.node_shape`.

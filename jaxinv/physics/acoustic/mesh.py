@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from jaxtyping import Float
 
 from jaxinv.mesh.grid import Grid
 
@@ -71,7 +72,9 @@ def _pml_stretch(depth: np.ndarray) -> np.ndarray:
     return 1 + np.exp(1j * np.radians(50)) * (6 * depth**1.5 + 100 * depth**6 + 600 * depth**20)
 
 
-def point_probes(grid: Grid, axes: list[Axis], points: np.ndarray) -> scipy.sparse.csr_array:
+def point_probes(
+    grid: Grid, axes: list[Axis], points: Float[np.ndarray, "points ndim"]
+) -> scipy.sparse.csr_array:
     """Rows that read the wave at `points`. Their transposes are unit point sources."""
     rows = [
         _lagrange(nodes, x) @ _half_mass(axis)

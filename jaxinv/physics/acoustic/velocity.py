@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxinv.mesh.grid import Grid
 from jaxinv.trees import canonical, is_traced, to_device
@@ -12,13 +12,13 @@ from jaxinv.validation import ModelError, require_positive, require_shape, warn
 LEAST_POINTS_PER_WAVELENGTH = 5
 
 
-def squared_slowness(velocity: ArrayLike) -> Array:
+def squared_slowness(velocity: ArrayLike) -> Float[Array, "*cells"]:
     """m = 1/v², the model that `Helmholtz` takes."""
     require_positive("velocity", velocity)
     return to_device(canonical(velocity, float) ** -2)
 
 
-def velocity(squared_slowness: ArrayLike) -> Array:
+def velocity(squared_slowness: ArrayLike) -> Float[Array, "*cells"]:
     """v = 1/√m, from a model of `Helmholtz`."""
     require_positive("squared_slowness", squared_slowness)
     return to_device(canonical(squared_slowness, float) ** -0.5)

@@ -5,7 +5,7 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from jaxinv.physics.ert.mesh import CORNERS, ProfileMesh
 
@@ -23,21 +23,27 @@ def four_point(potentials: Potentials, readings: np.ndarray | Array) -> Potentia
     )
 
 
-def flat_factor(positions: np.ndarray, readings: np.ndarray) -> np.ndarray:
+def flat_factor(
+    positions: Float[np.ndarray, "electrodes ndim"], readings: Int[np.ndarray, "readings 4"]
+) -> Float[np.ndarray, " readings"]:
     """2π / (1/AM − 1/BM − 1/AN + 1/BN), or NaN where that measures nothing."""
     distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
     with np.errstate(divide="ignore"):
         return _factor(1 / (2 * np.pi * distances), readings)
 
 
-def terrain_factor(electrodes: np.ndarray, readings: np.ndarray) -> np.ndarray:
+def terrain_factor(
+    electrodes: Float[np.ndarray, "electrodes 2"], readings: Int[np.ndarray, "readings 4"]
+) -> Float[np.ndarray, " readings"]:
     """From the potentials of a uniform earth under the ground through the electrodes."""
     potentials = host_potentials(ProfileMesh(electrodes, refinement=4), 1.0)
     np.fill_diagonal(potentials, np.inf)
     return _factor(potentials, readings)
 
 
-def host_potentials(mesh: ProfileMesh, conductivity: np.ndarray | float) -> np.ndarray:
+def host_potentials(
+    mesh: ProfileMesh, conductivity: np.ndarray | float
+) -> Float[np.ndarray, "electrodes electrodes"]:
     """What `ERT` gives, but from SciPy: reading a file compiles nothing, and is in float64."""
     nodes = np.arange(mesh.nodes[..., 0].size).reshape(mesh.grid.node_shape)
     width, height = mesh.grid.shape

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxinv.forward.equations import Equations
 from jaxinv.forward.model import AbstractForwardModel, Solver
@@ -47,7 +47,7 @@ class ERT(AbstractForwardModel[Grid]):
         nodes: the cells' corners as (x, elevation), of shape (*grid.node_shape, 2).
     """
 
-    nodes: np.ndarray
+    nodes: Float[np.ndarray, "across down 2"]
     has_positive_model: ClassVar[bool] = True
 
     def __init__(
@@ -92,7 +92,7 @@ class Elements(eqx.Module):
     stiffness: Array  # (corner, corner, *cells), for unit conductivity
     mass: Array
 
-    def __call__(self, conductivity: PyTree, squared_wavenumber: Array) -> Stencil:
+    def __call__(self, conductivity: PyTree, squared_wavenumber: Float[Array, ""]) -> Stencil:
         elements = guard_conductivity(conductivity) * (
             self.stiffness + squared_wavenumber * self.mass
         )

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from jaxinv.physics.ert.geometric_factor import flat_factor, four_point, terrain_factor
 from jaxinv.trees import Jittable
@@ -11,6 +11,8 @@ from jaxinv.validation import HostArray, require, require_finite, require_shape
 REMOTE = -1
 MAX_ELECTRODES = 2000
 LEVEL = 1e-4  # Ground counts as flat if no slope is steeper.
+
+PerReading = Float[np.ndarray, " readings"]
 
 
 class ERTSurvey(Jittable):
@@ -29,26 +31,26 @@ class ERTSurvey(Jittable):
         lines: where each reading stands in its file, for messages.
 
     Attributes:
-        electrodes: as given.
-        readings: as given.
-        apparent_resistivity: as given, or from the resistances.
-        resistance: as given.
-        error: as given, with one value a reading.
-        lines: as given.
+        electrodes: positions (x, elevation) in metres, of shape (electrodes, 2).
+        readings: the electrodes A, B, M, N, counted from 0, of shape (readings, 4).
+        apparent_resistivity: in Ωm, one value a reading, or None for a planned survey.
+        resistance: in Ω, one value a reading, or None.
+        error: relative standard deviations, one value a reading, or None.
+        lines: each reading's line in its file, or None.
         valid: true for the readings that can be used.
         geometric_factor: apparent resistivity over resistance, in metres. With terrain it is
             computed for a uniform earth under the ground through the electrodes.
         rejected: maps the index of each reading that is not `valid` to the reason.
     """
 
-    electrodes: np.ndarray
-    readings: np.ndarray
-    apparent_resistivity: np.ndarray | None
-    resistance: np.ndarray | None
-    error: np.ndarray | None
-    geometric_factor: np.ndarray
-    valid: np.ndarray
-    lines: np.ndarray | None
+    electrodes: Float[np.ndarray, "electrodes 2"]
+    readings: Int[np.ndarray, "readings 4"]
+    apparent_resistivity: PerReading | None
+    resistance: PerReading | None
+    error: PerReading | None
+    geometric_factor: PerReading
+    valid: Bool[np.ndarray, " readings"]
+    lines: Int[np.ndarray, " readings"] | None
     _reasons: np.ndarray
 
     def __init__(
@@ -107,7 +109,7 @@ class ERTSurvey(Jittable):
         return is_sloping(self.electrodes)
 
     @property
-    def observed(self) -> np.ndarray | None:
+    def observed(self) -> PerReading | None:
         """The apparent resistivities to fit, and to compare `predict` with.
 
         An instrument knows no terrain, so there its own values give way to the resistances.
@@ -127,7 +129,7 @@ class ERTSurvey(Jittable):
         ]
         return {int(i): reasons[self._reasons[i] - 1] for i in np.flatnonzero(~self.valid)}
 
-    def predict(self, potentials: ArrayLike) -> Array:
+    def predict(self, potentials: ArrayLike) -> Inexact[Array, " readings"]:
         """Each reading's apparent resistivity, from the matrix that `ERT` returns.
 
         A reading with no geometric factor gets NaN, which never reaches a derivative.
@@ -149,7 +151,7 @@ def _not_positive(values: np.ndarray | None) -> np.ndarray | bool:
     return False if values is None else ~(np.isfinite(values) & (values > 0))
 
 
-def _checked_readings(readings: HostArray, count: int) -> np.ndarray:
+def _checked_readings(readings: HostArray, count: int) -> Int[np.ndarray, "readings 4"]:
     readings = np.asarray(readings)
     if readings.ndim != 2 or readings.shape[1] != 4 or not len(readings):
         raise ValueError(f"readings must have shape (count, 4), but has shape {readings.shape}.")
@@ -158,7 +160,7 @@ def _checked_readings(readings: HostArray, count: int) -> np.ndarray:
     return readings.astype(int)
 
 
-def checked_electrodes(positions: HostArray) -> np.ndarray:
+def checked_electrodes(positions: HostArray) -> Float[np.ndarray, "electrodes 2"]:
     electrodes = np.asarray(positions, float)
     if electrodes.ndim != 2 or electrodes.shape[1] != 2 or len(electrodes) < 2:
         raise ValueError(
