@@ -98,6 +98,11 @@ def map_arrays(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
     )
 
 
+def flat_size(tree: PyTree) -> int:
+    leaves = filter(eqx.is_inexact_array, jax.tree.leaves(tree))
+    return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in leaves)
+
+
 def flatten(tree: PyTree) -> tuple[Float[Array, " size"], Callable[[Array], PyTree]]:
     """The floating-point arrays of `tree` as one real vector, and the way back.
 

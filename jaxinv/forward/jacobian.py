@@ -32,8 +32,9 @@ class Sparsity(NamedTuple):
     """
 
     colours: Int[Array, " params"]
-    params: Int[Array, "colours blocks groups"]
-    rows: Int[Array, "colours blocks groups rows"]
+    first_blocks: Int[Array, " bounds"]  # of each colour, and the end
+    params: Int[Array, "blocks groups"]
+    rows: Int[Array, "blocks groups rows"]
 
 
 def probe_count(params: PyTree) -> int:
@@ -44,12 +45,20 @@ def probe_count(params: PyTree) -> int:
 def find_sparsity(
     derivative: Derivative, model: Callable[[PyTree], PyTree], params: PyTree, data_size: int
 ) -> Sparsity:
-    """A parameter can touch only the rows that all the slices of its array through it touch."""
-    shapes, equations = _shapes(params), derivative.prepared.equations
-    slices = to_device(_slices(shapes))
-    touched = _touched(
-        equations, model, params, slices, probe_count(params), derivative.fields.dtype
+    """A parameter can touch only the rows that all the slices of its array through it touch.
+
+    A transform that knows those rows spares a program by defining `touched_rows()`.
+    """
+    shapes, equations, dtype = (
+        _shapes(params),
+        derivative.prepared.equations,
+        derivative.fields.dtype,
     )
+    if known := getattr(model, "touched_rows", None):
+        touched = known()
+    else:
+        slices = to_device(_slices(shapes))
+        touched = _touched(equations, model, params, slices, probe_count(params), dtype)
     packed = np.packbits(np.asarray(touched), axis=1).tobytes()
     return _coloured(packed, shapes, touched.shape[1], max(1, BLOCK_VALUES // data_size))
 
@@ -73,25 +82,26 @@ def explicit_jacobian(
     def gathered(fields: Array | None, rows: Array) -> Array:
         assert fields is not None
         fields = fields.reshape(channels, *fields.shape[-2:])
-        return jnp.take(fields, rows, axis=1, fill_value=0).swapaxes(0, 1)
+        return jnp.take(fields, rows, axis=1, mode="clip").swapaxes(0, 1)
 
-    def add_colour(matrix: Array, colour: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        number, *blocks = colour
-        loads = derivative.loads(to_model((sparsity.colours == number).astype(origin.dtype)))
+    def add_colour(colour: Array, matrix: Array) -> Array:
+        loads = derivative.loads(to_model((sparsity.colours == colour).astype(origin.dtype)))
 
-        def add_block(matrix: Array, block: list[Array]) -> tuple[Array, None]:
-            owners, rows = block
-            left = gathered(derivative.adjoints, rows) * jnp.expand_dims(weights, -1)
+        def add_block(block: Array, matrix: Array) -> Array:
+            rows = sparsity.rows[block]
+            factors = -weights * (rows < loads.shape[-2])[:, None]
+            left = gathered(derivative.adjoints, rows) * factors[..., None]
             axes = "gcir,gcis->g" + "c" * (simulated.ndim == 3) + "rs"
-            changes = -jnp.einsum(axes, left, gathered(loads, rows), precision="highest")
+            changes = jnp.einsum(axes, left, gathered(loads, rows), precision="highest")
             columns = jax.vmap(to_residual)(changes.astype(simulated.dtype))
-            return matrix.at[owners].add(columns.astype(matrix.dtype), mode="drop"), None
+            return matrix.at[sparsity.params[block]].add(columns.astype(matrix.dtype), mode="drop")
 
-        return jax.lax.scan(add_block, matrix, blocks)[0], None
+        first, last = jax.lax.dynamic_slice_in_dim(sparsity.first_blocks, colour, 2)
+        return jax.lax.fori_loop(first, last, add_block, matrix)
 
     dtype = jnp.float32 if origin.size * value.size > DOUBLE_VALUES else value.dtype
-    colours = jnp.arange(len(sparsity.params)), sparsity.params, sparsity.rows
-    return jax.lax.scan(add_colour, jnp.zeros((origin.size, value.size), dtype), colours)[0]
+    empty = jnp.zeros((origin.size, value.size), dtype)
+    return jax.lax.fori_loop(0, len(sparsity.first_blocks) - 1, add_colour, empty)
 
 
 def _shapes(params: PyTree) -> tuple[tuple[int, ...], ...]:
@@ -157,8 +167,9 @@ def _coloured(
     for number, (colour, rows) in enumerate(zip(colours, supports, strict=True)):
         rows = [*rows.tolist(), *[unknowns] * (-len(rows) % size)]
         groups[colour] += [[number, *rows[i : i + size]] for i in range(0, len(rows), size)]
-    block = min(block, most := max(1, *map(len, groups)))
-    filler, length = [len(colours), *[unknowns] * size], -(-most // block) * block
-    table = np.array([own + [filler] * (length - len(own)) for own in groups], np.int32)
-    table = table.reshape(len(groups), -1, block, 1 + size)
-    return Sparsity(*map(to_device, (colours, table[..., 0], table[..., 1:])))
+    block = min(block, max(1, *map(len, groups)))
+    for own in groups:
+        own += [[len(colours), *[unknowns] * size]] * (-len(own) % block if own else block)
+    table = np.concatenate(groups, dtype=np.int32).reshape(-1, block, 1 + size)
+    first_blocks = np.cumsum([0, *map(len, groups)]) // block
+    return Sparsity(*map(to_device, (colours, first_blocks, table[..., 0], table[..., 1:])))

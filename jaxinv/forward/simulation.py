@@ -1,6 +1,7 @@
 """A forward model at one model: its set-up, its fields and their first derivative."""
 
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -23,19 +24,31 @@ class PreparedModel(eqx.Module):
 
     equations: Equations
     model: PyTree
-    systems: System
+    systems: System | None
 
-    def __init__(self, equations: Equations, model: PyTree, raises: bool = True) -> None:
-        """With `raises=False`, a solver that would raise gives NaN."""
+    def __init__(
+        self, equations: Equations, model: PyTree, raises: bool = True, keeps: bool = True
+    ) -> None:
+        """With `raises=False`, a solver that would raise gives NaN.
+
+        With `keeps=False` too, `fields` holds one channel's set-up at a time, and nothing else can
+        solve. That is all that reciprocal equations need.
+        """
         self.equations, self.model = equations, model
-        systems = _systems(equations, model)
+        self.systems = _systems(equations, model) if keeps else None
         # A device that raised would leave the others waiting for it.
-        self.systems = systems if raises and not equations.is_spread else systems.without_raising()
+        if self.systems is not None and (equations.is_spread or not raises):
+            self.systems = self.systems.without_raising()
 
     @eqx.filter_jit
     def fields(self, mix: Array | None) -> Array:
-        terms = self.equations.source_terms(mix)
-        return self.equations.over_channels(lambda system: system.solve(terms).value, self.systems)
+        equations, terms = self.equations, self.equations.source_terms(mix)
+        if self.systems is not None:
+            return equations.over_channels(lambda system: system.solve(terms).value, self.systems)
+        system = _system_maker(equations, self.model)
+        return equations.over_channels(
+            lambda channel: system(channel).without_raising().solve(terms).value, equations.channels
+        )
 
     @eqx.filter_jit
     def predict(self, mix: Array | None) -> Array:
@@ -77,6 +90,10 @@ class PreparedModel(eqx.Module):
 
 @eqx.filter_jit
 def _systems(equations: Equations, model: PyTree) -> System:
+    return equations.over_channels(_system_maker(equations, model), equations.channels)
+
+
+def _system_maker(equations: Equations, model: PyTree) -> Callable[[Array | None], System]:
     solver = equations.solver
     solver = solver(model) if callable(solver) else solver
     mesh, copies = equations.device_mesh, equations.channel_count
@@ -88,7 +105,7 @@ def _systems(equations: Equations, model: PyTree) -> System:
         dtype = product_dtype("operator", matvec, size, equations.sources.weights.dtype)
         return System(matvec, solver, size, dtype, mesh, copies)
 
-    return equations.over_channels(system, equations.channels)
+    return system
 
 
 class Simulation(eqx.Module):
@@ -102,6 +119,7 @@ class Simulation(eqx.Module):
         if by_reciprocity and self.shared:
             adjoints = self.fields
         elif by_reciprocity:
+            assert self.prepared.systems is not None
             adjoints = _all_receiver_fields(self.prepared.equations, self.prepared.systems)
         return Derivative(self.prepared, self.fields, adjoints)
 
@@ -118,10 +136,11 @@ class Derivative(eqx.Module):
         equations = self.prepared.equations
 
         def scatter(
-            channel: Array | None, system: System, fields: Array, adjoints: Array | None
+            channel: Array | None, system: System | None, fields: Array, adjoints: Array | None
         ) -> Array:
             load = self._load(direction, channel, fields)
             if adjoints is None:
+                assert system is not None
                 return -equations.receivers.sample(system.solve(load).value)
             return -matmul(adjoints.T, load)
 
@@ -138,7 +157,7 @@ class Derivative(eqx.Module):
 
         def product(model: Array) -> Array:
             matvec = self.prepared.equations.matrix(unflatten(model), channel)
-            return as_operator(matvec, len(fields), fields.dtype).apply(fields)
+            return as_operator(matvec, len(fields), fields.dtype).apply_wide(fields)
 
         return jax.jvp(product, (model,), (direction,))[1]
 

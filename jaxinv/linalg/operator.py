@@ -38,6 +38,10 @@ class AbstractOperator(Jittable):
     def transpose(self) -> "AbstractOperator":
         """The plain transpose, with no conjugation."""
 
+    def apply_wide(self, block: Block) -> Block:
+        """`apply` for a block that outgrows the cache, unlike those of an iteration."""
+        return self.apply(block)
+
     def arrange(self, block: Block) -> Array:
         """`block` in the shape for which `apply` is fastest."""
         return block

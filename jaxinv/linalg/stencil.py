@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.operator import AbstractMatrix, AbstractOperator, Block, Entries
 from jaxinv.trees import array_module, to_device
 
@@ -110,6 +111,16 @@ class Stencil(AbstractMatrix):
             terms.append(values[..., None] * shift(fields, offset))
             if self.symmetric and any(offset):
                 terms.append(shift(values[..., None] * fields, opposite(offset)))
+        return sum(terms[1:], start=terms[0]).reshape(block.shape)
+
+    def apply_wide(self, block: Block) -> Block:
+        # XLA vectorizes slices of one padded array far better than a shift for each neighbour.
+        padded, terms = jnp.pad(self.arrange(block), [(1, 1)] * len(self.shape) + [(0, 0)]), []
+        for offset, values in opaque(self.couplings()).items():
+            window = (
+                slice(1 + step, 1 + step + n) for step, n in zip(offset, self.shape, strict=True)
+            )
+            terms.append(values[..., None] * padded[*window])
         return sum(terms[1:], start=terms[0]).reshape(block.shape)
 
     def transpose(self) -> "Stencil":

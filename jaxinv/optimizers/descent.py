@@ -16,6 +16,7 @@ from jaxinv.optimizers.first_order import AbstractFirstOrder, Slope, Vector, add
 from jaxinv.optimizers.line_search import backtrack
 from jaxinv.optimizers.preconditioner import Preconditioning
 from jaxinv.optimizers.state import OptimizerState, seeks_minimum
+from jaxinv.problem.iterate import Iterate
 from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.penalty import penalty_hvp
 from jaxinv.problem.sample import Sample
@@ -109,7 +110,7 @@ class AbstractDescent(AbstractFirstOrder[_Memory]):
         require_shape(f"{type(self).__name__}'s direction", step, gradient.shape, "the gradient's")
 
         def trial(length: float) -> tuple[float, tuple[OptimizerState[_Memory], Slope, float]]:
-            there = here.moved(problem, step, length)
+            there = Iterate(problem, here.params, length * np.asarray(step))
             misfit, slope = self.slope(problem, there, state.sample)
             moved = state.replace(iterate=there, measured=misfit)
             return there.objective(misfit, weight), (moved, slope, length)

@@ -39,7 +39,7 @@ class Path(NamedTuple):
 class Direction(NamedTuple):
     """Iterates in flattened parameters. Rows beyond the last iterate are zero."""
 
-    steps: Float[Array, "corners params"]
+    steps: Float[Array | np.ndarray, "corners params"]
     sizes: Array | np.ndarray  # in the maximum norm
     decreases: Array | np.ndarray  # of the quadratic model
     curvature: Array | float  # of the regularizer along the last, without its weight
@@ -55,6 +55,9 @@ class Direction(NamedTuple):
         """At the last iterate. It is NaN if a solve failed."""
         path = self.path
         return float(path.decreases[path.corners - 1])
+
+    def vector(self, step: Step) -> Float[np.ndarray, " params"]:
+        return step.weights @ np.asarray(self.steps)
 
 
 def corner_count(iterations: int) -> int:

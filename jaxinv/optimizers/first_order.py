@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from jaxinv.forward.simulation import PreparedModel
 from jaxinv.optimizers.optimizer import AbstractOptimizer
 from jaxinv.optimizers.state import Memory
 from jaxinv.problem.gradient import Route, gradient_solves
@@ -48,7 +49,9 @@ class AbstractFirstOrder(AbstractOptimizer[Memory]):
     ) -> tuple[Misfit, Slope]:
         """The misfit is NaN if any solve failed, an adjoint one included."""
         chosen = routes(problem, sample, self.chunk_size)
-        summaries, gradient = misfit_slope(problem.maps, iterate, sample, chosen)
+        summaries, gradient = misfit_slope(
+            problem.maps, iterate.params, iterate.prepared, sample, chosen
+        )
         equations = [part.forward.equations for part in problem.parts]
         solves = sum(map(gradient_solves, equations, sample, chosen))
         return Misfit.of(summaries), Slope(gradient, solves)
@@ -56,9 +59,13 @@ class AbstractFirstOrder(AbstractOptimizer[Memory]):
 
 @eqx.filter_jit
 def misfit_slope(
-    maps: Maps, iterate: Iterate, sample: Sample, routes: Sequence[Route]
+    maps: Maps,
+    params: PyTree,
+    prepared: Sequence[PreparedModel],
+    sample: Sample,
+    routes: Sequence[Route],
 ) -> tuple[list[Array], Vector]:
-    simulated, gradient = flat_gradient(maps, iterate.params, iterate.prepared, sample, routes)
+    simulated, gradient = flat_gradient(maps, params, prepared, sample, routes)
     # Zero times the gradient carries a failed adjoint solve's NaN into the misfit.
     pairs = zip(sample, simulated, strict=True)
     return [part.summary(data).at[:2].add(0 * gradient.sum()) for part, data in pairs], gradient

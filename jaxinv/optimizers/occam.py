@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxinv.optimizers.preconditioner import physical_smoothing
-from jaxinv.optimizers.second_order import AbstractSecondOrder, Memory, aims
+from jaxinv.optimizers.second_order import AbstractSecondOrder, Memory, Outcome, aims
 from jaxinv.optimizers.state import OptimizerState
 from jaxinv.optimizers.subproblem import Subproblem
 from jaxinv.optimizers.subspace import Subspace, Weights
@@ -33,7 +34,11 @@ SETTLED = 0.02  # The subspace is large enough once a quarter more changes the s
 CANDIDATES = 1000
 
 
-class Occam(AbstractSecondOrder[tuple]):
+class _Control(NamedTuple):
+    sensitivity: PyTree = None  # from the last Jacobian, which would be dear to form again
+
+
+class Occam(AbstractSecondOrder[_Control]):
     """The most regular model that fits the data, after Constable, Parker and Constable.
 
     Each step takes the largest weight whose linearized chi² meets the target. If the problem has
@@ -91,11 +96,24 @@ class Occam(AbstractSecondOrder[tuple]):
             terms.append(Term(penalty, path))
         return replaced(problem, regularizer=Sum(tuple(terms)))
 
-    def first_control(self) -> tuple:
-        return ()
+    def first_control(self) -> _Control:
+        return _Control()
+
+    def next_control(
+        self, problem: AbstractProblem, step: Outcome, target: float
+    ) -> tuple[_Control, bool]:
+        return _Control(step.subproblem.linearization.sensitivity()), False
+
+    def sensitivity(
+        self, problem: AbstractProblem, state: OptimizerState[Memory[_Control]]
+    ) -> Float[np.ndarray, " params"]:
+        """How many deviations the data move with each parameter, as the last step saw it."""
+        if (known := state.memory.control.sensitivity) is None:
+            known = Linearization(problem, state.memory.here, 0, "explicit").sensitivity()
+        return np.asarray(known)
 
     def subproblem(
-        self, problem: AbstractProblem, state: OptimizerState[Memory[tuple]], target: float
+        self, problem: AbstractProblem, state: OptimizerState[Memory[_Control]], target: float
     ) -> Subproblem:
         memory, misfit, last = state.memory, state.misfit, state.weight or math.inf
         linearization = Linearization(problem, memory.here, 2 * self.max_vectors, self.jacobian)

@@ -168,7 +168,9 @@ class _Objective(eqx.Module):
 
     def value_and_gradient(self, params: PyTree) -> tuple[Array, Array]:
         iterate = Iterate(self.problem, params)
-        summaries, of_misfit = misfit_slope(self.problem.maps, iterate, self.sample, self.routes)
+        summaries, of_misfit = misfit_slope(
+            self.problem.maps, params, iterate.prepared, self.sample, self.routes
+        )
         value = sum(each[0] for each in summaries) + self.floor + self.weight * iterate.penalty
         return value, of_misfit + self.weight * iterate.penalty_gradient
 

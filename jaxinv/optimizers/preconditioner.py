@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from jaxinv.mesh.grid import Grid
 from jaxinv.optimizers.smoothers import AbstractSmoother, Laplacian
 from jaxinv.problem.entries import Path, PerEntry, as_function, fields_in, per_entry
-from jaxinv.problem.iterate import models_and_penalty
+from jaxinv.problem.iterate import Iterate
 from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.penalty import Duals, Regularizer, terms_of
 from jaxinv.problem.regularizers import Smoothness, TotalVariation, has_edges
@@ -80,7 +80,7 @@ def physical_smoothing(problem: AbstractProblem, params: PyTree) -> dict[Path, S
 
 def _depends(problem: AbstractProblem, part: int, params: PyTree, path: Path) -> bool:
     nudge = per_entry("params", {path: lambda field: to_device(0.9 * np.asarray(field) + 0.01)})
-    old, new = (models_and_penalty(problem.maps, each)[0][part] for each in (params, nudge(params)))
+    old, new = (Iterate(problem, each).models[part] for each in (params, nudge(params)))
     return not all(map(np.array_equal, jax.tree.leaves(old), jax.tree.leaves(new)))
 
 

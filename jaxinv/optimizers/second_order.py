@@ -67,11 +67,11 @@ class AbstractSecondOrder(AbstractOptimizer[Memory[Control]]):
     ) -> Subproblem:
         """Linearize, choose the weight, and find the direction."""
 
+    @abstractmethod
     def next_control(
         self, problem: AbstractProblem, step: Outcome, target: float
     ) -> tuple[Control, bool]:
         """With whether it gives the next step more room than this one had."""
-        return step.before.memory.control, False
 
     def evaluate(
         self, problem: AbstractProblem, state: OptimizerState[Memory[Control]], sample: Sample

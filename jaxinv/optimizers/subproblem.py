@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+import numpy as np
+from jaxtyping import PyTree
 
 from jaxinv.optimizers.direction import Direction, Step
-from jaxinv.problem.iterate import Evaluation, cost, evaluate
+from jaxinv.problem.iterate import Evaluation, Iterate, cost, evaluate
 from jaxinv.problem.linearization import Linearization
 from jaxinv.problem.transforms import overshoots_bounds
-from jaxinv.trees import flatten, to_device
 
 # A positive model may leave its linearization by this many times its value. Under a logarithm,
 # that is a change by a factor of 13 to 24. A cell that overshoots loses its sensitivity and never
 # returns, and the misfit need not show it.
 MOST_DEPARTURE = 20.0
+NEAR = 2**-9  # the share of a step over which its slope is taken
 
 
 class Subproblem(NamedTuple):
@@ -36,11 +36,16 @@ class Subproblem(NamedTuple):
 
     def admits(self, step: Step) -> bool:
         """Whether the step is worth a trial, as far as can be told without a solve."""
-        problem, params = self.linearization.problem, self.linearization.here.iterate.params
-        transforms = [part.transform for part in problem.parts if part.transform is not None]
-        move = self.direction.steps, to_device(step.weights)
+        problem, here = self.linearization.problem, self.linearization.here.iterate
+        if all(part.transform is None for part in problem.parts):
+            return True
+        vector = self.direction.vector(step)
+        near, there = (Iterate(problem, here.params, share * vector) for share in (NEAR, 1))
+        # A bound is as hard to return from as zero.
+        if any(overshoots_bounds(p.transform, here.params, there.params) for p in problem.parts):
+            return False
         return not any(
-            _departure(each, params, *move).item() > MOST_DEPARTURE for each in transforms
+            map(_departs, *(jax.tree.leaves(each.models) for each in (here, near, there)))
         )
 
     def trial(self, step: Step) -> tuple[float, Evaluation]:
@@ -56,29 +61,22 @@ class Subproblem(NamedTuple):
         self, start: Evaluation, direction: Direction, step: Step
     ) -> tuple[float, Evaluation]:
         problem = self.linearization.problem
-        there = evaluate(start.iterate.moved(problem, direction.steps, step.weights), start.sample)
+        there = evaluate(
+            Iterate(problem, start.iterate.params, direction.vector(step)), start.sample
+        )
         self.linearization.solves += cost(problem, start.sample)
         return self.objective(there), there
 
 
-@eqx.filter_jit
-def _departure(transform: Callable, params: PyTree, steps: Array, weights: Array) -> Array:
-    """How far a step takes the model's positive arrays from their linearization, relatively."""
-    origin, unflatten = flatten(params)
-    step = jnp.dot(weights, steps).astype(origin.dtype)
-
-    def arrays(vector: Array) -> list[Array]:
-        leaves = jax.tree.leaves(transform(unflatten(vector)))
-        return [leaf for leaf in leaves if eqx.is_inexact_array(leaf) and jnp.isrealobj(leaf)]
-
-    def departure(old: Array, change: Array, new: Array) -> Array:
+def _departs(*arrays: PyTree) -> bool:
+    """Whether a positive array leaves its linearization, from its values at 0, `NEAR` and 1."""
+    if not eqx.is_inexact_array(arrays[0]) or np.iscomplexobj(arrays[0]):
+        return False
+    old, near, new = (np.asarray(each, float) for each in arrays)
+    if not ((old > 0) & (new >= 0)).all():
+        return False
+    with np.errstate(invalid="ignore"):
+        change = (near - old) / NEAR
         # A straight map misses its linearization by rounding alone.
-        miss = jnp.abs(new - old - change) - 1e-4 * jnp.abs(change)
-        relative = jnp.where(miss > 0, miss / jnp.minimum(old, new), 0)
-        relative = jnp.where(new == jnp.inf, jnp.inf, relative)
-        return jnp.where(((old > 0) & (new >= 0)).all(), relative.max(initial=0), 0)
-
-    parts = map(departure, *jax.jvp(arrays, (origin,), (step,)), arrays(origin + step))
-    # A bound is as hard to return from as zero.
-    overshoots = overshoots_bounds(transform, params, unflatten(origin + step))
-    return jnp.array([jnp.where(overshoots, jnp.inf, 0), *parts]).max()
+        miss = np.abs(new - old - change) - 1e-3 * (np.abs(change) + old)
+    return bool(np.isinf(new).any() or (miss > MOST_DEPARTURE * np.minimum(old, new)).any())

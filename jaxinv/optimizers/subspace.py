@@ -17,11 +17,11 @@ from jaxinv.linalg.columns import divide
 from jaxinv.optimizers.direction import CORNERS, Direction, corner_count
 from jaxinv.optimizers.preconditioner import Preconditioning
 from jaxinv.problem.iterate import Evaluation
-from jaxinv.problem.linearization import Jacobian, Linearization, linear_model, weighted_residuals
+from jaxinv.problem.linearization import Jacobian, Linearization, linear_model
 from jaxinv.problem.objective import Maps
 from jaxinv.problem.penalty import Duals, penalty_hvp
 from jaxinv.problem.sample import Sample
-from jaxinv.trees import canonical, flatten, to_device
+from jaxinv.trees import canonical, flatten
 
 MOST_VALUES = 2**27  # that the images of the basis may hold
 LEAST_VECTORS = 20
@@ -50,7 +50,7 @@ class Subspace:
         precondition = _set_up(preconditioning, params, duals)
         point = params, linearization.jacobians, here.sample, here.simulated, precondition, duals
         self._arrays, self._static = _partitioned((linearization.problem.maps, *point))
-        parts = jax.device_get(weighted_residuals(here.sample, here.simulated))
+        parts = jax.device_get(here.residuals)
         self.ends = np.cumsum([len(part.residual) for part in parts])
         residual, self.loss_weights, self.chi2_weights = (
             np.concatenate([np.broadcast_to(part[i], part.residual.shape) for part in parts])
@@ -128,7 +128,7 @@ class Subspace:
 
     def direction(self, weight: float, start: Evaluation, radius: float = np.inf) -> Direction:
         """From the point of linearization or a trial near it. Corners use the first few vectors."""
-        k, parts = self.count, jax.device_get(weighted_residuals(start.sample, start.simulated))
+        k, parts = self.count, jax.device_get(start.residuals)
         residual = np.concatenate([part.residual for part in parts])
         b = self.images[1 : k + 1] @ (self.loss_weights * residual)
         c = self.basis[:k] @ np.asarray(start.iterate.penalty_gradient)
@@ -138,7 +138,7 @@ class Subspace:
             ys[corner, :size] = self._minimum(weight, size, b, c)
         steps, decreases = ys @ self.basis[:k], -ys @ (b + weight * c) / 2
         decreases += np.nan if self.has_failed else 0
-        return Direction(to_device(steps), np.abs(steps).max(axis=1), decreases, 0.0, max(k, 1))
+        return Direction(steps, np.abs(steps).max(axis=1), decreases, 0.0, max(k, 1))
 
     def _minimum(self, weight: float, k: int, b: np.ndarray, c: np.ndarray) -> np.ndarray:
         total = self.grams[0, 1 : k + 1, 1 : k + 1] + weight * self.penalty_gram[:k, :k]

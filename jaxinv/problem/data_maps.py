@@ -68,10 +68,13 @@ def mapped_data(
 
 def source_of_each_datum(observe: DataMap, shape: tuple[int, ...]) -> Int[Array, "*data"] | None:
     """None, unless the map acts source by source."""
-    try:  # A real probe would hide what depends on imaginary parts.
-        sources, is_single = _dependence(observe, shape, complex)
-    except (TypeError, ValueError, NotImplementedError):
-        sources, is_single = _dependence(observe, shape, float)
+    if is_traced(observe):
+        return None
+    with jax.core.eval_context():  # Under a user's `jit` too, the answer is needed now.
+        try:  # A real probe would hide what depends on imaginary parts.
+            sources, is_single = _dependence(observe, shape, complex)
+        except (TypeError, ValueError, NotImplementedError):
+            sources, is_single = _dependence(observe, shape, float)
     return None if is_traced(sources) or not is_single.item() else sources
 
 

@@ -1,36 +1,37 @@
 """A problem at one set of parameters: what methods evaluate, and what that costs."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxinv.forward.simulation import STREAMED_VALUES, PreparedModel, Simulation
 from jaxinv.problem.objective import AbstractProblem, Maps
-from jaxinv.problem.sample import Misfit, Sample, SketchedData
-from jaxinv.trees import flatten, to_device
+from jaxinv.problem.sample import Misfit, Sample, SketchedData, Weighted
+from jaxinv.trees import flat_size, flatten, to_device
 
 
-class Iterate(eqx.Module):
-    """Parameters with the set-up of each part's model. A failed solve here gives NaN."""
+class Iterate:
+    """Parameters with each part's model. A failed solve here gives NaN."""
 
-    params: PyTree
-    prepared: tuple[PreparedModel, ...]
-    penalty: Float[Array, ""]
-    penalty_gradient: Float[Array, " params"]
+    def __init__(
+        self, problem: AbstractProblem, params: PyTree, step: Array | np.ndarray | None = None
+    ) -> None:
+        """At `params`, or a flattened `step` away."""
+        self.equations = [part.forward.equations for part in problem.parts]
+        step = to_device(np.zeros(flat_size(params)) if step is None else step, float)
+        self.params, self.models, self.penalty, self.penalty_gradient = _at(
+            problem.maps, params, step
+        )
 
-    def __init__(self, problem: AbstractProblem, params: PyTree) -> None:
-        models, self.penalty, self.penalty_gradient = models_and_penalty(problem.maps, params)
-        pairs = zip(problem.parts, models, strict=True)
-        self.params = params
-        self.prepared = tuple(PreparedModel(p.forward.equations, m, raises=False) for p, m in pairs)
-
-    def moved(self, problem: AbstractProblem, step: Array, length: float | np.ndarray) -> "Iterate":
-        """The point `length` times a flattened `step` away, or the sum of several such."""
-        return Iterate(problem, _moved(self.params, step, to_device(length, float)))
+    @functools.cached_property
+    def prepared(self) -> list[PreparedModel]:
+        pairs = zip(self.equations, self.models, strict=True)
+        return [PreparedModel(equations, model, raises=False) for equations, model in pairs]
 
     def objective(self, misfit: Misfit, weight: float) -> float:
         """Misfit + β R, above the floor."""
@@ -42,13 +43,14 @@ class Evaluation(NamedTuple):
 
     iterate: Iterate
     sample: Sample
-    simulations: tuple[Simulation, ...]
+    simulations: list[Simulation]
+    residuals: list[Weighted]
     misfit: Misfit
 
     def rescaled(self, sample: Sample) -> "Evaluation":
         """For the same mixes under other scales of the loss, which takes no solve."""
-        summaries = [_summary(*pair) for pair in zip(sample, self.simulated, strict=True)]
-        return self._replace(sample=sample, misfit=Misfit.of(summaries))
+        residuals, summaries = zip(*map(_compared, sample, self.simulated), strict=True)
+        return self._replace(sample=sample, residuals=list(residuals), misfit=Misfit.of(summaries))
 
     @property
     def simulated(self) -> list[Array]:
@@ -56,13 +58,18 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(iterate: Iterate, sample: Sample) -> Evaluation:
-    simulations, summaries = [], []
-    for prepared, part in zip(iterate.prepared, sample, strict=True):
-        fields, data, summary = _simulated(prepared, part)
-        shared = prepared.equations.shares_fields(part.mix)
+    simulations, residuals, summaries = [], [], []
+    for number, (equations, part) in enumerate(zip(iterate.equations, sample, strict=True)):
+        shared = equations.shares_fields(part.mix)
+        if shared and equations.reciprocity is not False:  # Derivatives will need no solve.
+            prepared = PreparedModel(equations, iterate.models[number], raises=False, keeps=False)
+        else:
+            prepared = iterate.prepared[number]
+        fields, data, residual, summary = _simulated(prepared, part)
         simulations.append(Simulation(prepared, fields, data, shared))
+        residuals.append(residual)
         summaries.append(summary)
-    return Evaluation(iterate, sample, tuple(simulations), Misfit.of(summaries))
+    return Evaluation(iterate, sample, simulations, residuals, Misfit.of(summaries))
 
 
 def measure(iterate: Iterate, sample: Sample) -> Misfit:
@@ -72,7 +79,7 @@ def measure(iterate: Iterate, sample: Sample) -> Misfit:
         equations = prepared.equations
         values = part.size(equations) * equations.channel_count * equations.sources.shape[1]
         if values <= STREAMED_VALUES:
-            return _simulated(prepared, part)[2]  # That kernel is likely to be compiled.
+            return _simulated(prepared, part)[-1]  # That kernel is likely to be compiled.
         return _streamed(prepared, part)
 
     return Misfit.of(list(map(summary, iterate.prepared, sample)))
@@ -90,28 +97,28 @@ def cost(problem: AbstractProblem, sample: Sample) -> int:
 
 
 @eqx.filter_jit
-def models_and_penalty(maps: Maps, params: PyTree) -> tuple[list[PyTree], Array, Array]:
-    vector, unflatten = flatten(params)
+def _at(maps: Maps, params: PyTree, step: Array) -> tuple[PyTree, list[PyTree], Array, Array]:
+    origin, unflatten = flatten(params)
+    vector = (origin + step).astype(origin.dtype)
     regularizer = (lambda _: jnp.zeros(())) if maps.regularizer is None else maps.regularizer
     penalty = jax.value_and_grad(lambda vector: regularizer(unflatten(vector)))(vector)
-    return [transform(params) for transform in maps.transforms], *penalty
-
-
-_summary = eqx.filter_jit(SketchedData.summary)
+    params = unflatten(vector)
+    return params, [transform(params) for transform in maps.transforms], *penalty
 
 
 @eqx.filter_jit
-def _simulated(prepared: PreparedModel, sample: SketchedData) -> tuple[Array, Array, Array]:
+def _compared(sample: SketchedData, simulated: Array) -> tuple[Weighted, Array]:
+    return sample.weighted(sample.residual(simulated)), sample.summary(simulated)
+
+
+@eqx.filter_jit
+def _simulated(
+    prepared: PreparedModel, sample: SketchedData
+) -> tuple[Array, Array, Weighted, Array]:
     fields, data = prepared.fields_and_data(sample.mix)
-    return fields, data, sample.summary(data)
+    return fields, data, *_compared(sample, data)
 
 
 @eqx.filter_jit
 def _streamed(prepared: PreparedModel, sample: SketchedData) -> Array:
     return sample.summary(prepared.predict(sample.mix))
-
-
-@eqx.filter_jit
-def _moved(params: PyTree, step: Array, length: Array) -> PyTree:
-    origin, unflatten = flatten(params)
-    return unflatten((origin + jnp.dot(length, step, precision="highest")).astype(origin.dtype))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
@@ -15,7 +14,7 @@ from jaxinv.linalg.operator import matmul
 from jaxinv.problem.iterate import Evaluation
 from jaxinv.problem.objective import AbstractProblem, Maps
 from jaxinv.problem.sample import Residual, Sample, SketchedData, Weighted
-from jaxinv.trees import flatten
+from jaxinv.trees import flat_size, flatten
 
 # The derivative of a part's data matrix, or the transposed Jacobian of its residuals.
 Jacobian = Derivative | Float[Array, "params residuals"]
@@ -57,6 +56,16 @@ class Linearization:
                 self.product_solves += size * equations.channel_count
             self.jacobians.append(derivative if matrix is None else matrix)
 
+    def sensitivity(self) -> Float[np.ndarray, " params"] | None:
+        """How many deviations the data move with each parameter, if the Jacobian is explicit."""
+        total = 0
+        for matrix, part in zip(self.jacobians, self.here.residuals, strict=True):
+            if isinstance(matrix, Derivative):
+                return None
+            weights = np.broadcast_to(np.asarray(part.loss_weights, matrix.dtype), matrix.shape[1])
+            total += np.einsum("pr,pr,r->p", np.asarray(matrix), np.asarray(matrix), weights)
+        return np.sqrt(total)
+
 
 def linear_model(
     maps: Maps,
@@ -85,19 +94,6 @@ def linear_model(
     return list(residuals), lambda vector: [push(vector) for push in pushes]
 
 
-def sensitivity(problem: AbstractProblem, here: Evaluation) -> tuple[np.ndarray, np.ndarray]:
-    """A lone problem's residuals, and how many deviations they move with each parameter."""
-    matrix = np.asarray(Linearization(problem, here, 0, "explicit").jacobians[0])
-    residual, weights, _ = jax.device_get(weighted_residuals(here.sample, here.simulated)[0])
-    weights = np.broadcast_to(weights, residual.shape).astype(matrix.dtype)
-    return residual, np.sqrt(np.einsum("pr,pr,r->p", matrix, matrix, weights))
-
-
-@eqx.filter_jit
-def weighted_residuals(sample: Sample, simulated: Sequence[Array]) -> list[Weighted]:
-    return [p.weighted(p.residual(data)) for p, data in zip(sample, simulated, strict=True)]
-
-
 def _matrix(
     derivative: Derivative,
     model: Callable[[PyTree], PyTree],
@@ -109,7 +105,7 @@ def _matrix(
     """None if it would not pay for so many products."""
     fields, receivers = simulation.fields, simulation.data.shape[-2]
     unknowns, work = fields.shape[-2], fields.size * receivers
-    count = sum(leaf.size for leaf in jax.tree.leaves(eqx.filter(params, eqx.is_inexact_array)))
+    count = flat_size(params)
     values = count * sample.observed.size * (1 + (simulation.data.dtype.kind == "c"))
     # Two are held at a time, each in float32, and the fields need room too.
     fits = 16 * values <= device_memory() and probe_count(params) * unknowns <= MOST_PROBED
@@ -123,6 +119,7 @@ def _matrix(
     sparsity = find_sparsity(derivative, model, params, simulation.data.size)
     # Each group of rows costs its share of a product, and a pass through the data map.
     mapping = simulation.data.size * (1 if sample.expand is None else sample.expand.shape[1])
-    if sparsity.rows.size / unknowns + sparsity.params.size * mapping / work > products / 2:
+    cost = sparsity.rows.size / unknowns + sparsity.params.size * mapping / work
+    if max(cost, len(sparsity.first_blocks) - 1) > products / 2:
         return None
     return explicit_jacobian(derivative, model, params, sample.residual, simulation.data, sparsity)

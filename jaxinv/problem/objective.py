@@ -143,7 +143,7 @@ class AbstractProblem(Jittable):
     def _sample(self, mix: Mixes) -> Sample:
         def sample(part: AbstractPart, mix: PyTree) -> SketchedData:
             mix, data = checked_mix(mix, part.forward.source_count), part.observations
-            return data.exact if mix is None else data.mixed(data.checked_mix(mix))
+            return data.exact if mix is None else data.mixed(data.checked_mix(mix), data.sources)
 
         return tuple(map(sample, self.parts, self.mixes(mix)))
 

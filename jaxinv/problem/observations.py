@@ -1,6 +1,7 @@
 """Observed data with their weights, and which samples of them leave the misfit unbiased."""
 
 import dataclasses
+import weakref
 from collections.abc import Callable
 
 import equinox as eqx
@@ -18,20 +19,23 @@ from jaxinv.problem.losses import AbstractLoss
 from jaxinv.problem.sample import Simulated, SketchedData
 from jaxinv.problem.weights import factored, weighted
 from jaxinv.sketch.compression import source_basis
-from jaxinv.trees import array_module, canonical, is_traced, to_device
+from jaxinv.trees import Jittable, array_module, canonical, is_traced, to_device
 from jaxinv.validation import require_array, require_shape, warn
 
 Mix = Inexact[Array, "sources columns"]
 
 
-class Observations(eqx.Module):
+# Found on demand, since that compiles a program which most runs do not need.
+_SOURCES: weakref.WeakKeyDictionary["Observations", Array | None] = weakref.WeakKeyDictionary()
+
+
+class Observations(Jittable):
     """The data, and whether and how their sources can be mixed and compressed."""
 
     data: Array
     weights: Array  # 1/noise, and zero where masked
     source_weights: Array | None  # With these, `weights` holds only the receivers' factor.
     basis: Array | None  # of the weighted sources, if they are linearly dependent
-    sources: Array | None  # of each datum, if `observe` acts source by source
     exact: SketchedData
     compress: bool = eqx.field(static=True)
     matrix_shape: tuple[int, ...] = eqx.field(static=True)  # of the data before `observe`
@@ -52,12 +56,11 @@ class Observations(eqx.Module):
             require_array("data", data, " For several kinds of data, let observe= return them.")
             meaning = "frequencies by " * (len(shape) == 3) + "receivers by sources"
             require_shape("data", data, shape, meaning)
-            (self.data, weights), self.sources = weighted(data, noise, mask, True), None
+            self.data, weights = weighted(data, noise, mask, True)
         elif estimates_spectrum:
             raise ValueError("estimate_spectrum scales the data matrix, so it excludes observe=.")
         else:
             observe, self.data, weights = mapped_data(observe, shape, data, noise, mask)
-            self.sources = source_of_each_datum(observe, shape)
         used = canonical(weights) > 0
         count = to_device(array_module(used).broadcast_to(used, self.data.shape).sum())
         zero = to_device(0, weights.dtype)
@@ -81,6 +84,13 @@ class Observations(eqx.Module):
     @property
     def mixable(self) -> bool:
         return self.source_weights is not None
+
+    @property
+    def sources(self) -> Array | None:
+        """Of each datum, if there is a data map that acts source by source."""
+        if self.exact.observe is not None and self not in _SOURCES:
+            _SOURCES[self] = source_of_each_datum(self.exact.observe, self.matrix_shape)
+        return _SOURCES.get(self)
 
     def warn_if_real(self, physics_is_complex: Callable[[], bool]) -> None:
         if jnp.iscomplexobj(self.data) or not physics_is_complex():
@@ -121,8 +131,11 @@ class Observations(eqx.Module):
         exact = _exact(plain, self.basis, factors)
         return eqx.tree_at(lambda self: (self.data, self.exact), self, (data, exact))
 
-    def mixed(self, mix: Mix) -> SketchedData:
-        """The sample that estimates the misfit from `mix`, which has passed `checked_mix`."""
+    def mixed(self, mix: Mix, sources: Array | None = None) -> SketchedData:
+        """The sample that estimates the misfit from `mix`, which has passed `checked_mix`.
+
+        Under a data map it needs `self.sources`, which cannot be found under `jit`.
+        """
         plain = self.each_source()
         if self.source_weights is not None:
             mix = self.source_weights[:, None] * mix
@@ -131,8 +144,8 @@ class Observations(eqx.Module):
             )
         # A column's scale must not pass through a data map or a loss, so it counts data instead.
         shares, units = jnp.abs(mix) ** 2, (mix != 0).astype(plain.weights.dtype)
-        if self.sources is not None:
-            counts, observed, weights = shares.sum(axis=1)[self.sources], self.data, plain.weights
+        if sources is not None:
+            counts, observed, weights = shares.sum(axis=1)[sources], self.data, plain.weights
         else:
             chosen = shares.argmax(axis=0)
             counts, observed = shares.sum(axis=0), self.data[..., chosen]

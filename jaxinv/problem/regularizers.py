@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxinv.linalg.stencil import shift, unit_offset
 from jaxinv.mesh.grid import Grid
 from jaxinv.problem.differences import Differences, Slopes, inner
 from jaxinv.problem.entries import entry, fields_in
@@ -57,11 +56,14 @@ class Smoothness(AbstractFieldRegularizer):
         self.length = None if length is None else to_device(length, float)
 
     def of_field(self, field: Array) -> Float[Array, ""]:
-        slopes = self.cells.slopes(field, self.reference)
-        squares = inner(slopes, slopes)
+        cells = self.cells
+        links = cells.links([(cells.volumes, cells.volumes)] * field.ndim)
+        squares = sum(
+            w * jump**2 for w, jump in zip(links, cells.jumps(field, self.reference), strict=True)
+        )
         if self.length is not None:
-            squares += ((field - self.reference) / self.length) ** 2
-        return jnp.sum(self.cells.volumes * squares) / 2
+            squares += cells.volumes * ((field - self.reference) / self.length) ** 2
+        return jnp.sum(squares) / 2
 
 
 class TotalVariation(AbstractFieldRegularizer):
@@ -108,12 +110,9 @@ class TotalVariation(AbstractFieldRegularizer):
 
     def preconditioner(self, params: Array, dual: Array | None) -> Callable[[Array], Array]:
         """About the inverse of the surrogate's Hessian, which lets steps sharpen edges."""
-        cells, (normals, sizes), links = self.cells, self._normals(params), []
+        cells, (normals, sizes) = self.cells, self._normals(params)
         weights = cells.volumes / sizes
-        halves = weights * (1 - (0 * normals if dual is None else dual * normals)) / 2
-        for axis, (ahead, behind) in enumerate(halves):
-            on_faces = ahead + shift(behind, unit_offset(axis, sizes.ndim))
-            links.append(on_faces * cells.nearness(axis) ** 2)
+        links = cells.links(weights * (1 - (0 * normals if dual is None else dual * normals)))
         # As for `Laplacian`, a constant counts like the smoothest variation.
         leak = weights * (np.pi / jnp.array([each.sum() for each in cells.widths]).max()) ** 2
         if self.multigrid_grid is None:

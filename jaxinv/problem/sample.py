@@ -1,6 +1,6 @@
 """The data that a misfit is taken over: all of them, or those of a mix of the sources."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -173,7 +173,7 @@ class Misfit(NamedTuple):
     counts: np.ndarray
 
     @staticmethod
-    def of(summaries: list[Array]) -> "Misfit":
+    def of(summaries: Sequence[Array]) -> "Misfit":
         return Misfit(*np.array([np.asarray(each) for each in summaries], float).T)
 
     @property

@@ -94,14 +94,13 @@ def bounded_fields(transform: object, params: PyTree) -> Iterator[tuple[Bounded,
         yield from ((bounds, field) for _, field in fields_in(params))
 
 
-def overshoots_bounds(transform: object, old: PyTree, new: PyTree) -> Array:
+def overshoots_bounds(transform: object, old: PyTree, new: PyTree) -> bool:
     """Whether a parameter goes from well inside its bounds to where it no longer responds."""
-    pairs = zip(bounded_fields(transform, old), bounded_fields(transform, new), strict=True)
-    overshoots = (
-        ((jnp.abs(end) > SATURATED) & (start * jnp.sign(end) < SATURATED / 2)).any()
-        for (_, start), (_, end) in pairs
+    starts, ends = ((np.asarray(x) for _, x in bounded_fields(transform, p)) for p in (old, new))
+    return any(
+        ((np.abs(end) > SATURATED) & (start * np.sign(end) < SATURATED / 2)).any()
+        for start, end in zip(starts, ends, strict=True)
     )
-    return jnp.array([False, *overshoots]).any()
 
 
 def share_at_bounds(transform: object, params: PyTree) -> float:

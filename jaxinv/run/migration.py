@@ -30,7 +30,7 @@ def from_version_1(running: dict[str, PyTree], problem: AbstractProblem) -> dict
         "misfit": None,
         "weight": None if math.isinf(state["weight"]) else state["weight"],
         "slow_steps": state["slow_steps"],
-        "memory": {"duals": None, "control": (), "radius": math.inf},
+        "memory": {"duals": None, "control": {"sensitivity": None}, "radius": math.inf},
     }
     return running | {"fingerprint": known, "state": state}
 

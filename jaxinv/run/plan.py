@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jaxinv.linalg.devices import processes
 from jaxinv.optimizers.method import AbstractMethod, Report
 from jaxinv.optimizers.optax_steps import BLOW_UP
+from jaxinv.optimizers.optimizer import AbstractOptimizer
 from jaxinv.problem.objective import AbstractProblem
 from jaxinv.run.diagnosis import notes
 from jaxinv.run.result import Result
@@ -53,7 +54,8 @@ class Plan(NamedTuple):
     spent: int = 0  # solves that posing the problem took
 
     def key_for(self, record: int) -> PRNGKeyArray:
-        return fold_in(self.key, record)
+        # An optimizer draws nothing, and a key takes a program.
+        return self.key if isinstance(self.method, AbstractOptimizer) else fold_in(self.key, record)
 
     def begin_stage(self, history: tuple[Record, ...], params: PyTree) -> Snapshot:
         stage, step = (history[-1].stage + 1, history[-1].step) if history else (0, 0)

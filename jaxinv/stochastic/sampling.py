@@ -73,7 +73,7 @@ def draw_sample(
 
 def mixed_sample(observations: Observations, mix: Array) -> SketchedData:
     """On the host, a mix that the problem does not allow is refused with a plain error."""
-    return _mixed(observations, observations.checked_mix(mix))
+    return _mixed(observations, observations.checked_mix(mix), observations.sources)
 
 
 def _draw_part(

@@ -16,13 +16,13 @@ from jaxinv.physics.ert.errors import reading_errors
 from jaxinv.physics.ert.geometric_factor import four_point
 from jaxinv.physics.ert.model import ERT
 from jaxinv.physics.ert.survey import ERTSurvey
-from jaxinv.problem.iterate import cost
-from jaxinv.problem.linearization import sensitivity
+from jaxinv.problem.iterate import Iterate, cost, evaluate
 from jaxinv.problem.losses import StudentT
 from jaxinv.problem.problem import Problem
 from jaxinv.problem.regularizers import Smoothness, TotalVariation
 from jaxinv.run.driver import checked_plan, run
 from jaxinv.status import Record
+from jaxinv.trees import to_device
 from jaxinv.validation import HostArray
 from jaxinv.workflows.section import Section
 
@@ -81,26 +81,34 @@ def invert_ert(
         cells = Cells(survey, forward)
         _require_room(forward, cells, len(readings))
         grid, level = cells.grid, np.median(np.log(observed))
-        # Geometric factors from this mesh cancel most of its error.
-        uniform = np.pad(forward(np.ones(forward.grid.shape)), (0, 1))
         smooth = Smoothness(grid, reference=level, length=max(grid.extent) / np.pi)
-        problem = Problem(
-            forward,
-            np.log(observed),
-            noise=errors[used],
-            transform=cells.transform,
-            regularizer=BLOCKY_SCALE / cells.spacing * TotalVariation(grid) if blocky else smooth,
-            observe=LogReadings(readings, 1 / four_point(uniform, readings), observed),
-            loss=StudentT() if robust else None,
-            compress=False,
-        )
-        plan = checked_plan(problem, np.full(grid.shape, level), method, None, target)
+        penalty = BLOCKY_SCALE / cells.spacing * TotalVariation(grid) if blocky else smooth
+
+        def posed(factors: np.ndarray) -> Problem:
+            return Problem(
+                forward,
+                np.log(observed),
+                noise=errors[used],
+                transform=cells.transform,
+                regularizer=penalty,
+                observe=LogReadings(readings, factors, observed),
+                loss=StudentT() if robust else None,
+                compress=False,
+            )
+
+        # Geometric factors from this mesh cancel most of its error.
+        problem, start = posed(survey.geometric_factor[used]), to_device(np.full(grid.shape, level))
+        (uniform,) = evaluate(Iterate(problem, start), problem.exact).simulated
+        problem = posed(np.exp(level) / four_point(np.pad(uniform, (0, 1)), readings))
+        plan = checked_plan(problem, start, method, None, target)
         plan = plan._replace(spent=cost(problem, problem.exact))
         result, state = run(plan, max_steps, max_solves, progress, callback, checkpoint)
-        residuals, sensitivities = sensitivity(problem, state.memory.here)
+        sensitivities = method.sensitivity(problem, state)
 
     predicted = np.full(len(used), np.nan)
-    predicted[used] = observed * np.exp(errors[used] * residuals)
+    predicted[used] = observed * np.exp(
+        errors[used] * np.asarray(state.memory.here.residuals[0].residual)
+    )
     arrays = {name: np.asarray(getattr(result, name)) for name in ("model", "params")}
     return Section(
         np.exp(arrays["params"])[cells.shown],

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxinv.mesh.grid import Grid
 from jaxinv.physics.ert.geometric_factor import four_point
@@ -24,6 +24,12 @@ class Conductivity(eqx.Module):
     def __call__(self, params: ArrayLike) -> Array:
         conductivity = array_module(params, self.groups).exp(-canonical(params))
         return to_device(conductivity[self.groups[0]][:, self.groups[1]])
+
+    def touched_rows(self) -> Bool[np.ndarray, "slices nodes"]:
+        """For each column of the parameters and then each row, the nodes of its cells."""
+        cells = (group == np.arange(group[-1] + 1)[:, None] for group in self.groups)
+        across, down = (np.pad(c, ((0, 0), (0, 1))) | np.pad(c, ((0, 0), (1, 0))) for c in cells)
+        return np.vstack([across.repeat(down.shape[1], axis=1), np.tile(down, across.shape[1])])
 
 
 class LogReadings(eqx.Module):
