@@ -14,6 +14,7 @@ from jaxinv.optimizers.state import OptimizerState
 from jaxinv.optimizers.subproblem import Subproblem
 from jaxinv.problem.linearization import Linearization
 from jaxinv.problem.objective import AbstractProblem
+from jaxinv.problem.regularizers import has_edges
 from jaxinv.status import Record, Status
 from jaxinv.validation import require_count, require_fraction
 
@@ -65,7 +66,9 @@ class GaussNewton(AbstractSecondOrder[_Control]):
     ) -> Subproblem:
         memory, (cooling, limit) = state.memory, state.memory.control
         linearization = Linearization(problem, memory.here, 2 * limit, self.jacobian)
-        settings = state.preconditioning, memory.duals, aims(state, target, AIM), self.cg_rtol
+        # Edges go on forming at a constant misfit, so there the weight alone regularizes.
+        aim = 0 if has_edges(problem.regularizer) else AIM
+        settings = state.preconditioning, memory.duals, aims(state, target, aim), self.cg_rtol
         cg = functools.partial(cg_direction, linearization, *settings)
         weight = (state.weight or 0.0) * cooling
         if is_cooled(problem) and state.weight is None:

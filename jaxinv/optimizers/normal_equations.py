@@ -97,7 +97,10 @@ def gauss_newton_direction(
         residuals = jax.tree.map(
             lambda old, change: old + length * change, state.residuals, changes
         )
-        chi2s = [jnp.sum(p.chi2_weights * r**2) for p, r in zip(parts, residuals, strict=True)]
+        chi2s = [
+            jnp.sum(p.weighted(r, 1.0).chi2_weights * r**2)
+            for p, r in zip(sample, residuals, strict=True)
+        ]
         decrease = state.decrease + length * divide(residual_product, size) / 2
         extent = jnp.abs(step).max()
         first_product = jnp.where(state.steps == 0, residual_product, state.first_product)

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ from jaxinv.optimizers.preconditioner import physical_smoothing
 from jaxinv.optimizers.second_order import AbstractSecondOrder, Memory, Outcome, aims
 from jaxinv.optimizers.state import OptimizerState
 from jaxinv.optimizers.subproblem import Subproblem
-from jaxinv.optimizers.subspace import Subspace, Weights
+from jaxinv.optimizers.subspace import Subspace
+from jaxinv.optimizers.weight_choice import choose_weight
 from jaxinv.problem.entries import fields_in
 from jaxinv.problem.linearization import Linearization
 from jaxinv.problem.objective import AbstractProblem
@@ -27,11 +28,6 @@ from jaxinv.validation import require, require_choice, require_count
 AIM = 0.9  # of the target
 # A step aims at no less than this share of the misfit, which keeps it near its linearization.
 SMOOTH_PACE, BLOCKY_PACE = 0.03, 0.3
-NEAR_BEST = 1.01  # Where the aim is out of reach, a lower weight than for this would gain nothing.
-# Plain GCV now and then picks far too low a weight. Kim and Gu's factor on the trace prevents that.
-TRACE_FACTOR = 1.4
-SETTLED = 0.02  # The subspace is large enough once a quarter more changes the step by this share.
-CANDIDATES = 1000
 
 
 class _Control(NamedTuple):
@@ -61,6 +57,7 @@ class Occam(AbstractSecondOrder[_Control]):
     soft_min_weight: float = eqx.field(static=True, default=0.0, kw_only=True)
     max_weight: float = eqx.field(static=True, default=math.inf, kw_only=True)
     max_vectors: int = eqx.field(static=True, default=250, kw_only=True)
+    inverts_penalty: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_choice("rule", self.rule, ("auto", "discrepancy", "gcv"))
@@ -130,72 +127,18 @@ class Occam(AbstractSecondOrder[_Control]):
         if problem.regularization_weight is not None:
             limits = (problem.regularization_weight.item(),) * 2
 
-        choose = functools.partial(_choice, state, space, probe, wanted, limits)
-        weight, chi2s, noise = _settled(space, probe, choose, state.weight)
+        weight, chi2s, noise, *_ = choose_weight(space, probe, misfit, wanted, limits, state.weight)
         if problem.regularization_weight is None and probe is None and chi2s.max() > target:
             weight = max(weight, min(floor, last))
         solve = functools.partial(space.direction, weight)
         is_whole = space.count < self.max_vectors
-        return Subproblem(linearization, weight, solve(memory.here), is_whole, solve, noise)
+        # A step that fits by luck, or under a widened loss, need not be the most regular one.
+        is_final = chi2s.max() <= target and all(part.scale <= 1 for part in state.sample)
+        return Subproblem(
+            linearization, weight, solve(memory.here), is_whole, solve, noise, bool(is_final)
+        )
 
     def advice(self, problem: AbstractProblem, status: Status, last: Record) -> Iterator[str]:
         least, weight = max(self.min_weight, self.soft_min_weight), last.regularization_weight
         if status == Status.STALLED and weight is not None and weight <= 1.01 * least:
             yield f"The weight is held at {weight:.3g} by min_weight or soft_min_weight."
-
-
-Choice = tuple[float, Float[np.ndarray, " parts"], float | None]  # a weight, chi²s, the noise
-
-
-def _settled(
-    space: Subspace,
-    probe: Subspace | None,
-    choose: Callable[[float | None], tuple[Choice, np.ndarray]],
-    weight: float | None,
-) -> Choice:
-    """Grow the subspaces until the step for the chosen weight no longer changes."""
-    choice, step = (weight or 1.0, np.zeros(1), None), None
-    while not space.is_exhausted:
-        for _ in range(max(space.count // 4, min(space.count, 4), 1)):
-            for each in (space, probe):
-                if each is not None and not each.is_exhausted:
-                    each.expand(weight or 0.0)
-        space.has_failed |= probe is not None and probe.has_failed
-        if space.has_failed or not space.count:
-            break
-        earlier, (choice, step) = step, choose(weight)
-        weight = choice[0]
-        if space.count > 4 and np.linalg.norm(step - earlier) <= SETTLED * np.linalg.norm(step):
-            break
-    return choice
-
-
-def _choice(
-    state: OptimizerState,
-    space: Subspace,
-    probe: Subspace | None,
-    wanted: np.ndarray,
-    limits: tuple[float, float],
-    near: float | None,
-) -> tuple[Choice, np.ndarray]:
-    """With its step."""
-    corners, solutions = space.minima(near)
-    ends = np.clip([corners.max() * 1e3, corners.min() / 1e3], *limits)
-    weights: Weights = np.geomspace(*ends, CANDIDATES) if ends[1] > 0 else ends
-    ys, misfit, noise = solutions(weights), state.misfit, None
-    chi2s = space.chi2s(ys)
-    # Where parts compete, the best that all can do at once is that of the least weight.
-    wanted = np.maximum(wanted, NEAR_BEST * chi2s[:, -1] * (probe is None))
-    meets = (chi2s <= wanted[:, None]).all(axis=0)
-    index = int(meets.argmax()) if meets.any() else len(weights) - 1
-    chi2s = chi2s + misfit.floors[:, None]
-    if probe is not None:
-        trace = probe.explained(probe.minima(near)[1](weights)) if probe.count else 0 * weights
-        reals = [1 + jnp.iscomplexobj(part.observed) for part in state.sample]
-        share, mean = trace / (misfit.counts @ reals), misfit.counts @ chi2s / misfit.counts.sum()
-        scores = mean / np.maximum(1 - TRACE_FACTOR * share, 1e-9) ** 2
-        index = min(index, int(scores.argmin()))
-        noise = math.sqrt(max(mean[index], 0) / max(1 - share[index], 1e-9))
-    return (float(weights[index]), chi2s[:, index], noise), ys[:, index] @ space.basis[
-        : space.count
-    ]

@@ -28,6 +28,8 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
     preconditioner: Preconditioner = eqx.field(default="auto", kw_only=True)
     # The share of the misfit that a step should leave at most, if its sample is large enough.
     expected_decrease: ClassVar[float] = 1.0
+    # Whether steps are regularized by the penalty alone, which then makes the best preconditioner.
+    inverts_penalty: ClassVar[bool] = False
 
     @abstractmethod
     def evaluate(
@@ -65,7 +67,9 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
         require_traceable(problem, params)
         iterate, given = Iterate(problem, params), problem.regularization_weight
         require_finite("The regularizer's gradient at start", iterate.penalty_gradient)
-        preconditioning = Preconditioning(self.preconditioner, problem, params)
+        preconditioning = Preconditioning(
+            self.preconditioner, problem, params, self.inverts_penalty
+        )
         weight = None if given is None else given.item()
         return OptimizerState(iterate, problem.exact, weight, preconditioning)
 
@@ -159,7 +163,9 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
         if not any(part.is_robust for part in state.sample) or has_failed(state.status):
             return state
         scales, knows_noise = _scales(state.sample), self.stops_at_target(problem)
-        spreads = np.nan_to_num(state.misfit.spreads, nan=1.0).clip(1 if knows_noise else 1e-15)
+        # Residuals understate an unknown noise, by what the model has absorbed of it.
+        least = 1 if knows_noise else max(2 * (state.noise or 0), 1e-15)
+        spreads = np.nan_to_num(state.misfit.spreads, nan=1.0).clip(least)
         if state.status and knows_noise and seeks_minimum(problem, state):
             spreads = np.ones(len(scales))  # The minimum must be that of `problem.objective`.
         wanted = np.minimum(2 ** np.floor(np.log2(spreads)), math.inf if may_rise else scales)

@@ -35,7 +35,13 @@ class Preconditioning(eqx.Module):
     fixed: Callable[[PyTree], PyTree] | None
     regularizer: Regularizer | None  # Its total variation gives a new one at each step.
 
-    def __init__(self, choice: Preconditioner, problem: AbstractProblem, params: PyTree) -> None:
+    def __init__(
+        self,
+        choice: Preconditioner,
+        problem: AbstractProblem,
+        params: PyTree,
+        inverts_penalty: bool = False,
+    ) -> None:
         self.regularizer = None
         if not isinstance(choice, str):
             function = as_function("preconditioner", choice, 'ji.Laplacian(grid), "auto" or None')
@@ -43,7 +49,7 @@ class Preconditioning(eqx.Module):
         elif choice != "auto":
             raise ValueError(f'preconditioner must be a function, "auto" or None, not {choice!r}.')
         else:
-            self.fixed = _laplacians(problem, params)
+            self.fixed = _laplacians(problem, params, inverts_penalty)
             self.regularizer = problem.regularizer if has_edges(problem.regularizer) else None
 
     def at(self, params: PyTree, duals: Duals | None = None) -> Callable[[Array], Array]:
@@ -84,18 +90,15 @@ def _depends(problem: AbstractProblem, part: int, params: PyTree, path: Path) ->
     return not all(map(np.array_equal, jax.tree.leaves(old), jax.tree.leaves(new)))
 
 
-def _laplacians(problem: AbstractProblem, params: PyTree) -> PerEntry:
+def _laplacians(problem: AbstractProblem, params: PyTree, inverts_penalty: bool) -> PerEntry:
     found, weights = physical_smoothing(problem, params), {}
     for term in terms_of(problem.regularizer, params):
         if isinstance(term.function, Smoothness | TotalVariation) and term.weight > 0:
             length = getattr(term.function, "length", None)
             own = Smoothing(term.function.cells.grid, None if length is None else float(length))
-            # The weights hold for the penalty's own grid, in its own units.
-            physical = found.get(term.path)
-            is_own = (
-                own.length or not physical or not np.allclose(physical.grid.extent, own.grid.extent)
-            )
-            found[term.path] = own if is_own else found[term.path]
+            # Among several entries, the penalties' weights set the proportions.
+            if inverts_penalty or length is not None or term.path or term.path not in found:
+                found[term.path] = own
             weights[term.path] = weights.get(term.path, 0) + float(term.weight)
     functions: dict[Path, Callable] = {}
     for path, (grid, length) in found.items():

@@ -114,13 +114,13 @@ class AbstractSecondOrder(AbstractOptimizer[Memory[Control]]):
         step = Outcome(subproblem, search, state, after, gain, gain <= self.min_progress)
         control, has_room = self.next_control(problem, step, target)
 
-        duals, is_provisional = memory.duals, False
+        duals, is_final = memory.duals, subproblem.is_final
         if has_edges(problem.regularizer) and search.accepted:
             duals = next_duals(
                 problem.regularizer, state.iterate.params, there.iterate.params, duals
             )
-            is_forming = gap > SETTLED_EDGES * weight * float(there.iterate.penalty)
-            is_provisional = is_forming and is_exact(state.sample) and after.chi2 <= target
+            is_final &= gap <= SETTLED_EDGES * weight * float(there.iterate.penalty)
+        is_provisional = not is_final and is_exact(state.sample) and after.chi2 <= target
         after = after.replace(
             kept=Memory(there, duals, control, search.radius), is_provisional=is_provisional
         )

@@ -30,6 +30,7 @@ class Subproblem(NamedTuple):
     # The direction from a trial within a radius, by the same Jacobian, if that is affordable.
     solve: Callable[[Evaluation, float], Direction] | None
     noise: float | None = None  # if the weight came from cross-validation
+    is_final: bool = True  # The run may end if this step meets the target.
 
     def objective(self, evaluation: Evaluation) -> float:
         return evaluation.iterate.objective(evaluation.misfit, self.weight)

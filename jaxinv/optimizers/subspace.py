@@ -20,8 +20,8 @@ from jaxinv.problem.iterate import Evaluation
 from jaxinv.problem.linearization import Jacobian, Linearization, linear_model
 from jaxinv.problem.objective import Maps
 from jaxinv.problem.penalty import Duals, penalty_hvp
-from jaxinv.problem.sample import Sample
-from jaxinv.trees import canonical, flatten
+from jaxinv.problem.sample import Sample, SketchedData
+from jaxinv.trees import canonical, flatten, to_device
 
 MOST_VALUES = 2**27  # that the images of the basis may hold
 LEAST_VECTORS = 20
@@ -51,7 +51,8 @@ class Subspace:
         point = params, linearization.jacobians, here.sample, here.simulated, precondition, duals
         self._arrays, self._static = _partitioned((linearization.problem.maps, *point))
         parts = jax.device_get(here.residuals)
-        self.ends = np.cumsum([len(part.residual) for part in parts])
+        ends = np.cumsum([0, *(len(part.residual) for part in parts)])
+        self.slices = list(map(slice, ends, ends[1:]))
         residual, self.loss_weights, self.chi2_weights = (
             np.concatenate([np.broadcast_to(part[i], part.residual.shape) for part in parts])
             for i in range(3)
@@ -71,6 +72,8 @@ class Subspace:
 
     def expand(self, weight: float) -> None:
         """By the vector that this weight's minimum asks for."""
+        if self.is_exhausted:
+            return
         k = self.count
         y = self._minimum(weight, k, self.grams[0, 1:, 0], self.basis[:k] @ self.gradient)
         residual = self.loss_weights * (self.images[0] + y @ self.images[1 : k + 1])
@@ -90,7 +93,7 @@ class Subspace:
             self._add_image(image)
         self.is_exhausted = self.count in (k, self.most)
 
-    def minima(self, weight: float | None) -> tuple[Weights, Callable[[Weights], np.ndarray]]:
+    def minima(self, weight: float) -> tuple[Weights, Callable[[Weights], np.ndarray]]:
         """The weights at which directions are half damped, and the y for any, a column each.
 
         They are most accurate around `weight`.
@@ -122,6 +125,19 @@ class Subspace:
         k, rows = self.count, np.vstack([np.ones(solutions.shape[1]), solutions])
         return np.sum(rows * (self.grams[1:, : k + 1, : k + 1] @ rows), axis=1)
 
+    def reweigh(self, y: np.ndarray) -> None:
+        """Let each robust chi² take its outliers from the linearized residual at y."""
+        images = self.images[: self.count + 1]
+        for own, part, gram in zip(
+            self.slices, self.linearization.here.sample, self.grams[1:], strict=True
+        ):
+            if part.is_robust:
+                residual = to_device(np.append(1, y) @ images[:, own], float)
+                self.chi2_weights[own] = _weighted(part, residual).chi2_weights
+                gram[: len(images), : len(images)] = (
+                    images[:, own] * self.chi2_weights[own] @ images[:, own].T
+                )
+
     def explained(self, solutions: np.ndarray) -> Weights:
         """Of a probe: Girard's estimate of the influence matrix's trace."""
         return -self.grams[0, 0, 1 : self.count + 1] @ solutions
@@ -146,9 +162,8 @@ class Subspace:
         return -np.linalg.solve(total + jitter, b[:k] + weight * c[:k])
 
     def _add_image(self, image: np.ndarray) -> None:
-        k, starts = self.count, [0, *self.ends[:-1]]
+        k, parts = self.count, [(own, self.chi2_weights) for own in self.slices]
         self.images[k] = image
-        parts = [(slice(*ends), self.chi2_weights) for ends in zip(starts, self.ends, strict=True)]
         for gram, (own, weights) in zip(
             self.grams, [(slice(None), self.loss_weights), *parts], strict=True
         ):
@@ -162,7 +177,7 @@ def _partitioned(tree: PyTree) -> tuple[list[PyTree], tuple]:
     return arrays, (structure, tuple(rest))
 
 
-_set_up = eqx.filter_jit(Preconditioning.at)
+_set_up, _weighted = eqx.filter_jit(Preconditioning.at), eqx.filter_jit(SketchedData.weighted)
 
 
 def _expansion(

@@ -12,7 +12,7 @@ from jaxinv.mesh.grid import Grid, require_grid
 from jaxinv.trees import to_device
 from jaxinv.validation import require_shape
 
-# Across the two faces of each cell along each axis, scaled so that their squares sum to |∇|².
+# Across the face ahead of each cell and the one behind, along each axis. Walls have none.
 Slopes = Float[Array, "axes 2 *cells"]
 
 
@@ -40,7 +40,7 @@ class Differences(eqx.Module):
         return Grid(self.shape, [np.asarray(widths, float) for widths in self.widths])
 
     def links(self, weights: Slopes | Sequence[tuple[Array, Array]]) -> list[Array]:
-        """From each cell to the next, the w for which Σ w · jump² is Σ weights · slopes²."""
+        """From each cell to the next, the w for which Σ w · jump² is Σ weights · slopes² / 2."""
         return [
             (ahead + shift(behind, unit_offset(axis, ahead.ndim))) * self.nearness[axis] ** 2 / 2
             for axis, (ahead, behind) in enumerate(weights)
@@ -55,10 +55,6 @@ class Differences(eqx.Module):
     def slopes(self, field: Array, reference: Array | float = 0.0) -> Slopes:
         slopes = []
         for axis, jump in enumerate(self.jumps(field, reference)):
-            ahead = jump * self.nearness[axis] / 2**0.5
+            ahead = jump * self.nearness[axis]
             slopes.append(jnp.stack([ahead, shift(ahead, unit_offset(axis, field.ndim, -1))]))
         return jnp.stack(slopes)
-
-
-def inner(first: Slopes, second: Slopes) -> Float[Array, "*cells"]:
-    return jnp.sum(first * second, axis=(0, 1))

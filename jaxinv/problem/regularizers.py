@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxinv.mesh.grid import Grid
-from jaxinv.problem.differences import Differences, Slopes, inner
+from jaxinv.problem.differences import Differences, Slopes
 from jaxinv.problem.entries import entry, fields_in
 from jaxinv.problem.penalty import (
     AbstractFieldRegularizer,
@@ -25,6 +25,11 @@ from jaxinv.solvers.multigrid import Multigrid, network_stencil
 from jaxinv.solvers.system import System
 from jaxinv.trees import as_arrays, to_device
 from jaxinv.validation import require_finite, require_positive, require_shape
+
+# Vectors whose lengths sum to a cell's |∇|: one for each of its corners, or for each face.
+Gradients = Float[Array, "vectors components *cells"]
+# A dual of length 1 leaves no curvature across an edge, and the trust region then cuts every step.
+LONGEST_DUAL = 0.95
 
 
 class Damping(AbstractFieldRegularizer):
@@ -75,44 +80,60 @@ class TotalVariation(AbstractFieldRegularizer):
     Args:
         smoothing: jumps between neighbouring cells that are smaller than this are penalized
             quadratically, which makes the penalty differentiable.
+        isotropic: take the gradient's Euclidean length. Otherwise its components' sizes are summed,
+            which gives the sharpest edges, and favours those along the axes.
     """
 
     cells: Differences
     reference: Array
     smoothing: Array
+    isotropic: bool = eqx.field(static=True)
     multigrid_grid: Grid | None  # In 2-D a factorization serves, which needs no positions.
 
-    def __init__(self, grid: Grid, *, reference: ArrayLike = 0.0, smoothing: float = 0.002) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        *,
+        reference: ArrayLike = 0.0,
+        smoothing: float = 0.002,
+        isotropic: bool = True,
+    ) -> None:
         require_positive("smoothing", smoothing)
         self.cells, self.reference = Differences(grid), _checked_reference(grid, reference)
-        self.smoothing = to_device(smoothing, float)
+        self.smoothing, self.isotropic = to_device(smoothing, float), bool(isotropic)
         self.multigrid_grid = None if grid.ndim == 2 else grid
 
     def of_field(self, field: Array) -> Float[Array, ""]:
-        return jnp.sum(self.cells.volumes * (self._normals(field)[1] - self._least_slope()))
+        return jnp.sum(self._shares() * (self._normals(field)[1] - self._least_slope()))
 
     def surrogate(self, params: PyTree, dual: Array | None) -> Regularizer:
         """With the normals as `dual` it is Newton's, and overshoots. Zero is IRLS, and creeps."""
         normals, sizes = self._normals(params)
 
         def quadratic(field: Array) -> Array:
-            slopes = self.cells.slopes(field)
-            along = 0 if dual is None else inner(dual, slopes) * inner(normals, slopes)
-            return jnp.sum(self.cells.volumes / sizes * (inner(slopes, slopes) - along)) / 2
+            vectors = self._gradients(self.cells.slopes(field))
+            along = 0 if dual is None else _inner(dual, vectors) * _inner(normals, vectors)
+            return jnp.sum(self._shares() / sizes * (_inner(vectors, vectors) - along)) / 2
 
         return quadratic
 
-    def next_dual(self, old: Array, new: Array, dual: Array) -> Slopes:
-        """Newton's step for size · dual = slopes, projected on the unit ball."""
-        (normals, sizes), change = self._normals(old), self.cells.slopes(new - old)
-        dual = normals + (change - dual * inner(normals, change)) / sizes
-        return dual / jnp.sqrt(jnp.maximum(inner(dual, dual), 1))
+    def first_dual(self) -> Gradients:
+        ndim = len(self.cells.shape)
+        shape = (2**ndim, ndim) if self.isotropic else (2 * ndim, 1)
+        return to_device(np.zeros((*shape, *self.cells.shape)))
+
+    def next_dual(self, old: Array, new: Array, dual: Gradients) -> Gradients:
+        """Newton's step for size · dual = gradient, projected on the unit ball."""
+        (normals, sizes), change = self._normals(old), self._gradients(self.cells.slopes(new - old))
+        dual = normals + (change - dual * _inner(normals, change)) / sizes
+        return dual / jnp.sqrt(jnp.maximum(_inner(dual, dual) / LONGEST_DUAL**2, 1))
 
     def preconditioner(self, params: Array, dual: Array | None) -> Callable[[Array], Array]:
         """About the inverse of the surrogate's Hessian, which lets steps sharpen edges."""
         cells, (normals, sizes) = self.cells, self._normals(params)
-        weights = cells.volumes / sizes
-        links = cells.links(weights * (1 - (0 * normals if dual is None else dual * normals)))
+        diagonal = self._shares() / sizes * (1 - (0 * normals if dual is None else dual * normals))
+        links = cells.links(jax.vjp(self._gradients, cells.slopes(params))[1](2 * diagonal)[0])
+        weights = cells.volumes / sizes.mean(axis=(0, 1))
         # As for `Laplacian`, a constant counts like the smoothest variation.
         leak = weights * (np.pi / jnp.array([each.sum() for each in cells.widths]).max()) ** 2
         if self.multigrid_grid is None:
@@ -124,10 +145,20 @@ class TotalVariation(AbstractFieldRegularizer):
     def _least_slope(self) -> Array:
         return self.smoothing / self.cells.volumes ** (1 / len(self.cells.shape))
 
-    def _normals(self, field: Array) -> tuple[Slopes, Array]:
-        slopes = self.cells.slopes(field, self.reference)
-        sizes = jnp.sqrt(inner(slopes, slopes) + self._least_slope() ** 2)
-        return slopes / sizes, sizes
+    def _shares(self) -> Array:
+        return self.cells.volumes / 2 ** (len(self.cells.shape) if self.isotropic else 1)
+
+    def _gradients(self, slopes: Slopes) -> Gradients:
+        """One-sided, since a mean over both sides would charge a step more than a ramp."""
+        if not self.isotropic:
+            return slopes.reshape(-1, 1, *self.cells.shape)
+        corners = np.array(list(itertools.product((0, 1), repeat=len(slopes))))
+        return slopes[np.arange(len(slopes)), corners]
+
+    def _normals(self, field: Array) -> tuple[Gradients, Array]:
+        vectors = self._gradients(self.cells.slopes(field, self.reference))
+        sizes = jnp.sqrt(_inner(vectors, vectors) + self._least_slope() ** 2)
+        return vectors / sizes, sizes
 
 
 class CrossGradient(AbstractRegularizer):
@@ -172,7 +203,7 @@ class CrossGradient(AbstractRegularizer):
         return fields
 
     def _cross(self, fields: list[Array]) -> Array:
-        a, b = (self.cells.slopes(field).sum(axis=1) / 2**0.5 for field in fields)
+        a, b = (self.cells.slopes(field).mean(axis=1) for field in fields)
         pairs = itertools.combinations(range(len(self.cells.shape)), 2)
         return self.cells.volumes**0.5 * jnp.stack([a[i] * b[j] - a[j] * b[i] for i, j in pairs])
 
@@ -183,11 +214,8 @@ def has_edges(regularizer: Regularizer | None) -> bool:
 
 
 def first_duals(regularizer: Regularizer | None, params: PyTree) -> Duals:
-    fields = ((term.function, term.of(params)) for term in terms_of(regularizer, params))
-    return [
-        to_device(np.zeros((x.ndim, 2, *x.shape)), float) if isinstance(f, TotalVariation) else None
-        for f, x in fields
-    ]
+    functions = (term.function for term in terms_of(regularizer, params))
+    return [each.first_dual() if isinstance(each, TotalVariation) else None for each in functions]
 
 
 @eqx.filter_jit
@@ -198,6 +226,10 @@ def next_duals(regularizer: Regularizer | None, old: PyTree, new: PyTree, duals:
         else None
         for term, dual in zip(terms_of(regularizer, old), duals, strict=True)
     ]
+
+
+def _inner(first: Gradients, second: Gradients) -> Array:
+    return jnp.sum(first * second, axis=1, keepdims=True)
 
 
 def _checked_reference(grid: Grid, reference: ArrayLike) -> Array:

@@ -21,7 +21,7 @@ SPECTRUM_REWEIGHTINGS = 20
 
 
 class Weighted(NamedTuple):
-    """A residual r, with the weights that IRLS holds fixed during a step."""
+    """A residual r with its weights. IRLS holds those of the loss fixed during a step."""
 
     residual: Residual
     loss_weights: Array  # The misfit changes like ½ Σ w r².
@@ -103,7 +103,8 @@ class SketchedData(eqx.Module):
     def misfit(self, simulated: Simulated) -> Float[Array, ""]:
         return self.losses(self.residual(simulated)).sum() + self.offset / 2
 
-    def weighted(self, residual: Residual) -> Weighted:
+    def weighted(self, residual: Residual, spread: float | None = None) -> Weighted:
+        """A `spread` spares the median that a robust chi² takes."""
         squares = self._squares(residual)
 
         def flat(weights: Array) -> Array:
@@ -115,9 +116,12 @@ class SketchedData(eqx.Module):
         if not self.is_robust:
             return Weighted(residual, flat(counts), flat(counts / self.count))
         # While most residuals are large, only those that stand out count as outliers.
-        spread = jnp.maximum(self._spread(squares), jnp.minimum(self.scale, 1))
+        least = jnp.where(self.scale < 1, self.scale / 2, 1)  # Below 1, the noise is unknown.
+        typical = jnp.maximum(spread or self._spread(squares), least)
         counts = jnp.broadcast_to(counts * (self.weights > 0), squares.shape)
-        means = robust_mean_weights(squares, counts, self.observed.imag == 0, spread)
+        means = robust_mean_weights(
+            squares, counts, self.observed.imag == 0, typical.astype(squares.dtype)
+        )
         return Weighted(residual, flat(self._loss_weights(squares)), flat(means))
 
     def summary(self, simulated: Simulated) -> Float[Array, " figures"]:

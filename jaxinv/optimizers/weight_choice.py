@@ -1,0 +1,104 @@
+"""The weight for a linearized problem: by the discrepancy principle, or by cross-validation."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxinv.optimizers.subspace import Subspace, Weights
+from jaxinv.problem.sample import Misfit
+
+CANDIDATES = 400
+NEAR_BEST = 1.01  # Where the aim is out of reach, a lower weight than for this would gain nothing.
+# Plain GCV now and then picks far too low a weight. Kim and Gu's factor on the trace prevents that.
+TRACE_FACTOR = 1.4
+# The trace is known only near the weight that its subspace was grown for.
+TRACE_REACH = 10
+FLAT = 0.3  # of a degree of freedom: the least gain in GCV's score for which the weight changes
+SETTLED = 0.03  # Subspaces are large enough once a quarter more changes their results this little.
+
+
+class Choice(NamedTuple):
+    weight: float
+    chi2s: Float[np.ndarray, " parts"]  # linearized
+    noise: float | None
+    step: Float[np.ndarray, " params"]
+    trace: float  # of the influence matrix, if cross-validation needs it
+
+
+def choose_weight(
+    space: Subspace,
+    probe: Subspace | None,
+    misfit: Misfit,
+    aims: Float[np.ndarray, " parts"],
+    limits: tuple[float, float],
+    last: float | None,
+) -> Choice:
+    """The largest that meets the aims, or with a probe GCV's if that is larger.
+
+    The subspaces grow until the choice no longer changes.
+    """
+    choice = Choice(last or 0.0, misfit.chi2s, None, np.zeros(len(space.gradient)), 0.0)
+    spaces = [space] if probe is None else [space, probe]
+    while growing := [each for each in spaces if not each.is_exhausted]:
+        count = max(each.count for each in spaces)
+        for each in growing:
+            for _ in range(max(count // 4, min(count, 4), 1)):
+                each.expand(choice.weight)
+        space.has_failed = any(each.has_failed for each in spaces)
+        if space.has_failed or not space.count:
+            break
+        earlier, choice = choice, _choice(space, probe, misfit, aims, limits, choice.weight)
+        pairs = (earlier.step, choice.step), (earlier.trace, choice.trace)
+        if count >= 4 and all(
+            np.linalg.norm(a - b) <= SETTLED * np.linalg.norm(b) for a, b in pairs
+        ):
+            break
+    return choice
+
+
+def _choice(
+    space: Subspace,
+    probe: Subspace | None,
+    misfit: Misfit,
+    aims: np.ndarray,
+    limits: tuple[float, float],
+    near: float,
+) -> Choice:
+    corners, solutions = space.minima(near)
+    least = corners.min() / 1e3 if probe is None or not near else near / TRACE_REACH
+    ends = np.clip([max(corners.max() * 1e3, near), least], *limits)
+    weights: Weights = np.geomspace(*ends, CANDIDATES) if ends[1] > 0 else ends
+    chi2s = space.chi2s(solutions(weights))
+    # Where parts compete, the best that all can do at once is that of the least weight.
+    aims = np.maximum(aims, NEAR_BEST * chi2s[:, -1] * (probe is None))
+    excess = (chi2s - aims[:, None]).max(axis=0)
+    index = int((excess <= 0).argmax()) if excess.min() <= 0 else len(weights) - 1
+    weight, count, trace = weights[index], _real_count(space, misfit), np.zeros_like
+    if index and excess[index] <= 0:  # Between the candidates, lest the choice jitter.
+        weight = np.interp(0, excess[[index, index - 1]], weights[[index, index - 1]])
+    if probe is not None and probe.count:
+        probed = probe.minima(near)[1]
+
+        def trace(weights: Weights) -> Weights:
+            return probe.explained(probed(weights))
+
+        kept = [near] if weight <= near <= limits[1] else []
+        weights = np.array([*weights[:index], weight, *kept])
+        means = misfit.counts @ (space.chi2s(solutions(weights)) + misfit.floors[:, None])
+        scores = means / np.maximum(1 - TRACE_FACTOR * trace(weights) / count, 1e-9) ** 2
+        scores[-1] *= 1 - FLAT / count * len(kept)
+        weight = weights[scores.argmin()]
+    y, explained = solutions(np.array([weight])), float(trace(np.array([weight]))[0])
+    space.reweigh(y[:, 0])
+    chi2s = space.chi2s(y)[:, 0] + misfit.floors
+    variance = np.average(chi2s, weights=misfit.counts) / max(1 - explained / count, 1e-9)
+    noise = None if probe is None else math.sqrt(max(variance, 0))
+    return Choice(float(weight), chi2s, noise, y[:, 0] @ space.basis[: space.count], explained)
+
+
+def _real_count(space: Subspace, misfit: Misfit) -> float:
+    sample = space.linearization.here.sample
+    return float(misfit.counts @ [1 + jnp.iscomplexobj(part.observed) for part in sample])
