@@ -15,7 +15,7 @@ from jaxinv.optimizers.second_order import AbstractSecondOrder, Memory, Outcome,
 from jaxinv.optimizers.state import OptimizerState
 from jaxinv.optimizers.subproblem import Subproblem
 from jaxinv.optimizers.subspace import Subspace
-from jaxinv.optimizers.weight_choice import choose_weight
+from jaxinv.optimizers.weight_choice import PACE, choose_weight
 from jaxinv.problem.entries import fields_in
 from jaxinv.problem.linearization import Linearization
 from jaxinv.problem.objective import AbstractProblem
@@ -26,8 +26,8 @@ from jaxinv.trees import replaced
 from jaxinv.validation import require, require_choice, require_count
 
 AIM = 0.9  # of the target
-# A step aims at no less than this share of the misfit, which keeps it near its linearization.
-SMOOTH_PACE, BLOCKY_PACE = 0.03, 0.3
+# Edges form over several steps, so with total variation each aims less far and less exactly.
+BLOCKY_PACE, BLOCKY_RTOL, RTOL = 0.3, 0.15, 0.03
 
 
 class _Control(NamedTuple):
@@ -116,7 +116,7 @@ class Occam(AbstractSecondOrder[_Control]):
         linearization = Linearization(problem, memory.here, 2 * self.max_vectors, self.jacobian)
         settings = linearization, state.preconditioning, memory.duals, self.max_vectors
         space, probe = Subspace(*settings), None
-        pace = BLOCKY_PACE if has_edges(problem.regularizer) else SMOOTH_PACE
+        pace, rtol = (BLOCKY_PACE, BLOCKY_RTOL) if has_edges(problem.regularizer) else (PACE, RTOL)
         wanted = pace * (misfit.chi2s - misfit.floors)
         if self.stops_at_target(problem):
             wanted = np.maximum(wanted, aims(state, target, AIM))
@@ -127,7 +127,9 @@ class Occam(AbstractSecondOrder[_Control]):
         if problem.regularization_weight is not None:
             limits = (problem.regularization_weight.item(),) * 2
 
-        weight, chi2s, noise, *_ = choose_weight(space, probe, misfit, wanted, limits, state.weight)
+        weight, chi2s, noise, *_ = choose_weight(
+            space, probe, misfit, wanted, limits, state.weight, rtol
+        )
         if problem.regularization_weight is None and probe is None and chi2s.max() > target:
             weight = max(weight, min(floor, last))
         solve = functools.partial(space.direction, weight)

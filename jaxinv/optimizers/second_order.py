@@ -20,6 +20,7 @@ from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.penalty import Duals
 from jaxinv.problem.regularizers import first_duals, has_edges, next_duals
 from jaxinv.problem.sample import Sample, is_exact
+from jaxinv.trees import to_device
 from jaxinv.validation import require_choice, require_fraction
 
 # The in-sample misfit is biased low, so on a sample a step aims at this share of the target.
@@ -115,10 +116,10 @@ class AbstractSecondOrder(AbstractOptimizer[Memory[Control]]):
         control, has_room = self.next_control(problem, step, target)
 
         duals, is_final = memory.duals, subproblem.is_final
-        if has_edges(problem.regularizer) and search.accepted:
-            duals = next_duals(
-                problem.regularizer, state.iterate.params, there.iterate.params, duals
-            )
+        if has_edges(problem.regularizer):
+            # The whole step shows which jumps want to close, even if it was cut short.
+            whole = subproblem.direction.vector(subproblem.direction.path.within(math.inf))
+            duals = next_duals(problem.regularizer, state.iterate.params, to_device(whole), duals)
             is_final &= gap <= SETTLED_EDGES * weight * float(there.iterate.penalty)
         is_provisional = not is_final and is_exact(state.sample) and after.chi2 <= target
         after = after.replace(

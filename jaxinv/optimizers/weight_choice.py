@@ -11,13 +11,11 @@ from jaxinv.optimizers.subspace import Subspace, Weights
 from jaxinv.problem.sample import Misfit
 
 CANDIDATES = 400
+PACE = 0.03  # A step leaves this share of the misfit, which keeps it near its linearization.
 NEAR_BEST = 1.01  # Where the aim is out of reach, a lower weight than for this would gain nothing.
 # Plain GCV now and then picks far too low a weight. Kim and Gu's factor on the trace prevents that.
 TRACE_FACTOR = 1.4
-# The trace is known only near the weight that its subspace was grown for.
-TRACE_REACH = 10
 FLAT = 0.3  # of a degree of freedom: the least gain in GCV's score for which the weight changes
-SETTLED = 0.03  # Subspaces are large enough once a quarter more changes their results this little.
 
 
 class Choice(NamedTuple):
@@ -35,10 +33,11 @@ def choose_weight(
     aims: Float[np.ndarray, " parts"],
     limits: tuple[float, float],
     last: float | None,
+    rtol: float,
 ) -> Choice:
     """The largest that meets the aims, or with a probe GCV's if that is larger.
 
-    The subspaces grow until the choice no longer changes.
+    The subspaces grow until a quarter more changes the step and the trace by less than `rtol`.
     """
     choice = Choice(last or 0.0, misfit.chi2s, None, np.zeros(len(space.gradient)), 0.0)
     spaces = [space] if probe is None else [space, probe]
@@ -52,9 +51,7 @@ def choose_weight(
             break
         earlier, choice = choice, _choice(space, probe, misfit, aims, limits, choice.weight)
         pairs = (earlier.step, choice.step), (earlier.trace, choice.trace)
-        if count >= 4 and all(
-            np.linalg.norm(a - b) <= SETTLED * np.linalg.norm(b) for a, b in pairs
-        ):
+        if count >= 4 and all(np.linalg.norm(a - b) <= rtol * np.linalg.norm(b) for a, b in pairs):
             break
     return choice
 
@@ -68,23 +65,28 @@ def _choice(
     near: float,
 ) -> Choice:
     corners, solutions = space.minima(near)
-    least = corners.min() / 1e3 if probe is None or not near else near / TRACE_REACH
-    ends = np.clip([max(corners.max() * 1e3, near), least], *limits)
-    weights: Weights = np.geomspace(*ends, CANDIDATES) if ends[1] > 0 else ends
-    chi2s = space.chi2s(solutions(weights))
-    # Where parts compete, the best that all can do at once is that of the least weight.
-    aims = np.maximum(aims, NEAR_BEST * chi2s[:, -1] * (probe is None))
-    excess = (chi2s - aims[:, None]).max(axis=0)
-    index = int((excess <= 0).argmax()) if excess.min() <= 0 else len(weights) - 1
-    weight, count, trace = weights[index], _real_count(space, misfit), np.zeros_like
-    if index and excess[index] <= 0:  # Between the candidates, lest the choice jitter.
-        weight = np.interp(0, excess[[index, index - 1]], weights[[index, index - 1]])
+    least, trace = corners.min() / 1e3, np.zeros_like
     if probe is not None and probe.count:
-        probed = probe.minima(near)[1]
+        known, probed = probe.minima(near)
+        # Below the probe's last corner, the trace would come out too low.
+        least = least if probe.count == len(probe.gradient) else min(known.min(), near or np.inf)
 
         def trace(weights: Weights) -> Weights:
             return probe.explained(probed(weights))
 
+    ends = np.clip([max(corners.max() * 1e3, near, least), least], *limits)
+    weights: Weights = np.geomspace(*ends, CANDIDATES) if ends[1] > 0 else ends
+    chi2s = space.chi2s(solutions(weights))
+    if least > limits[0]:  # What is left at the least weight may be an error of linearization.
+        best = chi2s[:, -1]
+        aims = np.maximum(aims, best + PACE * (misfit.chi2s - misfit.floors - best))
+        aims = np.maximum(aims, NEAR_BEST * best * (probe is None))
+    excess = (chi2s - aims[:, None]).max(axis=0)
+    index = int((excess <= 0).argmax()) if excess.min() <= 0 else len(weights) - 1
+    weight, count = weights[index], _real_count(space, misfit)
+    if index and excess[index] <= 0:  # Between the candidates, lest the choice jitter.
+        weight = np.interp(0, excess[[index, index - 1]], weights[[index, index - 1]])
+    if probe is not None:
         kept = [near] if weight <= near <= limits[1] else []
         weights = np.array([*weights[:index], weight, *kept])
         means = misfit.counts @ (space.chi2s(solutions(weights)) + misfit.floors[:, None])

@@ -23,13 +23,13 @@ from jaxinv.problem.penalty import (
 from jaxinv.solvers.dissection import NestedDissection
 from jaxinv.solvers.multigrid import Multigrid, network_stencil
 from jaxinv.solvers.system import System
-from jaxinv.trees import as_arrays, to_device
-from jaxinv.validation import require_finite, require_positive, require_shape
+from jaxinv.trees import as_arrays, flatten, to_device
+from jaxinv.validation import require_broadcast, require_finite, require_positive, require_shape
 
 # Vectors whose lengths sum to a cell's |∇|: one for each of its corners, or for each face.
 Gradients = Float[Array, "vectors components *cells"]
 # A dual of length 1 leaves no curvature across an edge, and the trust region then cuts every step.
-LONGEST_DUAL = 0.95
+LONGEST_DUAL = 0.85
 
 
 class Damping(AbstractFieldRegularizer):
@@ -82,11 +82,13 @@ class TotalVariation(AbstractFieldRegularizer):
             quadratically, which makes the penalty differentiable.
         isotropic: take the gradient's Euclidean length. Otherwise its components' sizes are summed,
             which gives the sharpest edges, and favours those along the axes.
+        weights: of the cells, positive, such as ones that fall with depth as sensitivity does.
     """
 
     cells: Differences
     reference: Array
     smoothing: Array
+    weights: Array
     isotropic: bool = eqx.field(static=True)
     multigrid_grid: Grid | None  # In 2-D a factorization serves, which needs no positions.
 
@@ -97,10 +99,14 @@ class TotalVariation(AbstractFieldRegularizer):
         reference: ArrayLike = 0.0,
         smoothing: float = 0.002,
         isotropic: bool = True,
+        weights: ArrayLike = 1.0,
     ) -> None:
         require_positive("smoothing", smoothing)
         self.cells, self.reference = Differences(grid), _checked_reference(grid, reference)
         self.smoothing, self.isotropic = to_device(smoothing, float), bool(isotropic)
+        require_positive("weights", weights)
+        require_broadcast("weights", weights, grid.shape, "the grid's shape")
+        self.weights = to_device(weights, float)
         self.multigrid_grid = None if grid.ndim == 2 else grid
 
     def of_field(self, field: Array) -> Float[Array, ""]:
@@ -122,9 +128,9 @@ class TotalVariation(AbstractFieldRegularizer):
         shape = (2**ndim, ndim) if self.isotropic else (2 * ndim, 1)
         return to_device(np.zeros((*shape, *self.cells.shape)))
 
-    def next_dual(self, old: Array, new: Array, dual: Gradients) -> Gradients:
+    def next_dual(self, old: Array, step: Array, dual: Gradients) -> Gradients:
         """Newton's step for size · dual = gradient, projected on the unit ball."""
-        (normals, sizes), change = self._normals(old), self._gradients(self.cells.slopes(new - old))
+        (normals, sizes), change = self._normals(old), self._gradients(self.cells.slopes(step))
         dual = normals + (change - dual * _inner(normals, change)) / sizes
         return dual / jnp.sqrt(jnp.maximum(_inner(dual, dual) / LONGEST_DUAL**2, 1))
 
@@ -133,7 +139,7 @@ class TotalVariation(AbstractFieldRegularizer):
         cells, (normals, sizes) = self.cells, self._normals(params)
         diagonal = self._shares() / sizes * (1 - (0 * normals if dual is None else dual * normals))
         links = cells.links(jax.vjp(self._gradients, cells.slopes(params))[1](2 * diagonal)[0])
-        weights = cells.volumes / sizes.mean(axis=(0, 1))
+        weights = self.weights * cells.volumes / sizes.mean(axis=(0, 1))
         # As for `Laplacian`, a constant counts like the smoothest variation.
         leak = weights * (np.pi / jnp.array([each.sum() for each in cells.widths]).max()) ** 2
         if self.multigrid_grid is None:
@@ -146,7 +152,11 @@ class TotalVariation(AbstractFieldRegularizer):
         return self.smoothing / self.cells.volumes ** (1 / len(self.cells.shape))
 
     def _shares(self) -> Array:
-        return self.cells.volumes / 2 ** (len(self.cells.shape) if self.isotropic else 1)
+        return (
+            self.weights
+            * self.cells.volumes
+            / 2 ** (len(self.cells.shape) if self.isotropic else 1)
+        )
 
     def _gradients(self, slopes: Slopes) -> Gradients:
         """One-sided, since a mean over both sides would charge a step more than a ramp."""
@@ -219,9 +229,11 @@ def first_duals(regularizer: Regularizer | None, params: PyTree) -> Duals:
 
 
 @eqx.filter_jit
-def next_duals(regularizer: Regularizer | None, old: PyTree, new: PyTree, duals: Duals) -> Duals:
+def next_duals(regularizer: Regularizer | None, old: PyTree, step: Array, duals: Duals) -> Duals:
+    origin, unflatten = flatten(old)
+    change = unflatten(step.astype(origin.dtype))
     return [
-        term.function.next_dual(term.of(old), term.of(new), dual)
+        term.function.next_dual(term.of(old), term.of(change), dual)
         if isinstance(term.function, TotalVariation) and dual is not None
         else None
         for term, dual in zip(terms_of(regularizer, old), duals, strict=True)

@@ -27,8 +27,8 @@ from jaxinv.validation import HostArray
 from jaxinv.workflows.section import Section
 
 MAX_BYTES = 2**34  # of fields and Jacobian
-# Times the electrode spacing, it gives total variation about the weights that smoothness takes.
-BLOCKY_SCALE = 0.02
+BLOCK_EDGE = 0.01  # Jumps in ln ρ beyond this cost their size, and not its square.
+ROBUST_DOF = 8.0  # Misfits of a few deviations are common in the field, and are no outliers.
 
 
 def invert_ert(
@@ -81,8 +81,10 @@ def invert_ert(
         cells = Cells(survey, forward)
         _require_room(forward, cells, len(readings))
         grid, level = cells.grid, np.median(np.log(observed))
-        smooth = Smoothness(grid, reference=level, length=max(grid.extent) / np.pi)
-        penalty = BLOCKY_SCALE / cells.spacing * TotalVariation(grid) if blocky else smooth
+        penalty = Smoothness(grid, reference=level, length=max(grid.extent) / np.pi)
+        if blocky:  # Cells grow with depth as resolution falls, and a jump costs less there.
+            weights = BLOCK_EDGE / grid.widths[1]
+            penalty = TotalVariation(grid, smoothing=BLOCK_EDGE, isotropic=False, weights=weights)
 
         def posed(factors: np.ndarray) -> Problem:
             return Problem(
@@ -92,7 +94,7 @@ def invert_ert(
                 transform=cells.transform,
                 regularizer=penalty,
                 observe=LogReadings(readings, factors, observed),
-                loss=StudentT() if robust else None,
+                loss=StudentT(ROBUST_DOF) if robust else None,
                 compress=False,
             )
 
