@@ -54,11 +54,13 @@ from .sketch.subsets import Subset as Subset
 from .sketch.svd import TruncatedSVD as TruncatedSVD
 from .solvers.bicgstab import BiCGStab as BiCGStab
 from .solvers.cg import CG as CG
+from .solvers.custom import SystemMatrix as SystemMatrix
 from .solvers.dissection import NestedDissection as NestedDissection
 from .solvers.gmres import GMRES as GMRES
 from .solvers.kernels import pure_jax as pure_jax
 from .solvers.multigrid import Multigrid as Multigrid
 from .solvers.shifted_laplacian import ShiftedLaplacian as ShiftedLaplacian
+from .solvers.solver import AbstractSolver as AbstractSolver
 from .solvers.solver import Solution as Solution
 from .solvers.system import solve as solve
 from .status import Record as Record

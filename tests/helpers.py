@@ -110,3 +110,52 @@ class Square:
         return ji.Problem(
             self.forward, self.data, **{"noise": 1e-3, "transform": ji.Log()} | options
         )
+
+
+def slowness(params):
+    return jnp.exp(0.2 * params) / 2000.0**2
+
+
+class Survey:
+    """DC or wave data of two anomalies, from instruments along the walls or where `places` says."""
+
+    def __init__(self, physics, blocky=False, places=None, seed=0):
+        rng, side = np.random.default_rng(seed), {"DC": 1.0, "waves": 1000.0}[physics]
+        self.grid = ji.Grid((16, 16), side / 16)
+        x, z = (axis / side for axis in self.grid.centers)
+        near, far = np.hypot(x - 0.35, z - 0.3) / 0.2, np.hypot(x - 0.6, z - 0.7) / 0.2
+        self.truth = np.exp(-(near**2)) - np.exp(-(far**2))
+        if blocky:
+            self.truth = 1.0 * ((abs(x - 0.4) < 0.2) & (z < 0.4)) - ((x > 0.55) & (z > 0.6))
+        self.start = np.zeros(self.grid.shape)
+
+        angles = np.linspace(0, 2 * np.pi, 20, endpoint=False) + np.array([[0], [2.0], [0.15]])
+        ring = np.stack([np.cos(angles), np.sin(angles)], -1)
+        ring = 0.5 + 0.47 * ring / np.abs(ring).max(axis=-1, keepdims=True)
+        a, b, receivers = side * (ring if places is None else places)
+        if physics == "DC":
+            self.forward, self.transform = ji.DCResistivity(self.grid, (a, b), receivers), ji.Log()
+        else:
+            self.forward = ji.Helmholtz(self.grid, 4.0, a, receivers, layer=5)
+            self.transform = slowness
+        self.clean = np.asarray(self.forward(self.transform(self.truth)))
+        self.noise, is_complex = 0.003 * self.clean.std(), physics == "waves"
+        white = random_array(rng, self.clean.shape, is_complex) / (1 + is_complex) ** 0.5
+        self.data = self.clean + self.noise * white
+        self.outliers = rng.permutation(white.size).reshape(white.shape) < 0.02 * white.size
+        self.spoiled = self.data + self.outliers * 5 * self.clean.std() * rng.normal(
+            size=white.shape
+        )
+
+    def problem(self, data=None, **options):
+        options = {"noise": self.noise, "transform": self.transform} | options
+        options = {name: value for name, value in options.items() if value is not None}
+        return ji.Problem(self.forward, self.data if data is None else data, **options)
+
+    def error(self, params):
+        return np.linalg.norm(params - self.truth) / np.linalg.norm(self.truth)
+
+    def invert(self, method, data=None, **options):
+        result = ji.invert(self.problem(data, **options), self.start, method, max_steps=400)
+        assert result.converged, result
+        return result

@@ -13,7 +13,10 @@ import jaxinv as ji
 
 RECORD = ROOT / "tests/interface.txt"
 # Only the library makes these, so their constructors are no promise.
-RETURNED = "Result|Solution|Record|Run|Gap|Section|CheckReport|Diagnosis|Estimate|Interval|Example"
+RETURNED = (
+    "Result|Solution|Record|Run|Gap|Section|CheckReport|Diagnosis|Estimate|Interval|Example"
+    "|LocalModel|SystemMatrix"
+)
 
 
 def exported(module=ji, prefix=""):

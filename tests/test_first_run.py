@@ -29,14 +29,16 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def resistivity(seed, method):
+def resistivity(seed, method, penalty=None):
     rng, grid = np.random.default_rng(seed), ji.Grid((20, 20), 1 / 20)
     a, b, receivers = rng.uniform(size=(3, 150, 2))
     a[:seed] = 0.5  # On a node, a source touches fewer unknowns.
     forward = ji.DCResistivity(grid, (a, b), receivers)
     data = np.asarray(forward(1 + grid.centers[0])) + 1e-3 * rng.normal(size=(150, 150))
     transform = ji.Bounded(0.1, 10, log=True)
-    problem = ji.Problem(forward, data, noise=1e-3, transform=transform)
+    problem = ji.Problem(
+        forward, data, noise=1e-3, transform=transform, regularizer=penalty and penalty(grid)
+    )
     return ji.invert(problem, transform.inverse(np.ones(grid.shape)), method)
 
 
@@ -69,6 +71,15 @@ def test_a_first_inversion_compiles_few_programs_and_new_positions_none(run):
     with compilations() as second:
         assert run(1).steps > 1
     assert not second
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("optimizer", [ji.LBFGS(), ji.GaussNewton(), ji.Occam()])
+def test_a_regularized_adaptive_run_compiles_few_programs(optimizer):
+    jax.clear_caches()
+    with compilations() as names:
+        assert resistivity(0, ji.Adaptive(optimizer=optimizer), ji.Smoothness).steps > 1
+    assert len(names) <= 20, names
 
 
 def test_the_demo_compiles_few_programs():

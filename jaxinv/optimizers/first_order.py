@@ -65,7 +65,7 @@ def misfit_slope(
     sample: Sample,
     routes: Sequence[Route],
 ) -> tuple[list[Array], Vector]:
-    simulated, gradient = flat_gradient(maps, params, prepared, sample, routes)
+    _, simulated, gradient = flat_gradient(maps, params, prepared, sample, routes)
     # Zero times the gradient carries a failed adjoint solve's NaN into the misfit.
     pairs = zip(sample, simulated, strict=True)
     return [part.summary(data).at[:2].add(0 * gradient.sum()) for part, data in pairs], gradient

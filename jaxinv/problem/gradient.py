@@ -37,21 +37,21 @@ def gradient_solves(equations: Equations, sample: SketchedData, route: Route) ->
 
 def model_gradient(
     prepared: PreparedModel, sample: SketchedData, route: Route
-) -> tuple[Simulated, Array]:
-    """The simulated data, and the misfit's gradient with respect to the flattened model."""
+) -> tuple[Array, Simulated, Array]:
+    """The misfit, the simulated data, and the misfit's gradient with respect to the flattened model."""
     model, _ = flatten(prepared.model)
     count, chunk_size = sample.width(prepared.equations), route.chunk_size
     if chunk_size is None:
         simulation = prepared.simulate(sample.mix)
-        cotangent = jax.grad(sample.misfit)(simulation.data)
+        misfit, cotangent = jax.value_and_grad(sample.misfit)(simulation.data)
         derivative = simulation.derivative(route.by_reciprocity)
-        return simulation.data, jax.linear_transpose(derivative, model)(cotangent)[0]
+        return misfit, simulation.data, jax.linear_transpose(derivative, model)(cotangent)[0]
 
-    cotangents = None
+    misfit, cotangents = sample.offset / 2, None
     if not _is_separable(sample):
-        cotangents = jax.grad(sample.misfit)(prepared.predict(sample.mix))
+        misfit, cotangents = jax.value_and_grad(sample.misfit)(prepared.predict(sample.mix))
 
-    def add_chunk(gradient: Array, chosen: Array) -> tuple[Array, Array]:
+    def add_chunk(totals: tuple[Array, Array], chosen: Array) -> tuple[tuple, Array]:
         def take(array: Array) -> Array:  # The last chunk is filled up with zeros.
             is_per_column = array.shape[-1:] == (count,)
             return jnp.take(array, chosen, axis=-1, fill_value=0) if is_per_column else array
@@ -61,16 +61,20 @@ def model_gradient(
             columns = {
                 name: getattr(sample, name) for name in ("observed", "weights", "multiplicity")
             }
-            part = dataclasses.replace(sample, **jax.tree.map(take, columns))
-            cotangent = jax.grad(part.misfit)(simulation.data)
+            part = dataclasses.replace(
+                sample, offset=0 * sample.offset, **jax.tree.map(take, columns)
+            )
+            share, cotangent = jax.value_and_grad(part.misfit)(simulation.data)
         else:
-            cotangent = take(cotangents)
+            share, cotangent = 0, take(cotangents)
         derivative = Derivative(prepared, simulation.fields, None)
-        return gradient + jax.linear_transpose(derivative, model)(cotangent)[0], simulation.data
+        (gradient,) = jax.linear_transpose(derivative, model)(cotangent)
+        return (totals[0] + share, totals[1] + gradient), simulation.data
 
     chunks = jnp.arange(-(-count // chunk_size) * chunk_size).reshape(-1, chunk_size)
-    gradient, data = jax.lax.scan(add_chunk, jnp.zeros_like(model), chunks)
-    return jnp.moveaxis(data, 0, -2).reshape(*data.shape[1:-1], -1)[..., :count], gradient
+    start = jnp.asarray(misfit, float), jnp.zeros_like(model)
+    (misfit, gradient), data = jax.lax.scan(add_chunk, start, chunks)
+    return misfit, jnp.moveaxis(data, 0, -2).reshape(*data.shape[1:-1], -1)[..., :count], gradient
 
 
 def _is_separable(sample: SketchedData) -> bool:

@@ -223,12 +223,12 @@ def flat_gradient(
     prepared: Sequence[PreparedModel],
     sample: Sample,
     routes: Sequence[Route],
-) -> tuple[list[Array], Array]:
-    """Each part's simulated data, and the misfit's gradient in flattened parameters."""
-    simulated, gradients = zip(*map(model_gradient, prepared, sample, routes), strict=True)
+) -> tuple[Array, list[Array], Array]:
+    """The misfit, each part's simulated data, and the gradient in flattened parameters."""
+    misfits, simulated, gradients = zip(*map(model_gradient, prepared, sample, routes), strict=True)
     origin, unflatten = flatten(params)
     _, pull_back = jax.vjp(lambda vector: maps.flat_models(unflatten(vector)), origin)
-    return list(simulated), pull_back(list(gradients))[0]
+    return jnp.array(misfits).sum(), list(simulated), pull_back(list(gradients))[0]
 
 
 def _identity(params: PyTree) -> PyTree:
@@ -265,8 +265,6 @@ def _misfit_and_gradient(
     problem: AbstractProblem, params: PyTree, sample: Sample, routes: Sequence[Route]
 ) -> tuple[Array, PyTree]:
     prepared = [PreparedModel(part.forward.equations, part.model(params)) for part in problem.parts]
-    simulated, gradient = flat_gradient(problem.maps, params, prepared, sample, routes)
+    misfit, _, gradient = flat_gradient(problem.maps, params, prepared, sample, routes)
     _, pull_back = eqx.filter_vjp(lambda params: flatten(params)[0], params)
-    return jnp.array(list(map(SketchedData.misfit, sample, simulated))).sum(), pull_back(gradient)[
-        0
-    ]
+    return misfit, pull_back(gradient)[0]

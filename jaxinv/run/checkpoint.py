@@ -10,7 +10,7 @@ from jax.experimental import multihost_utils
 from jaxinv import archive
 from jaxinv.optimizers.method import Report
 from jaxinv.run.fingerprint import EFFECT, differences, fingerprint
-from jaxinv.run.migration import from_version_1
+from jaxinv.run.migration import excused, from_version_1
 from jaxinv.run.plan import Plan, Snapshot
 from jaxinv.run.result import stored_history, stored_result
 from jaxinv.status import Status
@@ -69,6 +69,8 @@ class Checkpoint:
             stage = min(stored["history"]["stage"][-1], len(plan.stages) - 1)
             running = from_version_1(running, plan.stages[stage])
         changed = list(differences(running["fingerprint"], self.fingerprint))
+        if stored["version"] == 1:
+            changed = excused(changed, plan.stages)
         if name := next((name for name in changed if not name.endswith(EFFECT)), None):
             raise FormatError(
                 f"{self.path} belongs to another run, which differs in its {name}. {remedy}"

@@ -1,11 +1,14 @@
 """The run in a checkpoint of format version 1, as version 2 holds it."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxinv.problem.objective import AbstractProblem
+from jaxinv.problem.regularizers import Smoothness
+from jaxinv.run.fingerprint import EFFECT
 
 OPTIMIZER = {"chi2", "weight", "slow_steps", "params", "sample", "memory"}
 
@@ -33,6 +36,13 @@ def from_version_1(running: dict[str, PyTree], problem: AbstractProblem) -> dict
         "memory": {"duals": None, "control": {"sensitivity": None}, "radius": math.inf},
     }
     return running | {"fingerprint": known, "state": state}
+
+
+def excused(changed: list[str], stages: Sequence[AbstractProblem]) -> list[str]:
+    """Version 1 overcharged the edges of total variation, which any function may call too."""
+    if all(isinstance(stage.regularizer, Smoothness | None) for stage in stages):
+        return changed
+    return [name + EFFECT * name.startswith("regularizer") for name in changed]
 
 
 def _state(state: PyTree, problem: AbstractProblem) -> PyTree:

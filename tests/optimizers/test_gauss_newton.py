@@ -44,8 +44,11 @@ def test_the_weight_is_lowered_until_the_data_fit_and_total_variation_keeps_edge
         result = ji.invert(example.problem, example.start, ji.GaussNewton())
         weights = [record.regularization_weight for record in result.history[1:]]
         assert result.converged
-        assert weights == sorted(set(weights), reverse=True)
-        assert 0.9 < result.chi2 <= 1.2 < result.history[-2].chi2
+        # Total variation goes on at its last weight, until its edges have formed.
+        above = sum(record.chi2 > 1.2 for record in result.history)
+        assert weights[:above] == sorted(set(weights), reverse=True)
+        assert (len(weights) > above) == (penalty is ji.TotalVariation)
+        assert 0.9 < result.chi2 <= 1.2
         assert example.model_error(result.model) < 0.5
         steepness[penalty] = np.abs(np.diff(np.log(result.model), axis=0))[7].mean()
     assert steepness[ji.TotalVariation] > steepness[ji.Smoothness]

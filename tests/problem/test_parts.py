@@ -46,13 +46,34 @@ def test_penalties_approach_their_integrals():
         assert variation == pytest.approx(2 * 2 * np.pi * 0.3, rel=0.01)
 
 
-def test_the_surrogate_of_total_variation_touches_it_from_above():
-    penalty = ji.TotalVariation(STRETCHED)
-    here, *others = np.random.default_rng(0).normal(size=(5, *STRETCHED.shape))
-    surrogate = penalty.surrogate(here)
-    assert_close(jax.jit(jax.grad(surrogate))(here), jax.jit(jax.grad(penalty))(here), 1e-12)
+@pytest.mark.parametrize("isotropic", [True, False])
+def test_total_variation_charges_a_step_like_a_ramp(isotropic):
+    grid = ji.Grid((20, 6), 0.5)
+    penalty = ji.TotalVariation(grid, smoothing=1e-9, isotropic=isotropic, weights=2.0)
+    for width in (1e-3, 1.0, 4.0):
+        assert penalty(np.clip((grid.centers[0] - 3) / width, 0, 1)) == pytest.approx(2 * 3)
+
+
+@pytest.mark.parametrize("isotropic", [True, False])
+def test_the_surrogate_of_total_variation_runs_from_irls_to_newton(isotropic):
+    penalty = ji.TotalVariation(STRETCHED, smoothing=0.3, isotropic=isotropic)
+    here, *others = jnp.asarray(np.random.default_rng(0).normal(size=(5, *STRETCHED.shape)))
+    irls = penalty.surrogate(here, penalty.first_dual())
+    assert_close(jax.jit(jax.grad(irls))(here), jax.jit(jax.grad(penalty))(here), 1e-12)
     for other in others:
-        assert surrogate(other) - surrogate(here) >= penalty(other) - penalty(here)
+        assert irls(other) - irls(here) >= penalty(other) - penalty(here)
+    newton = penalty.surrogate(here, penalty._normals(here)[0])
+    assert_close(*(jax.jit(jax.hessian(f))(here) for f in (newton, penalty)), 1e-10)
+
+
+def test_the_cross_gradient_approaches_its_integral():
+    grid = ji.Grid((300, 200), (1 / 300, 1 / 200))
+    (x, z), penalty = grid.centers, ji.CrossGradient(grid)
+    assert penalty({"a": x**2, "b": z**2, "c": 1.0}) == pytest.approx(16 / 9 / 2, rel=0.03)
+    bump = np.exp(-40 * ((x - 0.5) ** 2 + (z - 0.4) ** 2))
+    assert penalty((bump, -3 * bump**2)) < 1e-5 * penalty((bump, np.roll(bump, 30, 0)))
+    named = ji.CrossGradient(grid, ("c", "a"))({"a": x**2, "b": bump, "c": z**2})
+    assert named == pytest.approx(float(penalty([x**2, z**2])))
 
 
 def test_the_laplacian_preconditioner_inverts_the_shifted_laplacian():

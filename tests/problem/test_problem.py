@@ -94,7 +94,7 @@ def test_readings_that_are_a_map_of_the_data_matrix():
     chain = Chain(rank=3)
 
     def observe(data):
-        return jnp.tanh(data[0] - data[1])
+        return jnp.tanh(data[0] - data[1, ::-1])
 
     problem = ji.Problem(chain.forward(), np.zeros(7), observe=observe)
     expected = jnp.sum(observe(chain.dense(chain.start)) ** 2) / 2

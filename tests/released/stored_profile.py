@@ -1,4 +1,4 @@
-"""The survey of the stored `invert_ert` checkpoints, from formulas that no release changes."""
+"""The inputs of stored checkpoints, from formulas that no release changes."""
 
 import numpy as np
 
@@ -16,3 +16,13 @@ def survey():
     resistivity = 50 * np.exp(span / 25 + 0.6 * np.tanh((middle - 14) / span * 2))
     resistivity *= 1 + 0.01 * np.sin(5.0 * np.arange(len(readings)))
     return ji.ERTSurvey(np.column_stack([x, 0 * x]), readings, resistivity, error=0.01)
+
+
+def blocks():
+    grid, angles = ji.Grid((10, 10), 0.1), np.arange(36.0).reshape(3, 12, 1)
+    a, b, receivers = 0.5 + 0.45 * np.cos(angles * (1, 2.3))
+    forward = ji.DCResistivity(grid, (a, b), receivers)
+    data = forward(np.where(grid.centers[0] < 0.5, 1.0, 3.0))
+    penalty = ji.TotalVariation(grid)
+    problem = ji.Problem(forward, data, noise=1e-3, transform=ji.Log(), regularizer=penalty)
+    return problem, np.zeros(grid.shape), ji.GaussNewton()

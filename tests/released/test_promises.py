@@ -64,24 +64,30 @@ def test_the_samples_of_a_release_run_unchanged(name, tmp_path):
     assert run.returncode == 0, run.stderr
 
 
-@pytest.mark.parametrize(
-    ("name", "steps", "chi2", "least", "most"),
-    [
-        ("smooth", 4, 0.889, 17.2, 316),
-        ("robust", 4, 1.12, 17.6, 316),
-        ("blocky", 21, 0.896, 6.93, 233),
-    ],
-)
-def test_a_stored_profile_resumes_to_the_section_of_its_release(
-    name, steps, chi2, least, most, tmp_path
-):
-    """Commit 6474ef1 left each file after one step, and gave these figures for an unbroken run."""
+@pytest.mark.parametrize("name", stored_profile.OPTIONS)
+def test_a_stored_profile_resumes(name, tmp_path):
+    """Commit 6474ef1 left each file after one step."""
     path = shutil.copy(ROOT / f"tests/run/format_1/profile_{name}.zip", tmp_path)
-    before = ji.io.read_result(path).history
-    section = ji.invert_ert(
-        stored_profile.survey(), checkpoint=path, **stored_profile.OPTIONS[name]
-    )
+    before, survey = ji.io.read_result(path).history, stored_profile.survey()
+    for other in set(stored_profile.OPTIONS) - {name}:
+        with pytest.raises(ji.io.FormatError, match="differs in its (loss|total variation)"):
+            ji.invert_ert(survey, checkpoint=path, **stored_profile.OPTIONS[other])
+    section = ji.invert_ert(survey, checkpoint=path, **stored_profile.OPTIONS[name])
     assert section.history[:2] == before
-    assert (section.status, section.steps) == ("target_reached", steps)
-    found = section.chi2, section.resistivity.min(), section.resistivity.max()
-    np.testing.assert_allclose(found, (chi2, least, most), rtol=0.02)
+    assert section.converged
+    unbroken = ji.invert_ert(survey, **stored_profile.OPTIONS[name])
+    assert np.abs(np.log(section.resistivity / unbroken.resistivity)).mean() < 0.02
+    if name == "smooth":  # The release's figures. The other two have another loss or solver now.
+        found = section.steps, section.chi2, section.resistivity.min(), section.resistivity.max()
+        np.testing.assert_allclose(found, (4, 0.889, 17.2, 316), rtol=0.02)
+
+
+@pytest.mark.long
+def test_a_stored_run_with_total_variation_resumes(tmp_path):
+    """Commit 6474ef1 left it after two steps, under a penalty that overcharged edges."""
+    path = shutil.copy(ROOT / "tests/run/format_1/total_variation.zip", tmp_path)
+    before = ji.io.read_result(path).history
+    with pytest.warns(UserWarning, match="written with another regularizer"):
+        result = ji.invert(*stored_profile.blocks(), checkpoint=path)
+    assert result.history[:3] == before
+    assert result.converged

@@ -59,6 +59,16 @@ RUNS = {
     "stages": ([PLAIN, COOLED, PLAIN], ji.AdaptiveGaussNewton(cg_steps=1)),
     "own method": (PLAIN, Momentum()),
 }
+ROBUST = CHAIN.problem(FORWARD, compress=False, loss=ji.StudentT())
+LOGS = ji.Problem(FORWARD, np.tanh(CHAIN.data), noise=1e-3, observe=jnp.tanh, compress=False)
+EDGES = CHAIN.problem(FORWARD, regularizer=ji.TotalVariation(ji.Grid((12,))))
+LATER_RUNS = {
+    "cross-validation": (ji.Problem(FORWARD, CHAIN.data, loss=ji.Huber()), ji.Occam()),
+    "total variation": (EDGES, ji.GaussNewton()),
+    "robust L-BFGS": (ROBUST, ji.SAA(ji.Subset(6), ji.LBFGS())),
+    "data map": (LOGS, ji.SAA(ji.Subset(3), ji.LBFGS())),
+    "joint": (ji.Joint([PLAIN, ROBUST]), ji.AdaptiveGaussNewton([FOUR, ji.Subset(2)], cg_steps=1)),
+}
 
 
 def press_ctrl_c(record, params):
@@ -67,6 +77,7 @@ def press_ctrl_c(record, params):
 
 def assert_same(result, expected):
     assert (result.status, result.target) == (expected.status, expected.target)
+    np.testing.assert_equal((result.noise, result.part_chi2), (expected.noise, expected.part_chi2))
     np.testing.assert_equal(result.history, expected.history)
     for name in ("model", "params", "completed_data"):
         arrays = (eqx.filter(getattr(each, name), eqx.is_array) for each in (result, expected))
@@ -89,12 +100,12 @@ def run_step_by_step(run, path):
     "name",
     [
         pytest.param(name, marks=[] if name in ("Gauss-Newton", "own method") else pytest.mark.long)
-        for name in RUNS
+        for name in RUNS | LATER_RUNS
     ],
 )
 def test_a_run_that_is_stopped_after_every_step_equals_an_unbroken_one(name, tmp_path):
     def run(**options):
-        problem, method = RUNS[name]
+        problem, method = (RUNS | LATER_RUNS)[name]
         return ji.invert(problem, CHAIN.start, method, max_steps=8, **options)
 
     unbroken = run()
@@ -172,6 +183,7 @@ def forward_with(operator=CHAIN.operator, sources=CHAIN.sources, receivers=CHAIN
 
 
 OTHERS = {
+    "loss": {"problem": ROBUST},
     "data": {"problem": ji.Problem(FORWARD, one_changed(CHAIN.data), noise=1e-3, compress=False)},
     "noise or mask": {"problem": CHAIN.problem(FORWARD, noise=2e-3, compress=False)},
     "forward model": {"problem": forward_with(lambda m, u: CHAIN.operator(1.01 * m, u))},
@@ -268,8 +280,8 @@ def test_damage_is_refused_or_harmless(saved):
 
 def test_a_later_format_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as file:
-        file.writestr("manifest.json", json.dumps({"format": "jaxinv result", "version": 2}))
-    with pytest.raises(ji.io.FormatError, match="version 2"):
+        file.writestr("manifest.json", json.dumps({"format": "jaxinv result", "version": 3}))
+    with pytest.raises(ji.io.FormatError, match="version 3"):
         ji.io.read_result(tmp_path / "a.zip")
 
 

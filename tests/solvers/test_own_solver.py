@@ -7,10 +7,9 @@ from helpers import Chain, assert_close, random_array
 from jax.scipy.linalg import cho_factor, cho_solve, lu_factor, lu_solve
 
 import jaxinv as ji
-from jaxinv.solvers.solver import AbstractSolver
 
 
-class DenseLU(AbstractSolver):
+class DenseLU(ji.AbstractSolver):
     def prepare(self, matrix):
         return lu_factor(matrix.to_dense())
 
@@ -18,7 +17,7 @@ class DenseLU(AbstractSolver):
         return lu_solve(state, b, trans=int(transposed))
 
 
-class SuperLU(AbstractSolver):
+class SuperLU(ji.AbstractSolver):
     ordering: str = "COLAMD"
 
     def prepare(self, matrix):
@@ -148,7 +147,7 @@ def test_a_callback_needs_no_rule_for_batches_of_right_hand_sides():
 
 
 def test_a_rough_inverse_is_refined_and_its_settings_stay_static():
-    class SingleCholesky(AbstractSolver):
+    class SingleCholesky(ji.AbstractSolver):
         dtype: type
 
         def __init__(self, bits):
