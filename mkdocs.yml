@@ -22,6 +22,8 @@ nav:
       - trouble.md
   - Invert:
       - inversion.md
+      - regularization.md
+      - joint.md
       - methods.md
       - missing-data.md
       - trace.md

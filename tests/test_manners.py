@@ -119,7 +119,7 @@ MISTAKES = {
     "ji.Joint(problem)": "must be a list of ji.Problem",
     "ji.Joint([problem, problem]).misfit(start, eye)": "takes a list of 2 mixes",
     "ji.Occam(min_weight=2.0, max_weight=1.0)": "at least min_weight",
-    "ji.invert(ji.Problem(forward, data), start, ji.SA(ji.Subset(2), ji.Occam()))": "needs the noise",
+    "ji.invert(ji.Problem(forward, data), start, ji.Kaczmarz(2, ji.Occam()))": "needs the noise",
     "ji.Problem(forward, data, noise={'a': 1.0})": "noise must be a number or one array",
     "ji.Problem(forward, data, mask='all')": "mask must be a number or one array",
     "chain.problem(transform={'a': ji.Log}).misfit(start)": "transform['a'] is a class",

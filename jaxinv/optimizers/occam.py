@@ -127,10 +127,10 @@ class Occam(AbstractSecondOrder[_Control]):
         if problem.regularization_weight is not None:
             limits = (problem.regularization_weight.item(),) * 2
 
-        weight, chi2s, noise, *_ = choose_weight(
+        weight, chi2s, best, noise, *_ = choose_weight(
             space, probe, misfit, wanted, limits, state.weight, rtol
         )
-        if problem.regularization_weight is None and probe is None and chi2s.max() > target:
+        if problem.regularization_weight is None and probe is None and best > target:
             weight = max(weight, min(floor, last))
         solve = functools.partial(space.direction, weight)
         is_whole = space.count < self.max_vectors

@@ -21,6 +21,7 @@ FLAT = 0.3  # of a degree of freedom: the least gain in GCV's score for which th
 class Choice(NamedTuple):
     weight: float
     chi2s: Float[np.ndarray, " parts"]  # linearized
+    best: float  # the worst part's at the least weight
     noise: float | None
     step: Float[np.ndarray, " params"]
     trace: float  # of the influence matrix, if cross-validation needs it
@@ -39,7 +40,9 @@ def choose_weight(
 
     The subspaces grow until a quarter more changes the step and the trace by less than `rtol`.
     """
-    choice = Choice(last or 0.0, misfit.chi2s, None, np.zeros(len(space.gradient)), 0.0)
+    choice = Choice(
+        last or 0.0, misfit.chi2s, misfit.chi2, None, np.zeros(len(space.gradient)), 0.0
+    )
     spaces = [space] if probe is None else [space, probe]
     while growing := [each for each in spaces if not each.is_exhausted]:
         count = max(each.count for each in spaces)
@@ -77,8 +80,8 @@ def _choice(
     ends = np.clip([max(corners.max() * 1e3, near, least), least], *limits)
     weights: Weights = np.geomspace(*ends, CANDIDATES) if ends[1] > 0 else ends
     chi2s = space.chi2s(solutions(weights))
+    best = chi2s[:, -1]
     if least > limits[0]:  # What is left at the least weight may be an error of linearization.
-        best = chi2s[:, -1]
         aims = np.maximum(aims, best + PACE * (misfit.chi2s - misfit.floors - best))
         aims = np.maximum(aims, NEAR_BEST * best * (probe is None))
     excess = (chi2s - aims[:, None]).max(axis=0)
@@ -98,7 +101,8 @@ def _choice(
     chi2s = space.chi2s(y)[:, 0] + misfit.floors
     variance = np.average(chi2s, weights=misfit.counts) / max(1 - explained / count, 1e-9)
     noise = None if probe is None else math.sqrt(max(variance, 0))
-    return Choice(float(weight), chi2s, noise, y[:, 0] @ space.basis[: space.count], explained)
+    step = y[:, 0] @ space.basis[: space.count]
+    return Choice(float(weight), chi2s, float((best + misfit.floors).max()), noise, step, explained)
 
 
 def _real_count(space: Subspace, misfit: Misfit) -> float:

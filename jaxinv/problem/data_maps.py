@@ -84,14 +84,15 @@ def _dependence(
 ) -> tuple[Int[Array, "*data"], Bool[Array, ""]]:
     """Spoil the sources whose numbers have a bit set, then the others, and see what changes."""
     numbers = jnp.arange(shape[-1])
-    probe = (2 + jnp.sin(jnp.arange(np.prod(shape)) ** 1.5)).reshape(shape).astype(dtype)
+    unit = 1 + 0.3j if dtype is complex else 1
+    probe = unit * (2 + jnp.sin(jnp.arange(np.prod(shape)) ** 1.5)).reshape(shape)
 
     # Round 0 spoils nothing. In one loop, all rounds are rounded alike.
     def spoil(round: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         baseline, sources, is_single = state
         bit, is_set = (round - 1) // 2, round % 2
         spoiled = (round > 0) & ((numbers >> jnp.maximum(bit, 0)) % 2 == is_set)
-        recorded = observe(jnp.where(spoiled, jnp.nan, probe))
+        recorded = observe(jnp.where(spoiled, jnp.nan * unit, probe))
         changed = (recorded != baseline) & (round > 0)
         sources += (changed * is_set) << jnp.maximum(bit, 0)
         agrees = changed == ((sources >> jnp.maximum(bit, 0)) % 2 == is_set)

@@ -38,7 +38,7 @@ def gradient_solves(equations: Equations, sample: SketchedData, route: Route) ->
 def model_gradient(
     prepared: PreparedModel, sample: SketchedData, route: Route
 ) -> tuple[Array, Simulated, Array]:
-    """The misfit, the simulated data, and the misfit's gradient with respect to the flattened model."""
+    """The misfit, the simulated data, and the misfit's gradient in the flattened model."""
     model, _ = flatten(prepared.model)
     count, chunk_size = sample.width(prepared.equations), route.chunk_size
     if chunk_size is None:

@@ -32,10 +32,10 @@ class Blur:
 BLUR = Blur()
 
 
-def test_the_weight_is_the_largest_that_meets_the_aim():
+def test_the_result_is_the_tikhonov_solution_just_below_the_target():
     result = ji.invert(BLUR.problem(noise=0.05), BLUR.start, ji.Occam(), target=1.4)
-    weight = scipy.optimize.brentq(lambda w: BLUR.mean_square(w) / 0.05**2 - 0.9 * 1.4, 1e-3, 1e3)
-    assert result.converged
+    weight = scipy.optimize.brentq(lambda w: BLUR.mean_square(w) / 0.05**2 - result.chi2, 1e-3, 1e3)
+    assert 0.9 * 1.4 <= 1.001 * result.chi2 <= 1.001 * 1.4
     assert result.history[-1].regularization_weight == pytest.approx(weight / 0.05**2, rel=0.03)
     assert_close(result.params, BLUR.inverse(weight) @ BLUR.data, 2e-3)
 

@@ -70,7 +70,7 @@ def test_a_stored_profile_resumes(name, tmp_path):
     path = shutil.copy(ROOT / f"tests/run/format_1/profile_{name}.zip", tmp_path)
     before, survey = ji.io.read_result(path).history, stored_profile.survey()
     for other in set(stored_profile.OPTIONS) - {name}:
-        with pytest.raises(ji.io.FormatError, match="differs in its (loss|total variation)"):
+        with pytest.raises(ji.io.FormatError, match=r"differs in its (loss|total variation)"):
             ji.invert_ert(survey, checkpoint=path, **stored_profile.OPTIONS[other])
     section = ji.invert_ert(survey, checkpoint=path, **stored_profile.OPTIONS[name])
     assert section.history[:2] == before
