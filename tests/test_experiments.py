@@ -27,6 +27,10 @@ FINDINGS = {
         found["subset"]["needed"][0] == found["rademacher"]["needed"][-1] == 1
     ),
     "reference_dc": lambda rows: all(row["model_error"] < 0.8 for row in rows),
+    "robust_joint": lambda rows: (
+        rows["DC: outliers, Student's t"]["error"] < 2 * rows["DC: Gauss-Newton"]["error"]
+        and rows["halves: joint"]["error"] < rows["halves: waves"]["error"]
+    ),
     "work_tables": lambda tables: all(
         adaptive["solves"] < exact["solves"] / 10 and adaptive["model_error"] < 0.95
         for exact, adaptive in tables.values()

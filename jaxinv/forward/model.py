@@ -91,6 +91,7 @@ class AbstractForwardModel(Jittable, Generic[GridOrNone]):
         if self.equations.is_spread and not is_traced(values) and jnp.isnan(values).any():
             solver = solver(prepared.model) if callable(solver) else solver
             if solver.on_failure == "raise":
+                assert prepared.systems is not None
                 raise eqx.EquinoxRuntimeError(prepared.systems.solver.failure_message(values.dtype))
         return values
 

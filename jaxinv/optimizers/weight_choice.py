@@ -68,17 +68,17 @@ def _choice(
     near: float,
 ) -> Choice:
     corners, solutions = space.minima(near)
-    least, trace = corners.min() / 1e3, np.zeros_like
+    least, probed = corners.min() / 1e3, None
     if probe is not None and probe.count:
         known, probed = probe.minima(near)
         # Below the probe's last corner, the trace would come out too low.
         least = least if probe.count == len(probe.gradient) else min(known.min(), near or np.inf)
 
-        def trace(weights: Weights) -> Weights:
-            return probe.explained(probed(weights))
+    def trace(weights: Weights) -> Weights:
+        return probe.explained(probed(weights)) if probe and probed else 0 * weights
 
     ends = np.clip([max(corners.max() * 1e3, near, least), least], *limits)
-    weights: Weights = np.geomspace(*ends, CANDIDATES) if ends[1] > 0 else ends
+    weights: Weights = np.geomspace(ends[0], ends[1], CANDIDATES) if ends[1] > 0 else ends
     chi2s = space.chi2s(solutions(weights))
     best = chi2s[:, -1]
     if least > limits[0]:  # What is left at the least weight may be an error of linearization.

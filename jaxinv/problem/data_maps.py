@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_context
 from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxinv.problem.weights import weighted
@@ -55,10 +56,10 @@ def mapped_data(
 
     parts = []
     given = entries("data", data), entries("noise", noise), entries("mask", mask)
-    for (path, like), *each in zip(shapes, *given, strict=True):
+    for (path, like), values, *rest in zip(shapes, *given, strict=True):
         with blamed(f"The data's entry {jax.tree_util.keystr(path)}"):
-            require_shape("data", each[0], like.shape, "that of observe's result")
-            values, weights = map(canonical, weighted(*each, False))
+            require_shape("data", values, like.shape, "that of observe's result")
+            values, weights = map(canonical, weighted(values, rest[0], rest[1], False))
         parts.append(
             [values.ravel(), array_module(weights).broadcast_to(weights, like.shape).ravel()]
         )
@@ -70,7 +71,7 @@ def source_of_each_datum(observe: DataMap, shape: tuple[int, ...]) -> Int[Array,
     """None, unless the map acts source by source."""
     if is_traced(observe):
         return None
-    with jax.core.eval_context():  # Under a user's `jit` too, the answer is needed now.
+    with eval_context():  # Under a user's `jit` too, the answer is needed now.
         try:  # A real probe would hide what depends on imaginary parts.
             sources, is_single = _dependence(observe, shape, complex)
         except (TypeError, ValueError, NotImplementedError):

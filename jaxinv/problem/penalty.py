@@ -63,7 +63,9 @@ class Sum(AbstractRegularizer):
     terms: tuple[Term, ...]
 
     def __call__(self, params: PyTree) -> Float[Array, ""]:
-        penalties = (term.weight * term.function(term.of(params)) for term in self.terms)
+        penalties = (
+            jnp.multiply(term.weight, term.function(term.of(params))) for term in self.terms
+        )
         return sum(penalties, jnp.zeros(()))
 
 
@@ -79,7 +81,8 @@ def as_sum(tree: PyTree) -> Sum:
 def as_regularizer(tree: PyTree) -> Regularizer | None:
     """`tree` itself if it is a function or None."""
     total = as_sum(tree)
-    return tree if callable(tree) else total if total.terms else None
+    is_one = callable(tree) and not isinstance(tree, Sum)
+    return None if not total.terms else total.terms[0].function if is_one else total
 
 
 def terms_of(regularizer: Regularizer | None, params: PyTree) -> list[Term]:

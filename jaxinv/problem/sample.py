@@ -97,7 +97,7 @@ class SketchedData(eqx.Module):
         squares = self._squares(residual)
         if not self.is_robust:
             return self._counted(squares / 2)
-        scale = self.scale.astype(squares.dtype) ** 2
+        scale = jnp.asarray(self.scale, squares.dtype) ** 2
         return self._counted(scale * self.loss.of_squares(squares / scale))
 
     def misfit(self, simulated: Simulated) -> Float[Array, ""]:

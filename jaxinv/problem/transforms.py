@@ -105,7 +105,7 @@ def overshoots_bounds(transform: object, old: PyTree, new: PyTree) -> bool:
 
 def share_at_bounds(transform: object, params: PyTree) -> float:
     """Of the bounded parameters, those within 2% of a bound, or that no longer respond."""
-    verdicts = [np.zeros(0)]
+    verdicts = [np.zeros(0, bool)]
     for bounds, field in bounded_fields(transform, params):
         values, model = np.asarray(field), np.asarray(bounds(field))
         nearest = np.where(values < 0, np.asarray(bounds.lower), np.asarray(bounds.upper))

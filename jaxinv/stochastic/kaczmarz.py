@@ -9,6 +9,7 @@ from jaxinv.optimizers.optax_steps import OptimizerLike
 from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.sample import Sample
 from jaxinv.sketch.subsets import selection
+from jaxinv.stochastic.method import AbstractSampling
 from jaxinv.stochastic.resampling import AbstractResampling
 from jaxinv.stochastic.sampling import mixed_sample, part_keys
 from jaxinv.stochastic.stopping import StoppingTest
@@ -41,7 +42,7 @@ class Kaczmarz(AbstractResampling):
     ) -> None:
         require_count("groups", groups)
         self.groups, self.shuffle, self.average = groups, shuffle, average
-        super().__init__(optimizer, test)
+        AbstractSampling.__init__(self, optimizer, test)
 
     def sample(
         self, problem: AbstractProblem, step: int, run_key: PRNGKeyArray, key: PRNGKeyArray

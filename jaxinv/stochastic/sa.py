@@ -5,6 +5,7 @@ from jaxtyping import PRNGKeyArray
 from jaxinv.optimizers.optax_steps import OptimizerLike
 from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.sample import Sample
+from jaxinv.stochastic.method import AbstractSampling
 from jaxinv.stochastic.resampling import AbstractResampling
 from jaxinv.stochastic.sampling import Sketches, checked_sketches, draw_sample
 from jaxinv.stochastic.stopping import StoppingTest
@@ -33,7 +34,7 @@ class SA(AbstractResampling):
         average: bool = True,
         test: StoppingTest | None = None,
     ) -> None:
-        super().__init__(optimizer, test)
+        AbstractSampling.__init__(self, optimizer, test)
         self.sketch, self.average = checked_sketches(sketch), average
 
     def sample(

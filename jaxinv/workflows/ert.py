@@ -70,12 +70,12 @@ def invert_ert(
         raise ValueError("The survey has no valid apparent resistivity to invert.")
     errors, used = reading_errors(survey, error, absolute_error), survey.valid
     observed, readings = survey.observed[used], survey.readings[used]
-    limits = {
-        "min_weight": min_weight,
-        "soft_min_weight": soft_min_weight,
-        "max_weight": max_weight,
-    }
-    method = Occam(jacobian="explicit", **limits)
+    method = Occam(
+        min_weight=min_weight,
+        soft_min_weight=soft_min_weight,
+        max_weight=max_weight,
+        jacobian="explicit",
+    )
     with jax.enable_x64(True):
         forward = ERT(survey.electrodes, refinement=2, devices=devices)
         cells = Cells(survey, forward)

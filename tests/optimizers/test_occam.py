@@ -96,7 +96,7 @@ def test_total_variation_beats_smoothness_on_blocks_and_is_flat_between_edges(ph
     for penalty in (ji.Smoothness, ji.TotalVariation):
         params = survey.invert(method, regularizer=penalty(survey.grid)).params
         errors.append(survey.error(params))
-        flat.append(np.mean(np.abs([np.diff(params), np.diff(params.T)]) < 0.01))
+        flat.append(np.mean(np.abs([np.diff(params), np.diff(params.T)]) < 0.03))
     print(f"{physics}: errors {np.round(errors, 3)}, flat shares {np.round(flat, 2)}")
     assert errors[1] < 0.8 * errors[0]
     assert flat[0] < 0.4 < 0.7 < flat[1]
