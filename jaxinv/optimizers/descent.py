@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jaxinv.archive import filled
 from jaxinv.optimizers.cooling import cooling_factor, first_weight, is_cooled
@@ -18,7 +18,7 @@ from jaxinv.optimizers.preconditioner import Preconditioning
 from jaxinv.optimizers.state import OptimizerState, seeks_minimum
 from jaxinv.problem.iterate import Iterate
 from jaxinv.problem.objective import AbstractProblem
-from jaxinv.problem.penalty import penalty_hvp
+from jaxinv.problem.penalty import Regularizer, penalty_hvp
 from jaxinv.problem.sample import Sample
 from jaxinv.status import Record, Status
 from jaxinv.validation import require_fraction, require_shape
@@ -68,6 +68,9 @@ class _Memory(NamedTuple):
     chi2_at_cooling: float = math.inf
 
 
+_State = OptimizerState[_Memory]
+
+
 class AbstractDescent(AbstractFirstOrder[_Memory]):
     """An optimizer of your own subclasses this, and defines `direction`.
 
@@ -88,20 +91,16 @@ class AbstractDescent(AbstractFirstOrder[_Memory]):
         """For checkpoints, the memory's structure, if it holds more than dicts and tuples."""
         return None
 
-    def evaluate(
-        self, problem: AbstractProblem, state: OptimizerState[_Memory], sample: Sample
-    ) -> OptimizerState[_Memory]:
-        misfit, slope = self.slope(problem, state.iterate, sample)
+    def evaluate(self, state: _State, sample: Sample) -> _State:
+        misfit, slope = self.slope(state.problem, state.iterate, sample)
         memory = state.kept._replace(slope=slope) if state.kept else _Memory(slope)
         return state.loaded(sample, misfit, memory, slope.solves)
 
-    def move(
-        self, problem: AbstractProblem, state: OptimizerState[_Memory], target: float, again: bool
-    ) -> OptimizerState[_Memory]:
-        memory, here = state.memory, state.iterate
+    def move(self, state: _State, target: float, again: bool) -> _State:
+        problem, memory, here = state.problem, state.memory, state.iterate
         weight = (state.weight or 0.0) * memory.cooling
         if is_cooled(problem) and state.weight is None:
-            weight = _first_weight(problem, state, target)
+            weight = _first_weight(state, target)
         gradient, value = memory.slope.gradient(here, weight), here.objective(state.misfit, weight)
         local = LocalModel(
             here.params, state.size(weight), gradient, memory.last, state.preconditioning
@@ -109,7 +108,7 @@ class AbstractDescent(AbstractFirstOrder[_Memory]):
         step, remembered = self.direction(local, memory.of_direction)
         require_shape(f"{type(self).__name__}'s direction", step, gradient.shape, "the gradient's")
 
-        def trial(length: float) -> tuple[float, tuple[OptimizerState[_Memory], Slope, float]]:
+        def trial(length: float) -> tuple[float, tuple[_State, Slope, float]]:
             there = Iterate(problem, here.params, length * np.asarray(step))
             misfit, slope = self.slope(problem, there, state.sample)
             moved = state.replace(iterate=there, measured=misfit)
@@ -129,7 +128,7 @@ class AbstractDescent(AbstractFirstOrder[_Memory]):
         # Steps also gain nothing at a kink, or along a wrong gradient, where they promise much.
         is_at_minimum = (
             is_slow
-            and seeks_minimum(problem, state)
+            and seeks_minimum(state)
             and (
                 -slope_along <= 10 * self.min_progress * local.value
                 or np.linalg.norm(gradient) <= BALANCED * np.linalg.norm(memory.slope.of_misfit)
@@ -144,9 +143,7 @@ class AbstractDescent(AbstractFirstOrder[_Memory]):
     def save_memory(self, memory: _Memory) -> _Memory:
         return memory
 
-    def restore_memory(
-        self, problem: AbstractProblem, state: OptimizerState[_Memory], saved: PyTree
-    ) -> OptimizerState[_Memory]:
+    def restore_memory(self, state: _State, saved: PyTree) -> _State:
         saved = filled(None, saved)
         slope, remembered = Slope(**saved["slope"]), saved["of_direction"]
         if remembered is not None:
@@ -162,12 +159,14 @@ class AbstractDescent(AbstractFirstOrder[_Memory]):
             yield "That is judged by progress, which badly scaled parameters can fake."
 
 
-def _first_weight(problem: AbstractProblem, state: OptimizerState[_Memory], target: float) -> float:
-    point = state.preconditioning, state.iterate.params, state.memory.slope.of_misfit
-    fall, penalty_curvature = map(float, _probe(problem, *point))
+def _first_weight(state: _State, target: float) -> float:
+    params, gradient = state.iterate.params, state.memory.slope.of_misfit
+    direction = _preconditioned(state.preconditioning, params, gradient)
+    product = _penalty_product(state.problem.regularizer, params, direction)
+    fall, penalty_curvature = (float(np.dot(direction, each)) for each in (gradient, product))
     # The data's curvature, if this one direction could remove the whole residual.
-    curvature = fall**2 / (2 * state.size(0.0))
-    return first_weight(problem, curvature, penalty_curvature, *state.misfit.above_floor(target))
+    curvatures = fall**2 / (2 * state.size(0.0)), penalty_curvature
+    return first_weight(state.problem, *curvatures, *state.misfit.above_floor(target))
 
 
 @eqx.filter_jit
@@ -176,9 +175,5 @@ def _preconditioned(preconditioning: Preconditioning, params: PyTree, vector: Ve
 
 
 @eqx.filter_jit
-def _probe(
-    problem: AbstractProblem, preconditioning: Preconditioning, params: PyTree, gradient: Vector
-) -> tuple[Array, Array]:
-    """The misfit's fall and the penalty's curvature along the preconditioned gradient."""
-    direction = preconditioning.at(params)(gradient)
-    return gradient @ direction, direction @ penalty_hvp(problem.regularizer, params)(direction)
+def _penalty_product(regularizer: Regularizer | None, params: PyTree, vector: Vector) -> Vector:
+    return penalty_hvp(regularizer, params)(vector)

@@ -9,8 +9,7 @@ import equinox as eqx
 
 from jaxinv.optimizers.cooling import cooling_factor, first_weight, is_cooled
 from jaxinv.optimizers.normal_equations import cg_direction
-from jaxinv.optimizers.second_order import AbstractSecondOrder, Memory, Outcome, aims
-from jaxinv.optimizers.state import OptimizerState
+from jaxinv.optimizers.second_order import AbstractSecondOrder, Outcome, State, aims
 from jaxinv.optimizers.subproblem import Subproblem
 from jaxinv.problem.linearization import Linearization
 from jaxinv.problem.objective import AbstractProblem
@@ -61,10 +60,8 @@ class GaussNewton(AbstractSecondOrder[_Control]):
     def first_control(self) -> _Control:
         return _Control(1.0, self.cg_steps or FEW_CG_STEPS)
 
-    def subproblem(
-        self, problem: AbstractProblem, state: OptimizerState[Memory[_Control]], target: float
-    ) -> Subproblem:
-        memory, (cooling, limit) = state.memory, state.memory.control
+    def subproblem(self, state: State[_Control], target: float) -> Subproblem:
+        problem, memory, (cooling, limit) = state.problem, state.memory, state.memory.control
         linearization = Linearization(problem, memory.here, 2 * limit, self.jacobian)
         # Edges go on forming at a constant misfit, so there the weight alone regularizes.
         aim = 0 if has_edges(problem.regularizer) else AIM
@@ -82,9 +79,8 @@ class GaussNewton(AbstractSecondOrder[_Control]):
         is_whole = int(direction.iterations) < limit
         return Subproblem(linearization, weight, direction, is_whole, solve if corrects else None)
 
-    def next_control(
-        self, problem: AbstractProblem, step: Outcome, target: float
-    ) -> tuple[_Control, bool]:
+    def next_control(self, step: Outcome, target: float) -> tuple[_Control, bool]:
+        problem = step.after.problem
         limit = next_limit = step.before.memory.control.cg_steps
         is_limited = not step.subproblem.is_whole and not step.search.is_cut
         if self.cg_steps is None and is_limited and step.gain < 0.25:

@@ -43,6 +43,7 @@ class Report(NamedTuple):
     provisional: bool = False
 
 
+Key = PRNGKeyArray
 State = TypeVar("State")
 
 
@@ -53,14 +54,14 @@ class AbstractMethod(eqx.Module, Generic[State]):
     """
 
     def init(
-        self, problem: AbstractProblem, params: PyTree, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, params: PyTree, target: float, key: Key
     ) -> tuple[State, Report]:
         """The first state and a report on the start. By default the state is the parameters."""
         return params, Report(params, math.nan, 0)
 
     @abstractmethod
     def step(
-        self, problem: AbstractProblem, state: State, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, state: State, target: float, key: Key
     ) -> tuple[State, Report]:
         """The next state, and a report on it."""
 
@@ -81,12 +82,7 @@ class AbstractMethod(eqx.Module, Generic[State]):
         return state
 
     def restore(
-        self,
-        problem: AbstractProblem,
-        params: PyTree,
-        target: float,
-        key: PRNGKeyArray,
-        saved: PyTree,
+        self, problem: AbstractProblem, params: PyTree, target: float, key: Key, saved: PyTree
     ) -> State:
         """The state again, from the arguments of `init` and from what `save` returned.
 

@@ -11,15 +11,14 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxinv.optimizers.preconditioner import physical_smoothing
-from jaxinv.optimizers.second_order import AbstractSecondOrder, Memory, Outcome, aims
-from jaxinv.optimizers.state import OptimizerState
+from jaxinv.optimizers.second_order import AbstractSecondOrder, Outcome, State, aims
 from jaxinv.optimizers.subproblem import Subproblem
 from jaxinv.optimizers.subspace import Subspace
 from jaxinv.optimizers.weight_choice import PACE, choose_weight
 from jaxinv.problem.entries import fields_in
 from jaxinv.problem.linearization import Linearization
 from jaxinv.problem.objective import AbstractProblem
-from jaxinv.problem.penalty import Sum, Term
+from jaxinv.problem.penalty import Sum, Term, require_weight
 from jaxinv.problem.regularizers import Damping, Smoothness, has_edges
 from jaxinv.status import Record, Status
 from jaxinv.trees import replaced
@@ -62,10 +61,8 @@ class Occam(AbstractSecondOrder[_Control]):
     def __check_init__(self) -> None:
         require_choice("rule", self.rule, ("auto", "discrepancy", "gcv"))
         require_count("max_vectors", self.max_vectors, least=2)
-        for name in ("min_weight", "soft_min_weight"):
-            require(
-                name, getattr(self, name), lambda w: 0 <= w < math.inf, "be finite and not negative"
-            )
+        require_weight("min_weight", self.min_weight)
+        require_weight("soft_min_weight", self.soft_min_weight)
         rule = "be positive, and at least min_weight"
         require("max_weight", self.max_weight, lambda w: w > 0 and w >= self.min_weight, rule)
 
@@ -96,23 +93,17 @@ class Occam(AbstractSecondOrder[_Control]):
     def first_control(self) -> _Control:
         return _Control()
 
-    def next_control(
-        self, problem: AbstractProblem, step: Outcome, target: float
-    ) -> tuple[_Control, bool]:
+    def next_control(self, step: Outcome, target: float) -> tuple[_Control, bool]:
         return _Control(step.subproblem.linearization.sensitivity()), False
 
-    def sensitivity(
-        self, problem: AbstractProblem, state: OptimizerState[Memory[_Control]]
-    ) -> Float[np.ndarray, " params"]:
+    def sensitivity(self, state: State[_Control]) -> Float[np.ndarray, " params"]:
         """How many deviations the data move with each parameter, as the last step saw it."""
         if (known := state.memory.control.sensitivity) is None:
-            known = Linearization(problem, state.memory.here, 0, "explicit").sensitivity()
+            known = Linearization(state.problem, state.memory.here, 0, "explicit").sensitivity()
         return np.asarray(known)
 
-    def subproblem(
-        self, problem: AbstractProblem, state: OptimizerState[Memory[_Control]], target: float
-    ) -> Subproblem:
-        memory, misfit, last = state.memory, state.misfit, state.weight or math.inf
+    def subproblem(self, state: State[_Control], target: float) -> Subproblem:
+        problem, memory, misfit = state.problem, state.memory, state.misfit
         linearization = Linearization(problem, memory.here, 2 * self.max_vectors, self.jacobian)
         settings = linearization, state.preconditioning, memory.duals, self.max_vectors
         space, probe = Subspace(*settings), None
@@ -123,22 +114,19 @@ class Occam(AbstractSecondOrder[_Control]):
         else:
             probe = Subspace(*settings, is_probe=True)
         floor = max(min(self.soft_min_weight, self.max_weight), self.min_weight)
+        last = state.weight or math.inf
         limits = self.min_weight if last <= 1.01 * floor else floor, self.max_weight
         if problem.regularization_weight is not None:
             limits = (problem.regularization_weight.item(),) * 2
 
-        weight, chi2s, best, noise, *_ = choose_weight(
-            space, probe, misfit, wanted, limits, state.weight, rtol
-        )
-        if problem.regularization_weight is None and probe is None and best > target:
-            weight = max(weight, min(floor, last))
+        choice = choose_weight(space, probe, misfit, wanted, limits, state.weight, rtol)
+        is_out_of_reach = choice.best > target and probe is None and limits[0] < limits[1]
+        weight = max(choice.weight, min(floor, last)) if is_out_of_reach else choice.weight
         solve = functools.partial(space.direction, weight)
-        is_whole = space.count < self.max_vectors
+        direction, is_whole = solve(memory.here), space.count < self.max_vectors
         # A step that fits by luck, or under a widened loss, need not be the most regular one.
-        is_final = chi2s.max() <= target and all(part.scale <= 1 for part in state.sample)
-        return Subproblem(
-            linearization, weight, solve(memory.here), is_whole, solve, noise, bool(is_final)
-        )
+        is_final = choice.chi2 <= target and all(part.scale <= 1 for part in state.sample)
+        return Subproblem(linearization, weight, direction, is_whole, solve, choice.noise, is_final)
 
     def advice(self, problem: AbstractProblem, status: Status, last: Record) -> Iterator[str]:
         least, weight = max(self.min_weight, self.soft_min_weight), last.regularization_weight

@@ -36,6 +36,9 @@ class _Memory(NamedTuple):
     unruly: bool = False  # The last step was huge, or came after the misfit had grown.
 
 
+_State = OptimizerState[_Memory]
+
+
 class Optax(AbstractFirstOrder[_Memory]):
     """Steps of an Optax optimizer along the gradient of misfit + β · regularizer, for 2 k solves.
 
@@ -56,7 +59,7 @@ class Optax(AbstractFirstOrder[_Memory]):
         if not is_optax(self.optimizer):
             raise TypeError("optimizer must be one of Optax's, made as in optax.adam(0.05).")
 
-    def begin(self, problem: AbstractProblem, params: PyTree) -> OptimizerState[_Memory]:
+    def begin(self, problem: AbstractProblem, params: PyTree) -> _State:
         if is_cooled(problem):
             raise ValueError(
                 "Optax steps cannot tell when to lower the regularization weight. Give the problem "
@@ -64,10 +67,8 @@ class Optax(AbstractFirstOrder[_Memory]):
             )
         return super().begin(problem, params)
 
-    def evaluate(
-        self, problem: AbstractProblem, state: OptimizerState[_Memory], sample: Sample
-    ) -> OptimizerState[_Memory]:
-        misfit, slope = self.slope(problem, state.iterate, sample)
+    def evaluate(self, state: _State, sample: Sample) -> _State:
+        misfit, slope = self.slope(state.problem, state.iterate, sample)
         memory = state.kept or _Memory(slope, self._first_state(state), misfit.chi2, state.iterate)
         loaded = state.loaded(sample, misfit, memory._replace(slope=slope), slope.solves)
         if misfit.chi2 > BLOW_UP * memory.first_chi2 > 0 or (loaded.status and memory.unruly):
@@ -76,10 +77,13 @@ class Optax(AbstractFirstOrder[_Memory]):
             return loaded.replace(iterate=memory.previous, measured=state.measured or misfit)
         return loaded
 
-    def move(
-        self, problem: AbstractProblem, state: OptimizerState[_Memory], target: float, again: bool
-    ) -> OptimizerState[_Memory]:
-        memory, here, weight = state.memory, state.iterate, state.weight or 0.0
+    def move(self, state: _State, target: float, again: bool) -> _State:
+        problem, memory, here, weight = (
+            state.problem,
+            state.memory,
+            state.iterate,
+            state.weight or 0.0,
+        )
         chosen = routes(problem, state.sample, self.chunk_size)
         params, inner_state, stride, trials = _update(
             self,
@@ -96,7 +100,7 @@ class Optax(AbstractFirstOrder[_Memory]):
         unruly = float(stride) > 1 or state.chi2 > memory.first_chi2
         memory = memory._replace(state=inner_state, previous=here, unruly=unruly)
         moved = state.replace(iterate=Iterate(problem, params), kept=memory, solves=0)
-        moved = self.evaluate(problem, moved, state.sample) if again else moved
+        moved = self.evaluate(moved, state.sample) if again else moved
         return moved.replace(solves=moved.solves + solves)
 
     def update(
@@ -118,19 +122,17 @@ class Optax(AbstractFirstOrder[_Memory]):
     def save_memory(self, memory: _Memory) -> _Memory:
         return memory._replace(previous=memory.previous.params)
 
-    def restore_memory(
-        self, problem: AbstractProblem, state: OptimizerState[_Memory], saved: PyTree
-    ) -> OptimizerState[_Memory]:
+    def restore_memory(self, state: _State, saved: PyTree) -> _State:
         memory = _Memory(
             Slope(**filled(None, saved["slope"])),
             filled(self._first_state(state), saved["state"]),
             saved["first_chi2"],
-            Iterate(problem, filled(state.iterate.params, saved["previous"])),
+            Iterate(state.problem, filled(state.iterate.params, saved["previous"])),
             saved["unruly"],
         )
         return state.replace(kept=memory)
 
-    def _first_state(self, state: OptimizerState[_Memory]) -> PyTree:
+    def _first_state(self, state: _State) -> PyTree:
         return self.optimizer.init(eqx.filter(state.iterate.params, eqx.is_inexact_array))
 
 

@@ -7,10 +7,10 @@ from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxinv.archive import filled
-from jaxinv.optimizers.method import AbstractMethod, Report
+from jaxinv.optimizers.method import AbstractMethod, Key, Report
 from jaxinv.optimizers.preconditioner import Preconditioner, Preconditioning
 from jaxinv.optimizers.state import Memory, OptimizerState, has_failed, report, seeks_minimum
 from jaxinv.problem.iterate import Iterate
@@ -32,14 +32,12 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
     inverts_penalty: ClassVar[bool] = False
 
     @abstractmethod
-    def evaluate(
-        self, problem: AbstractProblem, state: OptimizerState[Memory], sample: Sample
-    ) -> OptimizerState[Memory]:
+    def evaluate(self, state: OptimizerState[Memory], sample: Sample) -> OptimizerState[Memory]:
         """The same point on another sample."""
 
     @abstractmethod
     def move(
-        self, problem: AbstractProblem, state: OptimizerState[Memory], target: float, again: bool
+        self, state: OptimizerState[Memory], target: float, again: bool
     ) -> OptimizerState[Memory]:
         """One step. Unless the sample will be used `again`, the misfit may stay the old one."""
 
@@ -49,14 +47,12 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
 
     @abstractmethod
     def restore_memory(
-        self, problem: AbstractProblem, state: OptimizerState[Memory], saved: PyTree
+        self, state: OptimizerState[Memory], saved: PyTree
     ) -> OptimizerState[Memory]: ...
 
-    def rescale(
-        self, problem: AbstractProblem, state: OptimizerState[Memory], sample: Sample
-    ) -> OptimizerState[Memory]:
+    def rescale(self, state: OptimizerState[Memory], sample: Sample) -> OptimizerState[Memory]:
         """`evaluate`, where only the scales of the losses have changed."""
-        return self.evaluate(problem, state, sample)
+        return self.evaluate(state, sample)
 
     def simulated(self, state: OptimizerState[Memory]) -> list[Array] | None:
         """The sample's simulated data at the point, if they are at hand."""
@@ -67,56 +63,44 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
         require_traceable(problem, params)
         iterate, given = Iterate(problem, params), problem.regularization_weight
         require_finite("The regularizer's gradient at start", iterate.penalty_gradient)
-        preconditioning = Preconditioning(
-            self.preconditioner, problem, params, self.inverts_penalty
-        )
+        settled = Preconditioning(self.preconditioner, problem, params, self.inverts_penalty)
         weight = None if given is None else given.item()
-        return OptimizerState(iterate, problem.exact, weight, preconditioning)
+        return OptimizerState(problem, iterate, problem.exact, weight, settled)
 
-    def load(
-        self, problem: AbstractProblem, state: OptimizerState[Memory], sample: Sample
-    ) -> OptimizerState[Memory]:
+    def load(self, state: OptimizerState[Memory], sample: Sample) -> OptimizerState[Memory]:
         """Turn to a new sample."""
-        loaded = self.evaluate(problem, state, _with_scales(sample, _scales(state.sample)))
-        return self._graduated(problem, loaded, may_rise=state.measured is None)
+        loaded = self.evaluate(state, _with_scales(sample, _scales(state.sample)))
+        return self._graduated(loaded, may_rise=state.measured is None)
 
     def advance(
-        self,
-        problem: AbstractProblem,
-        state: OptimizerState[Memory],
-        target: float,
-        again: bool = True,
+        self, state: OptimizerState[Memory], target: float, again: bool = True
     ) -> OptimizerState[Memory]:
         """Take one step on the current sample."""
-        moved = self.move(problem, state, target, again)
-        return self._graduated(problem, moved, may_rise=False) if again else moved
+        moved = self.move(state, target, again)
+        return self._graduated(moved, may_rise=False) if again else moved
 
     def step_on(
-        self, problem: AbstractProblem, state: OptimizerState[Memory], sample: Sample, target: float
+        self, state: OptimizerState[Memory], sample: Sample, target: float
     ) -> tuple[OptimizerState[Memory], OptimizerState[Memory]]:
         """The states before and after a step on a sample. The latter counts all the solves."""
         is_loaded = state.measured is not None and all(map(_is_same, state.sample, sample))
-        before = state.replace(solves=0) if is_loaded else self.load(problem, state, sample)
+        before = state.replace(solves=0) if is_loaded else self.load(state, sample)
         if has_failed(before.status):
             return before, before
-        after = self.advance(problem, before, target, again=is_exact(sample))
+        after = self.advance(before, target, again=is_exact(sample))
         return before, after.replace(solves=before.solves + after.solves)
 
     def init(
-        self, problem: AbstractProblem, params: PyTree, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, params: PyTree, target: float, key: Key
     ) -> tuple[OptimizerState[Memory], Report]:
-        state = self.load(problem, self.begin(problem, params), problem.exact)
-        return state, report(problem, state)
+        state = self.load(self.begin(problem, params), problem.exact)
+        return state, report(state)
 
     def step(
-        self,
-        problem: AbstractProblem,
-        state: OptimizerState[Memory],
-        target: float,
-        key: PRNGKeyArray,
+        self, problem: AbstractProblem, state: OptimizerState[Memory], target: float, key: Key
     ) -> tuple[OptimizerState[Memory], Report]:
-        state = self.advance(problem, state, target)
-        return state, report(problem, state)
+        state = self.advance(state, target)
+        return state, report(state)
 
     def save(self, problem: AbstractProblem, state: OptimizerState[Memory]) -> dict[str, PyTree]:
         samples = [
@@ -134,12 +118,7 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
         }
 
     def restore(
-        self,
-        problem: AbstractProblem,
-        params: PyTree,
-        target: float,
-        key: PRNGKeyArray,
-        saved: PyTree,
+        self, problem: AbstractProblem, params: PyTree, target: float, key: Key, saved: PyTree
     ) -> OptimizerState[Memory]:
         pairs = zip(problem.exact, filled(None, saved["samples"]), strict=True)
         sample = tuple(dataclasses.replace(exact, **arrays) for exact, arrays in pairs)
@@ -151,27 +130,25 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
             slow_steps=saved["slow_steps"],
         )
         memory = saved["memory"]
-        return state if memory is None else self.restore_memory(problem, state, memory)
+        return state if memory is None else self.restore_memory(state, memory)
 
-    def _graduated(
-        self, problem: AbstractProblem, state: OptimizerState[Memory], may_rise: bool
-    ) -> OptimizerState[Memory]:
+    def _graduated(self, state: OptimizerState[Memory], may_rise: bool) -> OptimizerState[Memory]:
         """Keep a robust loss as wide as the typical residual, in powers of 2.
 
         Far from the fit, every datum would otherwise pass for an outlier.
         """
         if not any(part.is_robust for part in state.sample) or has_failed(state.status):
             return state
-        scales, knows_noise = _scales(state.sample), self.stops_at_target(problem)
+        scales, knows_noise = _scales(state.sample), self.stops_at_target(state.problem)
         # Residuals understate an unknown noise, by what the model has absorbed of it.
         least = 1 if knows_noise else max(2 * (state.noise or 0), 1e-15)
         spreads = np.nan_to_num(state.misfit.spreads, nan=1.0).clip(least)
-        if state.status and knows_noise and seeks_minimum(problem, state):
+        if state.status and knows_noise and seeks_minimum(state):
             spreads = np.ones(len(scales))  # The minimum must be that of `problem.objective`.
         wanted = np.minimum(2 ** np.floor(np.log2(spreads)), math.inf if may_rise else scales)
         if (wanted == scales).all():
             return state
-        rescaled = self.rescale(problem, state, _with_scales(state.sample, wanted))
+        rescaled = self.rescale(state, _with_scales(state.sample, wanted))
         return rescaled.replace(solves=state.solves + rescaled.solves)
 
 

@@ -16,7 +16,6 @@ from jaxinv.optimizers.subproblem import Subproblem
 from jaxinv.optimizers.trust_region import Search, search_path
 from jaxinv.problem.iterate import Evaluation, cost, evaluate
 from jaxinv.problem.linearization import ROUTES
-from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.penalty import Duals
 from jaxinv.problem.regularizers import first_duals, has_edges, next_duals
 from jaxinv.problem.sample import Sample, is_exact
@@ -37,6 +36,9 @@ class Memory(Generic[Control]):
     duals: Duals
     control: Control  # of the weight and of the linear solver
     radius: float = math.inf  # of the trust region
+
+
+State = OptimizerState[Memory[Control]]
 
 
 class Outcome(NamedTuple):
@@ -63,42 +65,28 @@ class AbstractSecondOrder(AbstractOptimizer[Memory[Control]]):
     def first_control(self) -> Control: ...
 
     @abstractmethod
-    def subproblem(
-        self, problem: AbstractProblem, state: OptimizerState[Memory[Control]], target: float
-    ) -> Subproblem:
+    def subproblem(self, state: State[Control], target: float) -> Subproblem:
         """Linearize, choose the weight, and find the direction."""
 
     @abstractmethod
-    def next_control(
-        self, problem: AbstractProblem, step: Outcome, target: float
-    ) -> tuple[Control, bool]:
+    def next_control(self, step: Outcome, target: float) -> tuple[Control, bool]:
         """With whether it gives the next step more room than this one had."""
 
-    def evaluate(
-        self, problem: AbstractProblem, state: OptimizerState[Memory[Control]], sample: Sample
-    ) -> OptimizerState[Memory[Control]]:
+    def evaluate(self, state: State[Control], sample: Sample) -> State[Control]:
         here = evaluate(state.iterate, sample)
         if state.kept is None:
-            duals = first_duals(problem.regularizer, state.iterate.params)
+            duals = first_duals(state.problem.regularizer, state.iterate.params)
             memory = Memory(here, duals, self.first_control())
         else:
             memory = dataclasses.replace(state.kept, here=here)
-        return state.loaded(sample, here.misfit, memory, cost(problem, sample))
+        return state.loaded(sample, here.misfit, memory, cost(state.problem, sample))
 
-    def rescale(
-        self, problem: AbstractProblem, state: OptimizerState[Memory[Control]], sample: Sample
-    ) -> OptimizerState[Memory[Control]]:
+    def rescale(self, state: State[Control], sample: Sample) -> State[Control]:
         here = state.memory.here.rescaled(sample)
         return state.loaded(sample, here.misfit, dataclasses.replace(state.memory, here=here), 0)
 
-    def move(
-        self,
-        problem: AbstractProblem,
-        state: OptimizerState[Memory[Control]],
-        target: float,
-        again: bool,
-    ) -> OptimizerState[Memory[Control]]:
-        memory, subproblem = state.memory, self.subproblem(problem, state, target)
+    def move(self, state: State[Control], target: float, again: bool) -> State[Control]:
+        problem, memory, subproblem = state.problem, state.memory, self.subproblem(state, target)
         weight, gap = subproblem.weight, subproblem.direction.decrease
         if status := failure_unless_finite(gap):
             return state.replace(solves=subproblem.linearization.solves, status=status)
@@ -113,7 +101,7 @@ class AbstractSecondOrder(AbstractOptimizer[Memory[Control]]):
         )
         gain = state.gain(after, 0.0 if is_chosen else weight)
         step = Outcome(subproblem, search, state, after, gain, gain <= self.min_progress)
-        control, has_room = self.next_control(problem, step, target)
+        control, has_room = self.next_control(step, target)
 
         duals, is_final = memory.duals, subproblem.is_final
         if has_edges(problem.regularizer):
@@ -126,13 +114,12 @@ class AbstractSecondOrder(AbstractOptimizer[Memory[Control]]):
             kept=Memory(there, duals, control, search.radius), is_provisional=is_provisional
         )
         # More room deserves a few tries before the run is given up.
-        slowness = (0.25 if has_room or search.widens else 1) * (
-            step.is_slow and not is_provisional
-        )
+        is_slow = step.is_slow and not is_provisional
+        slowness = is_slow * (0.25 if has_room or search.widens else 1)
         # A lower weight may yet free a step that this one blocks.
         if not search.accepted and not has_room and not (is_chosen and problem.regularizer):
             slowness = math.inf
-        if not (subproblem.noise is not None or seeks_minimum(problem, state)):
+        if subproblem.noise is None and not seeks_minimum(state):
             return after.judged(slowness, search.value)
 
         # The predicted decrease estimates the gap to the minimum, unless the step was cut short.
@@ -149,15 +136,13 @@ class AbstractSecondOrder(AbstractOptimizer[Memory[Control]]):
     def save_memory(self, memory: Memory[Control]) -> dict[str, PyTree]:
         return {"duals": memory.duals, "control": memory.control, "radius": memory.radius}
 
-    def restore_memory(
-        self, problem: AbstractProblem, state: OptimizerState[Memory[Control]], saved: PyTree
-    ) -> OptimizerState[Memory[Control]]:
-        first = self.evaluate(problem, state, state.sample).memory
+    def restore_memory(self, state: State[Control], saved: PyTree) -> State[Control]:
+        first = self.evaluate(state, state.sample).memory
         duals = first.duals if saved["duals"] is None else filled(None, saved["duals"])
         memory = Memory(first.here, duals, filled(first.control, saved["control"]), saved["radius"])
         return state.replace(measured=first.here.misfit, kept=memory)
 
-    def simulated(self, state: OptimizerState[Memory[Control]]) -> list[Array]:
+    def simulated(self, state: State[Control]) -> list[Array]:
         return state.memory.here.simulated
 
 

@@ -21,6 +21,7 @@ Memory = TypeVar("Memory")
 class OptimizerState(Generic[Memory]):
     """A point, and how well it fits the current sample."""
 
+    problem: AbstractProblem
     iterate: Iterate
     sample: Sample
     weight: float | None  # of the regularizer; None until it is chosen, or if there is none
@@ -90,13 +91,13 @@ class OptimizerState(Generic[Memory]):
         return self.replace(slow_steps=min(slow_steps, SLOW_STEPS), status=status)
 
 
-def report(problem: AbstractProblem, state: OptimizerState) -> Report:
+def report(state: OptimizerState) -> Report:
     return Report(
         state.iterate.params,
         state.chi2,
         state.solves,
         is_exact(state.sample),
-        sum(sizes(problem, state.sample)),
+        sum(sizes(state.problem, state.sample)),
         state.weight,
         state.status,
         part_chi2=tuple(state.misfit.chi2s.tolist()),
@@ -105,11 +106,12 @@ def report(problem: AbstractProblem, state: OptimizerState) -> Report:
     )
 
 
-def seeks_minimum(problem: AbstractProblem, state: OptimizerState) -> bool:
+def seeks_minimum(state: OptimizerState) -> bool:
     """Whether the objective is the user's own: all the data, under a given weight.
 
     Where most of the model sits at its bounds, a vanishing gradient shows no minimum.
     """
+    problem = state.problem
     if problem.regularization_weight is None or not is_exact(state.sample):
         return False
     return all(share_at_bounds(p.transform, state.iterate.params) < 0.9 for p in problem.parts)

@@ -5,7 +5,8 @@ Voss). For one weight that is CG. Unlike a bidiagonalization it needs no exact i
 regularizer's Hessian, so any regularizer serves.
 """
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -17,10 +18,9 @@ from jaxinv.linalg.columns import divide
 from jaxinv.optimizers.direction import CORNERS, Direction, corner_count
 from jaxinv.optimizers.preconditioner import Preconditioning
 from jaxinv.problem.iterate import Evaluation
-from jaxinv.problem.linearization import Jacobian, Linearization, linear_model
-from jaxinv.problem.objective import Maps
+from jaxinv.problem.linearization import Linearization, linear_model
 from jaxinv.problem.penalty import Duals, penalty_hvp
-from jaxinv.problem.sample import Sample, SketchedData
+from jaxinv.problem.sample import SketchedData
 from jaxinv.trees import canonical, flatten, to_device
 
 MOST_VALUES = 2**27  # that the images of the basis may hold
@@ -43,13 +43,14 @@ class Subspace:
     ) -> None:
         """A probe has g = 0, and random signs for its weighted r."""
         here, self.linearization = linearization.here, linearization
-        params, self.gradient = (
-            here.iterate.params,
-            np.asarray(here.iterate.penalty_gradient, float),
-        )
+        params = here.iterate.params
+        self.gradient = np.asarray(here.iterate.penalty_gradient, float)
         precondition = _set_up(preconditioning, params, duals)
         point = params, linearization.jacobians, here.sample, here.simulated, precondition, duals
-        self._arrays, self._static = _partitioned((linearization.problem.maps, *point))
+        leaves, structure = jax.tree.flatten((linearization.problem.maps, *point))
+        # Split once, since `filter_jit` would take longer over that than the products take.
+        arrays, rest = eqx.partition(leaves, eqx.is_array)
+        self._products = functools.partial(_products, structure, tuple(rest), arrays)
         parts = jax.device_get(here.residuals)
         ends = np.cumsum([0, *(len(part.residual) for part in parts)])
         self.slices = list(map(slice, ends, ends[1:]))
@@ -80,10 +81,8 @@ class Subspace:
         gradient = weight * (self.gradient + y @ self.penalty_images[:k])
         if not k and self.gradient.any():  # It leads to the minimum for an infinite weight.
             residual, gradient = 0 * residual, self.gradient
-        arguments = canonical(residual), canonical(gradient)
-        vector, image, penalty_image = jax.device_get(
-            _expand(self._static, self._arrays, *arguments)
-        )
+        products = self._products(canonical(residual), canonical(gradient))
+        vector, image, penalty_image = jax.device_get(products)
         self.linearization.solves += 2 * self.linearization.product_solves
         self.has_failed = not np.isfinite(image.sum() + vector.sum() + penalty_image.sum())
         if not self.has_failed and (image.any() or penalty_image.any()):
@@ -100,16 +99,12 @@ class Subspace:
         """
         k = self.count
         data, penalty = self.grams[0, 1 : k + 1, 1 : k + 1], self.penalty_gram[:k, :k]
-        if not weight:
-            weight = (
-                np.trace(data) / np.trace(penalty) if min(map(np.trace, (data, penalty))) > 0 else 1
-            )
+        traces = np.trace(data), np.trace(penalty)
+        weight = weight or (traces[0] / traces[1] if min(traces) > 0 else 1)
         total = data + weight * penalty
         scales = np.abs(np.diag(total)) ** -0.5
         values, vectors = np.linalg.eigh(scales * total * scales[:, None])
-        vectors = (scales[:, None] * vectors / np.abs(values).clip(JITTER) ** 0.5)[
-            :, values > JITTER
-        ]
+        vectors = scales[:, None] * vectors[:, values > JITTER] / values[values > JITTER] ** 0.5
         shares, rotation = np.linalg.eigh(vectors.T @ data @ vectors)
         shares, vectors = shares.clip(JITTER, 1 - JITTER), vectors @ rotation
         b, c = self.grams[0, 0, 1 : k + 1] @ vectors, self.basis[:k] @ self.gradient @ vectors
@@ -127,16 +122,13 @@ class Subspace:
 
     def reweigh(self, y: np.ndarray) -> None:
         """Let each robust chi² take its outliers from the linearized residual at y."""
-        images = self.images[: self.count + 1]
-        for own, part, gram in zip(
-            self.slices, self.linearization.here.sample, self.grams[1:], strict=True
-        ):
+        k = self.count + 1
+        for number, part in enumerate(self.linearization.here.sample):
             if part.is_robust:
-                residual = to_device(np.append(1, y) @ images[:, own], float)
+                images = self.images[:k, (own := self.slices[number])]
+                residual = to_device(np.append(1, y) @ images, float)
                 self.chi2_weights[own] = _weighted(part, residual).chi2_weights
-                gram[: len(images), : len(images)] = (
-                    images[:, own] * self.chi2_weights[own] @ images[:, own].T
-                )
+                self.grams[1 + number, :k, :k] = images * self.chi2_weights[own] @ images.T
 
     def explained(self, solutions: np.ndarray) -> Weights:
         """Of a probe: Girard's estimate of the influence matrix's trace."""
@@ -162,51 +154,31 @@ class Subspace:
         return -np.linalg.solve(total + jitter, b[:k] + weight * c[:k])
 
     def _add_image(self, image: np.ndarray) -> None:
-        k, parts = self.count, [(own, self.chi2_weights) for own in self.slices]
-        self.images[k] = image
-        for gram, (own, weights) in zip(
-            self.grams, [(slice(None), self.loss_weights), *parts], strict=True
-        ):
+        k, self.images[self.count] = self.count, image
+        parts = [
+            (slice(None), self.loss_weights),
+            *((own, self.chi2_weights) for own in self.slices),
+        ]
+        for gram, (own, weights) in zip(self.grams, parts, strict=True):
             gram[k, : k + 1] = gram[: k + 1, k] = self.images[: k + 1, own] @ (weights * image)[own]
-
-
-def _partitioned(tree: PyTree) -> tuple[list[PyTree], tuple]:
-    """Once, since `filter_jit` would take longer over it at each call than the products take."""
-    leaves, structure = jax.tree.flatten(tree)
-    arrays, rest = eqx.partition(leaves, eqx.is_array)
-    return arrays, (structure, tuple(rest))
 
 
 _set_up, _weighted = eqx.filter_jit(Preconditioning.at), eqx.filter_jit(SketchedData.weighted)
 
 
-def _expansion(
-    maps: Maps,
-    params: PyTree,
-    jacobians: Sequence[Jacobian],
-    sample: Sample,
-    simulated: Sequence[Array],
-    precondition: Callable[[Array], Array],
-    duals: Duals,
-    residual: Array,
-    gradient: Array,
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _products(
+    structure: PyTree, rest: tuple, arrays: list[PyTree], residual: Array, gradient: Array
 ) -> tuple[Array, Array, Array]:
     """z = C (Jᵀ r + g) at a size of 1, with J z and H z."""
+    point = structure.unflatten(eqx.combine(arrays, list(rest)))
+    maps, params, jacobians, sample, simulated, precondition, duals = point
     origin, _ = flatten(params)
     parts, push = linear_model(maps, params, jacobians, sample, simulated)
     pieces = jnp.split(residual, np.cumsum([len(part.residual) for part in parts[:-1]], dtype=int))
     pieces = [piece.astype(part.residual.dtype) for piece, part in zip(pieces, parts, strict=True)]
-    vector = precondition(
-        jax.linear_transpose(push, origin)(pieces)[0] + gradient.astype(origin.dtype)
-    )
+    (of_misfit,) = jax.linear_transpose(push, origin)(pieces)
+    vector = precondition(of_misfit + gradient.astype(origin.dtype))
     vector = divide(vector, jnp.abs(vector).max())
     product = penalty_hvp(maps.regularizer, params, duals)(vector)
     return vector, jnp.concatenate(push(vector)), product
-
-
-def _unpartitioned(static: tuple, arrays: list[PyTree], *arguments: Array) -> tuple[Array, ...]:
-    structure, rest = static
-    return _expansion(*jax.tree.unflatten(structure, eqx.combine(arrays, list(rest))), *arguments)
-
-
-_expand = jax.jit(_unpartitioned, static_argnums=0)

@@ -20,8 +20,8 @@ FLAT = 0.3  # of a degree of freedom: the least gain in GCV's score for which th
 
 class Choice(NamedTuple):
     weight: float
-    chi2s: Float[np.ndarray, " parts"]  # linearized
-    best: float  # the worst part's at the least weight
+    chi2: float  # linearized, of the worst part
+    best: float  # the same at the least weight
     noise: float | None
     step: Float[np.ndarray, " params"]
     trace: float  # of the influence matrix, if cross-validation needs it
@@ -40,9 +40,7 @@ def choose_weight(
 
     The subspaces grow until a quarter more changes the step and the trace by less than `rtol`.
     """
-    choice = Choice(
-        last or 0.0, misfit.chi2s, misfit.chi2, None, np.zeros(len(space.gradient)), 0.0
-    )
+    choice = Choice(last or 0.0, misfit.chi2, misfit.chi2, None, np.zeros(len(space.gradient)), 0.0)
     spaces = [space] if probe is None else [space, probe]
     while growing := [each for each in spaces if not each.is_exhausted]:
         count = max(each.count for each in spaces)
@@ -101,8 +99,8 @@ def _choice(
     chi2s = space.chi2s(y)[:, 0] + misfit.floors
     variance = np.average(chi2s, weights=misfit.counts) / max(1 - explained / count, 1e-9)
     noise = None if probe is None else math.sqrt(max(variance, 0))
-    step = y[:, 0] @ space.basis[: space.count]
-    return Choice(float(weight), chi2s, float((best + misfit.floors).max()), noise, step, explained)
+    step, best = y[:, 0] @ space.basis[: space.count], float((best + misfit.floors).max())
+    return Choice(float(weight), float(chi2s.max()), best, noise, step, explained)
 
 
 def _real_count(space: Subspace, misfit: Misfit) -> float:

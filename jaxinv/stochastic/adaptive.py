@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PyTree
 
 from jaxinv.optimizers.cooling import is_cooled
 from jaxinv.optimizers.gauss_newton import GaussNewton
-from jaxinv.optimizers.method import Report
+from jaxinv.optimizers.method import Key, Report
 from jaxinv.optimizers.optax_steps import OptimizerLike
 from jaxinv.optimizers.preconditioner import Preconditioner
 from jaxinv.optimizers.state import OptimizerState, failure_unless_finite, has_failed, report
@@ -95,29 +95,32 @@ class Adaptive(AbstractSampling[_State]):
         require_choice("checks", checks, ("cheap", "theorem"))
         require_choice("cross_validation", cross_validation, tuple(MARGINS))
 
+    def begin(self, problem: AbstractProblem, params: PyTree, key: Key) -> _State:
+        sizes = tuple(sketch.size for sketch in per_part(problem, self.sketch))
+        return _State(self.optimizer.begin(problem, params), sizes, Ledger())
+
     def init(
-        self, problem: AbstractProblem, params: PyTree, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, params: PyTree, target: float, key: Key
     ) -> tuple[_State, Report]:
         check_key, test_key = split(key)
-        sizes = tuple(sketch.size for sketch in per_part(problem, self.sketch))
-        state = _State(self.optimizer.begin(problem, params), sizes, Ledger())
-        size = sum(min(size, part.rank) for size, part in zip(sizes, problem.parts, strict=True))
+        state = self.begin(problem, params, key)
+        size = int(np.minimum(state.sizes, [part.rank for part in problem.parts]).sum())
         outcome = Report(params, math.nan, 0, sample_size=size)
-        return self._try_to_stop(problem, state, outcome, target, check_key, test_key)
+        return self._try_to_stop(state, outcome, target, check_key, test_key)
 
     def step(
-        self, problem: AbstractProblem, state: _State, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, state: _State, target: float, key: Key
     ) -> tuple[_State, Report]:
         fit_key, validation_key, check_key, test_key = split(key, 4)
         pairs = zip(per_part(problem, self.sketch), state.sizes, strict=True)
         sample = draw_sample(problem, [each.resized(size) for each, size in pairs], fit_key, True)
-        old, new = self.optimizer.step_on(problem, state.inner, sample, target)
-        outcome = report(problem, new)
+        old, new = self.optimizer.step_on(state.inner, sample, target)
+        outcome = report(new)
         if is_exact(sample) or has_failed(new.status):
             return state._replace(inner=new), outcome
 
         is_sized = self.checks == "theorem"
-        validate = functools.partial(self._validate, problem, old, new, state.sizes, target)
+        validate = functools.partial(self._validate, old, new, state.sizes, target)
         validation = validate(is_sized, validation_key)
         # The margin holds only for the theorem's probes, so they confirm what it vouches for.
         vouches = self.cross_validation == ("aggressive" if validation.passed.all() else "relaxed")
@@ -137,31 +140,20 @@ class Adaptive(AbstractSampling[_State]):
         )
         has_hope = bool(passed.all()) or misfit.chi2 <= target
         if self.test.is_due(has_hope) and not (outcome.status or outcome.exact):
-            state, outcome = self._try_to_stop(problem, state, outcome, target, check_key, test_key)
+            state, outcome = self._try_to_stop(state, outcome, target, check_key, test_key)
         grown = np.where(passed, 1, 2) * np.minimum(state.sizes, [p.rank for p in problem.parts])
         return state._replace(sizes=tuple(grown.tolist())), outcome
 
-    def restore(
-        self,
-        problem: AbstractProblem,
-        params: PyTree,
-        target: float,
-        key: PRNGKeyArray,
-        saved: PyTree,
-    ) -> _State:
-        inner = self.optimizer.restore(problem, params, target, key, saved["inner"])
-        return _State(inner, saved["sizes"], Ledger(**saved["ledger"]))
-
     def _validate(
         self,
-        problem: AbstractProblem,
         old: OptimizerState,
         new: OptimizerState,
         sizes: tuple[int, ...],
         target: float,
         is_sized: bool,
-        key: PRNGKeyArray,
+        key: Key,
     ) -> _Validation:
+        problem = old.problem
         probes = self._probes(problem, sizes, VALIDATION_ACCURACY if is_sized else None, key)
         before, after = (measure(each.iterate, probes) for each in (old, new))
         start, end, old_in_sample, new_in_sample = (
@@ -176,16 +168,10 @@ class Adaptive(AbstractSampling[_State]):
         return _Validation(passed, before, after, is_exact(probes), 2 * cost(problem, probes))
 
     def _try_to_stop(
-        self,
-        problem: AbstractProblem,
-        state: _State,
-        outcome: Report,
-        target: float,
-        check_key: PRNGKeyArray,
-        test_key: PRNGKeyArray,
+        self, state: _State, outcome: Report, target: float, check_key: Key, test_key: Key
     ) -> tuple[_State, Report]:
         """The uncertainty check, and the stopping test if that gives hope."""
-        iterate = state.inner.iterate
+        problem, iterate = state.inner.problem, state.inner.iterate
         if self.test.hard:  # The soft test makes its own checks.
             accuracy = CHECK_ACCURACY if self.checks == "theorem" else None
             probes = self._probes(problem, state.sizes, accuracy, check_key)
@@ -200,7 +186,7 @@ class Adaptive(AbstractSampling[_State]):
         problem: AbstractProblem,
         sizes: tuple[int, ...],
         accuracy: tuple[float, float] | None,
-        key: PRNGKeyArray,
+        key: Key,
     ) -> Sample:
         """As many as the fitting sample has columns, or as `accuracy` takes."""
         sketches = []

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxinv import archive
 from jaxinv.completion.low_rank import AbstractCompletion, checked_completion
@@ -21,7 +21,7 @@ from jaxinv.completion.proximal import (
     start_filling,
 )
 from jaxinv.linalg.operator import matmul
-from jaxinv.optimizers.method import AbstractMethod, Report
+from jaxinv.optimizers.method import AbstractMethod, Key, Report
 from jaxinv.optimizers.optax_steps import OptimizerLike
 from jaxinv.optimizers.state import OptimizerState, failure_unless_finite, has_failed
 from jaxinv.problem.iterate import cost
@@ -106,7 +106,7 @@ class Coupled(AbstractMethod[_State]):
         return self.steps.posed(problem, start)
 
     def init(
-        self, problem: AbstractProblem, params: PyTree, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, params: PyTree, target: float, key: Key
     ) -> tuple[_State, Report]:
         (filled, weights), observations = self._mixable(problem), problem.parts[0].observations
         run, outcome = self.steps.init(filled, params, target, key)
@@ -131,7 +131,7 @@ class Coupled(AbstractMethod[_State]):
         )
 
     def step(
-        self, problem: AbstractProblem, state: _State, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, state: _State, target: float, key: Key
     ) -> tuple[_State, Report]:
         sample_key, test_key = split(key)
         sample = draw_sample(state.filled, self.steps.sketch, sample_key)
@@ -156,12 +156,7 @@ class Coupled(AbstractMethod[_State]):
         return kept | {"run": self.steps.save(state.filled, state.run)}
 
     def restore(
-        self,
-        problem: AbstractProblem,
-        params: PyTree,
-        target: float,
-        key: PRNGKeyArray,
-        saved: PyTree,
+        self, problem: AbstractProblem, params: PyTree, target: float, key: Key, saved: PyTree
     ) -> _State:
         filled, weights = self._mixable(problem)
         run = self.steps.restore(filled, params, target, key, saved["run"])
@@ -199,7 +194,7 @@ class Coupled(AbstractMethod[_State]):
         if self.drop_empty and (np.any(live, axis=-2) & ~np.any(given, axis=-2)).any():
             warn(
                 "A source is missing whole at some frequencies only, where its data will stay near "
-                "the starting model's. Fit the frequencies in stages, which drops it exactly.",
+                "the starting model's. Fit the frequencies in stages, which drops it exactly."
             )
         filled = eqx.tree_at(lambda problem: problem.observations, problem, mixable)
         return filled, (jnp.asarray(factors[0]), jnp.asarray(factors[1]))

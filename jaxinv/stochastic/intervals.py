@@ -115,11 +115,11 @@ def optimality_gap(
     given, least, solves = np.zeros(runs), np.zeros(runs), 0
     for run, sample_key in enumerate(jax.random.split(key, runs)):
         # `evaluate` and `move` leave the loss at its own scale.
-        state = optimizer.evaluate(problem, start, draw_sample(problem, sketch, sample_key))
+        state = optimizer.evaluate(start, draw_sample(problem, sketch, sample_key))
         given[run] = least[run] = objective(state)
         solves += state.solves
         for _ in range(max_steps):
-            state = optimizer.move(problem, state, 0.0, True)
+            state = optimizer.move(state, 0.0, True)
             least[run], solves = min(least[run], objective(state)), solves + state.solves
             if state.status is not None:
                 break

@@ -3,8 +3,8 @@
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
+from jaxinv.optimizers.method import Key
 from jaxinv.optimizers.optax_steps import OptimizerLike
 from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.sample import Sample
@@ -44,9 +44,7 @@ class Kaczmarz(AbstractResampling):
         self.groups, self.shuffle, self.average = groups, shuffle, average
         AbstractSampling.__init__(self, optimizer, test)
 
-    def sample(
-        self, problem: AbstractProblem, step: int, run_key: PRNGKeyArray, key: PRNGKeyArray
-    ) -> Sample:
+    def sample(self, problem: AbstractProblem, step: int, run_key: Key, key: Key) -> Sample:
         sample = []
         for part, key in zip(problem.parts, part_keys(problem, run_key), strict=True):
             if self.groups > (sources := part.forward.source_count):

@@ -1,12 +1,14 @@
 """What the methods that hand an optimizer samples of the sources share."""
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from typing import TypeVar
 
 from jaxtyping import PyTree
 
+from jaxinv.archive import filled
 from jaxinv.optimizers.gauss_newton import GaussNewton
-from jaxinv.optimizers.method import AbstractMethod
+from jaxinv.optimizers.method import AbstractMethod, Key
 from jaxinv.optimizers.optax_steps import OptimizerLike, as_optimizer
 from jaxinv.optimizers.optimizer import AbstractOptimizer
 from jaxinv.problem.objective import AbstractProblem
@@ -35,6 +37,17 @@ class AbstractSampling(AbstractMethod[State]):
                 "estimate it first with ji.Occam() on all the data."
             )
         return self.optimizer.posed(problem, start)
+
+    @abstractmethod
+    def begin(self, problem: AbstractProblem, params: PyTree, key: Key) -> State:
+        """A state that has solved nothing yet."""
+
+    def restore(
+        self, problem: AbstractProblem, params: PyTree, target: float, key: Key, saved: PyTree
+    ) -> State:
+        first: PyTree = self.begin(problem, params, key)
+        inner = self.optimizer.restore(problem, params, target, key, saved["inner"])
+        return filled(first._replace(inner=None), saved | {"inner": None})._replace(inner=inner)
 
     def save(self, problem: AbstractProblem, state: PyTree) -> dict[str, PyTree]:
         return state._asdict() | {"inner": self.optimizer.save(problem, state.inner)}

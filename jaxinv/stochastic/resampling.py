@@ -5,10 +5,9 @@ from abc import abstractmethod
 from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PyTree
 
-from jaxinv.archive import filled
-from jaxinv.optimizers.method import Report
+from jaxinv.optimizers.method import Key, Report
 from jaxinv.optimizers.state import OptimizerState, has_failed, report
 from jaxinv.problem.iterate import Iterate
 from jaxinv.problem.objective import AbstractProblem
@@ -22,7 +21,7 @@ from jaxinv.trees import flatten, to_device
 class State(NamedTuple):
     inner: OptimizerState
     ledger: Ledger
-    run_key: PRNGKeyArray
+    run_key: Key
     steps: int
     output: PyTree  # the parameters to report: the iterate, or the iterates' average
     sound_output: PyTree  # the one before, all of whose iterates have been simulated
@@ -32,21 +31,22 @@ class AbstractResampling(AbstractSampling[State]):
     average: bool = eqx.field(static=True)
 
     @abstractmethod
-    def sample(
-        self, problem: AbstractProblem, step: int, run_key: PRNGKeyArray, key: PRNGKeyArray
-    ) -> Sample:
+    def sample(self, problem: AbstractProblem, step: int, run_key: Key, key: Key) -> Sample:
         """The sample of a step, counted from zero. `run_key` is the same at every step."""
 
+    def begin(self, problem: AbstractProblem, params: PyTree, key: Key) -> State:
+        return State(self.optimizer.begin(problem, params), Ledger(), key, 0, params, params)
+
     def init(
-        self, problem: AbstractProblem, params: PyTree, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, params: PyTree, target: float, key: Key
     ) -> tuple[State, Report]:
-        state = State(self.optimizer.begin(problem, params), Ledger(), key, 0, params, params)
+        state = self.begin(problem, params, key)
         return self.try_to_stop(
             problem, state, Report(params, math.nan, 0), target, fold_in(key, 1)
         )
 
     def step(
-        self, problem: AbstractProblem, state: State, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, state: State, target: float, key: Key
     ) -> tuple[State, Report]:
         sample_key, test_key = split(key)
         sample = self.sample(problem, state.steps, state.run_key, sample_key)
@@ -55,24 +55,12 @@ class AbstractResampling(AbstractSampling[State]):
             return state, outcome
         return self.try_to_stop(problem, state, outcome, target, test_key)
 
-    def restore(
-        self,
-        problem: AbstractProblem,
-        params: PyTree,
-        target: float,
-        key: PRNGKeyArray,
-        saved: PyTree,
-    ) -> State:
-        inner = self.optimizer.restore(problem, params, target, key, saved["inner"])
-        outputs = (filled(params, saved[name]) for name in ("output", "sound_output"))
-        return State(inner, Ledger(**saved["ledger"]), key, saved["steps"], *outputs)
-
     def move(
         self, problem: AbstractProblem, state: State, sample: Sample, target: float
     ) -> tuple[State, Report]:
-        before, inner = self.optimizer.step_on(problem, state.inner, sample, target)
+        before, inner = self.optimizer.step_on(state.inner.replace(problem=problem), sample, target)
         # Only the misfit from before the step is independent of the sample.
-        outcome = report(problem, inner)._replace(
+        outcome = report(inner)._replace(
             chi2=before.chi2, part_chi2=tuple(before.misfit.chi2s.tolist()), exact=False
         )
         if has_failed(inner.status):
@@ -88,12 +76,7 @@ class AbstractResampling(AbstractSampling[State]):
         return state, outcome._replace(params=output, status=None)
 
     def try_to_stop(
-        self,
-        problem: AbstractProblem,
-        state: State,
-        outcome: Report,
-        target: float,
-        key: PRNGKeyArray,
+        self, problem: AbstractProblem, state: State, outcome: Report, target: float, key: Key
     ) -> tuple[State, Report]:
         has_hope = min(float(outcome.chi2), state.inner.chi2) <= target and state.ledger.pause <= 0
         if not self.test.is_due(has_hope):

@@ -1,7 +1,6 @@
 """Stochastic approximation."""
 
-from jaxtyping import PRNGKeyArray
-
+from jaxinv.optimizers.method import Key
 from jaxinv.optimizers.optax_steps import OptimizerLike
 from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.sample import Sample
@@ -37,7 +36,5 @@ class SA(AbstractResampling):
         AbstractSampling.__init__(self, optimizer, test)
         self.sketch, self.average = checked_sketches(sketch), average
 
-    def sample(
-        self, problem: AbstractProblem, step: int, run_key: PRNGKeyArray, key: PRNGKeyArray
-    ) -> Sample:
+    def sample(self, problem: AbstractProblem, step: int, run_key: Key, key: Key) -> Sample:
         return draw_sample(problem, self.sketch, key)

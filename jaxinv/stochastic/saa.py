@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PyTree
 
-from jaxinv.optimizers.method import Report
+from jaxinv.optimizers.method import Key, Report
 from jaxinv.optimizers.optax_steps import OptimizerLike
 from jaxinv.optimizers.state import OptimizerState, has_failed, report
 from jaxinv.problem.objective import AbstractProblem
@@ -45,45 +45,32 @@ class SAA(AbstractSampling[_State]):
         super().__init__(optimizer, test)
         self.sketch = checked_sketches(sketch)
 
+    def begin(self, problem: AbstractProblem, params: PyTree, key: Key) -> _State:
+        return _State(self.optimizer.begin(problem, params), Ledger())
+
     def init(
-        self, problem: AbstractProblem, params: PyTree, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, params: PyTree, target: float, key: Key
     ) -> tuple[_State, Report]:
         sample_key, test_key = split(key)
         sample = draw_sample(problem, self.sketch, sample_key)
-        inner = self.optimizer.load(problem, self.optimizer.begin(problem, params), sample)
-        return self._conclude(problem, inner, Ledger(), target, test_key)
+        inner = self.optimizer.load(self.begin(problem, params, key).inner, sample)
+        return self._conclude(inner, Ledger(), target, test_key)
 
     def step(
-        self, problem: AbstractProblem, state: _State, target: float, key: PRNGKeyArray
+        self, problem: AbstractProblem, state: _State, target: float, key: Key
     ) -> tuple[_State, Report]:
-        inner = self.optimizer.advance(problem, state.inner, target)
-        return self._conclude(problem, inner, state.ledger.after(inner.solves), target, key)
+        inner = self.optimizer.advance(state.inner, target)
+        return self._conclude(inner, state.ledger.after(inner.solves), target, key)
 
     def advice(self, problem: AbstractProblem, status: Status, last: Record) -> Iterator[str]:
         if status == Status.STALLED and (last.sample_size or 0) < problem.rank:
             yield "The fixed sample may be used up: draw a larger one, or use ji.Adaptive."
         yield from super().advice(problem, status, last)
 
-    def restore(
-        self,
-        problem: AbstractProblem,
-        params: PyTree,
-        target: float,
-        key: PRNGKeyArray,
-        saved: PyTree,
-    ) -> _State:
-        inner = self.optimizer.restore(problem, params, target, key, saved["inner"])
-        return _State(inner, Ledger(**saved["ledger"]))
-
     def _conclude(
-        self,
-        problem: AbstractProblem,
-        inner: OptimizerState,
-        ledger: Ledger,
-        target: float,
-        key: PRNGKeyArray,
+        self, inner: OptimizerState, ledger: Ledger, target: float, key: Key
     ) -> tuple[_State, Report]:
-        outcome = report(problem, inner)
+        problem, outcome = inner.problem, report(inner)
         chi2, aim = inner.misfit.above_floor(target)
         if not outcome.exact and chi2 < EXHAUSTED * aim:
             outcome = outcome._replace(status=inner.status or Status.STALLED)

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
-from jaxinv.optimizers.method import Report
+from jaxinv.optimizers.method import Key, Report
 from jaxinv.optimizers.state import failure_unless_finite
 from jaxinv.problem.iterate import Iterate, cost, measure
 from jaxinv.problem.objective import AbstractProblem
@@ -68,7 +67,7 @@ class StoppingTest(eqx.Module):
         target: float,
         ledger: Ledger,
         outcome: Report,
-        key: PRNGKeyArray,
+        key: Key,
     ) -> tuple[Ledger, Report]:
         """Test `iterate`, and amend the report on the step that led to it."""
         tests = ledger.tests + 1
@@ -101,7 +100,7 @@ class StoppingTest(eqx.Module):
         target: float,
         most: list[int],
         outcome: Report,
-        key: PRNGKeyArray,
+        key: Key,
     ) -> tuple[bool, Report]:
         """Whether a sample far smaller than `most` shows that the target is missed."""
         parts = problem.parts

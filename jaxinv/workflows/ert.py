@@ -105,7 +105,7 @@ def invert_ert(
         plan = checked_plan(problem, start, method, None, target)
         plan = plan._replace(spent=cost(problem, problem.exact))
         result, state = run(plan, max_steps, max_solves, progress, callback, checkpoint)
-        sensitivities = method.sensitivity(problem, state)
+        sensitivities = method.sensitivity(state)
 
     predicted = np.full(len(used), np.nan)
     predicted[used] = observed * np.exp(

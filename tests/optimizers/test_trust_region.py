@@ -65,7 +65,7 @@ def test_the_path_predicts_what_the_dense_linearization_gives(square):
     problem, start = square.problem(), jnp.asarray(square.start)
     method = ji.GaussNewton(cg_steps=11, cg_rtol=1e-9)
     state, _ = method.init(problem, start, 0.0, jax.random.key(0))
-    direction = method.subproblem(problem, state, 0.0).direction
+    direction = method.subproblem(state, 0.0).direction
     residual = (np.asarray(square.forward(np.ones((12, 12)))) - square.data) / 1e-3
     for radius in (0.01, 0.3, 0.8, np.inf):
         step = direction.path.within(radius)
