@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from jaxinv.archive import filled
 from jaxinv.optimizers.cooling import cooling_factor, first_weight, is_cooled
-from jaxinv.optimizers.first_order import AbstractFirstOrder, Slope, Vector, add_multiple
+from jaxinv.optimizers.first_order import AbstractFirstOrder, Slope, Vector
 from jaxinv.optimizers.line_search import backtrack
 from jaxinv.optimizers.preconditioner import Preconditioning
 from jaxinv.optimizers.state import OptimizerState, seeks_minimum
@@ -21,6 +21,7 @@ from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.penalty import Regularizer, penalty_hvp
 from jaxinv.problem.sample import Sample
 from jaxinv.status import Record, Status
+from jaxinv.trees import to_device
 from jaxinv.validation import require_fraction, require_shape
 
 # A step that gains less than this share has done what its regularization weight allows.
@@ -117,7 +118,7 @@ class AbstractDescent(AbstractFirstOrder[_Memory]):
         slope_along = float(np.asarray(gradient) @ np.asarray(step))
         search = backtrack(trial, value, slope_along)
         after, slope, length = search.accepted or (state, memory.slope, 0.0)
-        change = add_multiple(slope.gradient(after.iterate, weight), -1.0, gradient)
+        change = to_device(np.subtract(slope.gradient(after.iterate, weight), gradient))
         last = Move(length, change, value - search.value) if length else None
         gain, cooling, at_cooling = state.gain(after, weight), 1.0, memory.chi2_at_cooling
         is_slow, (chi2, aim) = gain <= self.min_progress, after.misfit.above_floor(target)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxinv.forward.simulation import PreparedModel
@@ -14,14 +14,10 @@ from jaxinv.problem.gradient import Route, gradient_solves
 from jaxinv.problem.iterate import Iterate
 from jaxinv.problem.objective import AbstractProblem, Maps, flat_gradient, routes
 from jaxinv.problem.sample import Misfit, Sample
+from jaxinv.trees import to_device
 from jaxinv.validation import require_count
 
 Vector = Float[Array, " params"]  # the parameters, flattened
-
-
-@jax.jit
-def add_multiple(x: Vector, factor: Array | float, y: Vector) -> Vector:
-    return x + factor * y
 
 
 class Slope(NamedTuple):
@@ -31,9 +27,9 @@ class Slope(NamedTuple):
     solves: int
 
     def gradient(self, iterate: Iterate, weight: float | None) -> Vector:
-        if not weight:
-            return self.of_misfit
-        return add_multiple(self.of_misfit, weight, iterate.penalty_gradient)
+        return to_device(
+            np.asarray(self.of_misfit) + (weight or 0) * np.asarray(iterate.penalty_gradient)
+        )
 
 
 class AbstractFirstOrder(AbstractOptimizer[Memory]):

@@ -67,7 +67,7 @@ class Checkpoint:
         running = stored["run"]
         if stored["version"] == 1:
             stage = min(stored["history"]["stage"][-1], len(plan.stages) - 1)
-            running = from_version_1(running, plan.stages[stage])
+            running = from_version_1(running, plan.stages[stage], stored["history"]["chi2"][-1])
         changed = list(differences(running["fingerprint"], self.fingerprint))
         if stored["version"] == 1:
             changed = excused(changed, plan.stages)

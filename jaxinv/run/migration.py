@@ -13,8 +13,10 @@ from jaxinv.run.fingerprint import EFFECT
 OPTIMIZER = {"chi2", "weight", "slow_steps", "params", "sample", "memory"}
 
 
-def from_version_1(running: dict[str, PyTree], problem: AbstractProblem) -> dict[str, PyTree]:
-    """`problem` is the stage at which the run stands."""
+def from_version_1(
+    running: dict[str, PyTree], problem: AbstractProblem, chi2: float
+) -> dict[str, PyTree]:
+    """The run stands at this stage and this chi²."""
     known, stages = dict(running["fingerprint"]), running["fingerprint"]["number of stages"]
     for where in [""] if stages == 1 else [f" in stage {n + 1}" for n in range(stages)]:
         known["loss" + where] = "LeastSquares"
@@ -29,7 +31,7 @@ def from_version_1(running: dict[str, PyTree], problem: AbstractProblem) -> dict
     state = {
         "params": state["here"],
         "samples": [{}],
-        "scales": np.ones(1),
+        "scales": 2 ** np.floor(np.log2([np.fmax(chi2 * known["method.robust"], 1)]) / 2),
         "misfit": None,
         "weight": None if math.isinf(state["weight"]) else state["weight"],
         "slow_steps": state["slow_steps"],
