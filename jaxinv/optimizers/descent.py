@@ -116,6 +116,11 @@ class AbstractDescent(AbstractFirstOrder[_Memory]):
             return there.objective(misfit, weight), (moved, slope, length)
 
         slope_along = float(np.asarray(gradient) @ np.asarray(step))
+        if slope_along > 0 and memory.last is None:
+            raise ValueError(
+                f"{type(self).__name__}'s direction points uphill. Check its sign, and that the "
+                "preconditioner is positive definite."
+            )
         search = backtrack(trial, value, slope_along)
         after, slope, length = search.accepted or (state, memory.slope, 0.0)
         change = to_device(np.subtract(slope.gradient(after.iterate, weight), gradient))

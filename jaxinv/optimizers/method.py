@@ -26,6 +26,7 @@ class Report(NamedTuple):
         status: ends the run.
         completed_data: the data with their missing entries filled in, if the method does that.
         part_chi2: one for each part of a `Joint`.
+        outliers: the share of the data that a robust loss discounts.
         noise: its estimate, as a multiple of the problem's `noise`.
         provisional: take another step even if `chi2` meets the target.
     """
@@ -39,6 +40,7 @@ class Report(NamedTuple):
     status: Status | None = None
     completed_data: PyTree = None
     part_chi2: tuple[float, ...] = ()
+    outliers: float = 0.0
     noise: float | None = None
     provisional: bool = False
 

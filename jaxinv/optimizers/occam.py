@@ -18,8 +18,8 @@ from jaxinv.optimizers.weight_choice import PACE, choose_weight
 from jaxinv.problem.entries import fields_in
 from jaxinv.problem.linearization import Linearization
 from jaxinv.problem.objective import AbstractProblem
-from jaxinv.problem.penalty import Sum, Term, require_weight
-from jaxinv.problem.regularizers import Damping, Smoothness, has_edges
+from jaxinv.problem.penalty import Sum, Term, as_sum, require_weight
+from jaxinv.problem.regularizers import CrossGradient, Damping, Smoothness, has_edges
 from jaxinv.status import Record, Status
 from jaxinv.trees import replaced
 from jaxinv.validation import require, require_choice, require_count
@@ -38,8 +38,8 @@ class Occam(AbstractSecondOrder[_Control]):
 
     Each step takes the largest weight whose linearized chi² meets the target. If the problem has
     no `noise`, generalized cross-validation (GCV) chooses it, and `result.noise` estimates the
-    noise. The regularizer is by default `Smoothness` about the start, or off a grid the squared
-    distance from the start. Steps cost what `GaussNewton`'s do, but take more iterations.
+    noise. An entry that has no regularizer gets `Smoothness` about the start, or off a grid the
+    squared distance from it. Steps are like `GaussNewton`'s, but take more iterations.
 
     Args:
         rule: "discrepancy" or "gcv", to choose whatever the problem has. Under "gcv" a given noise
@@ -74,15 +74,19 @@ class Occam(AbstractSecondOrder[_Control]):
     def posed(self, problem: AbstractProblem, start: PyTree) -> AbstractProblem:
         if self.rule == "gcv" and problem.regularization_weight is not None:
             raise ValueError("GCV chooses the weight. Leave out the regularization_weight.")
-        if self.rule == "auto" and len(problem.parts) > 1 and not self.stops_at_target(problem):
+        kinds = sum(getattr(part.observe, "entries", 1) for part in problem.exact)
+        if self.rule == "auto" and kinds > 1 and not self.stops_at_target(problem):
             raise ValueError(
-                "Without noise=, nothing weighs the parts of a Joint against each other. Give each "
-                'its noise. If only their ratio is known, use ji.Occam(rule="gcv") too.'
+                "Without noise=, nothing weighs several kinds of data against each other. Give "
+                'each its noise. If only their ratio is known, use ji.Occam(rule="gcv") too.'
             )
-        if problem.regularizer is not None:
+        given = as_sum(problem.regularizer).terms
+        covered = [term.path for term in given if not isinstance(term.function, CrossGradient)]
+        free = [(p, x) for p, x in fields_in(start) if not any(p[: len(c)] == c for c in covered)]
+        if not free or problem.regularization_weight is not None:
             return problem
-        on_grids, terms = physical_smoothing(problem, start), []
-        for path, field in fields_in(start):
+        on_grids, terms = physical_smoothing(problem, start), list(given)
+        for path, field in free:
             penalty = Damping(field)
             if path in on_grids and not jnp.iscomplexobj(field):
                 grid, share = on_grids[path].grid, on_grids[path].share
@@ -132,3 +136,7 @@ class Occam(AbstractSecondOrder[_Control]):
         least, weight = max(self.min_weight, self.soft_min_weight), last.regularization_weight
         if status == Status.STALLED and weight is not None and weight <= 1.01 * least:
             yield f"The weight is held at {weight:.3g} by min_weight or soft_min_weight."
+        elif status == Status.STALLED and self.stops_at_target(problem):
+            yield 'If the noise is understated, this model fits it: try ji.Occam(rule="gcv").'
+        elif status == Status.STALLED:
+            yield "The weight had not settled, so the noise may be less than estimated."

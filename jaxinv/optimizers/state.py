@@ -92,18 +92,10 @@ class OptimizerState(Generic[Memory]):
 
 
 def report(state: OptimizerState) -> Report:
-    return Report(
-        state.iterate.params,
-        state.chi2,
-        state.solves,
-        is_exact(state.sample),
-        sum(sizes(state.problem, state.sample)),
-        state.weight,
-        state.status,
-        part_chi2=tuple(state.misfit.chi2s.tolist()),
-        noise=state.noise,
-        provisional=state.is_provisional,
-    )
+    size, figures = sum(sizes(state.problem, state.sample)), state.misfit.figures()
+    outcome = Report(state.iterate.params, state.chi2, state.solves, is_exact(state.sample), size)
+    ending = {"status": state.status, "noise": state.noise, "provisional": state.is_provisional}
+    return outcome._replace(regularization_weight=state.weight, **figures, **ending)
 
 
 def seeks_minimum(state: OptimizerState) -> bool:

@@ -81,7 +81,8 @@ class Subspace:
         gradient = weight * (self.gradient + y @ self.penalty_images[:k])
         if not k and self.gradient.any():  # It leads to the minimum for an infinite weight.
             residual, gradient = 0 * residual, self.gradient
-        products = self._products(canonical(residual), canonical(gradient))
+        size = np.abs(residual).max() or np.abs(gradient).max() or 1  # float32 could underflow.
+        products = self._products(canonical(residual / size), canonical(gradient / size))
         vector, image, penalty_image = jax.device_get(products)
         self.linearization.solves += 2 * self.linearization.product_solves
         self.has_failed = not np.isfinite(image.sum() + vector.sum() + penalty_image.sum())
@@ -119,6 +120,12 @@ class Subspace:
         """Linearized, and above their floors."""
         k, rows = self.count, np.vstack([np.ones(solutions.shape[1]), solutions])
         return np.sum(rows * (self.grams[1:, : k + 1, : k + 1] @ rows), axis=1)
+
+    def gains(self, solutions: np.ndarray) -> Weights:
+        """The share of the reweighted misfit that each solution removes."""
+        k, gram = self.count, self.grams[0]
+        change = 2 * gram[1 : k + 1, :1] + gram[1 : k + 1, 1 : k + 1] @ solutions
+        return -np.sum(solutions * change, axis=0) / gram[0, 0]
 
     def reweigh(self, y: np.ndarray) -> None:
         """Let each robust chi² take its outliers from the linearized residual at y."""

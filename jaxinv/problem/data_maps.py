@@ -18,6 +18,7 @@ DataMap = Callable[[Array], Array]
 
 class _Concatenated(eqx.Module):
     observe: Callable[[Array], PyTree]
+    entries: int = eqx.field(static=True)
 
     def __call__(self, simulated: Array) -> Array:
         return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(self.observe(simulated))])
@@ -64,7 +65,7 @@ def mapped_data(
             [values.ravel(), array_module(weights).broadcast_to(weights, like.shape).ravel()]
         )
     values, weights = (to_device(array_module(x).concatenate(x)) for x in zip(*parts, strict=True))
-    return _Concatenated(observe), values, weights
+    return _Concatenated(observe, len(shapes)), values, weights
 
 
 def source_of_each_datum(observe: DataMap, shape: tuple[int, ...]) -> Int[Array, "*data"] | None:

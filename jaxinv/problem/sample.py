@@ -7,12 +7,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, PyTree
 
 from jaxinv.forward.equations import Equations
 from jaxinv.linalg.columns import divide
 from jaxinv.linalg.operator import matmul
-from jaxinv.problem.losses import AbstractLoss, LeastSquares, robust_mean_weights, robust_spread
+from jaxinv.problem.losses import (
+    OUTLIER,
+    AbstractLoss,
+    LeastSquares,
+    robust_mean_weights,
+    robust_spread,
+)
 
 Simulated = Inexact[Array, "*frequencies receivers columns"]
 Residual = Float[Array, " residuals"]  # Imaginary parts follow the real ones.
@@ -116,8 +122,7 @@ class SketchedData(eqx.Module):
         if not self.is_robust:
             return Weighted(residual, flat(counts), flat(counts / self.count))
         # While most residuals are large, only those that stand out count as outliers.
-        least = jnp.where(self.scale < 1, self.scale / 2, 1)  # Below 1, the noise is unknown.
-        typical = jnp.maximum(spread or self._spread(squares), least)
+        typical = self._typical(spread or self._spread(squares))
         counts = jnp.broadcast_to(counts * (self.weights > 0), squares.shape)
         means = robust_mean_weights(
             squares, counts, self.observed.imag == 0, typical.astype(squares.dtype)
@@ -128,8 +133,11 @@ class SketchedData(eqx.Module):
         """This sample's entry in each field of a `Misfit`."""
         residual, floor = self.residual(simulated), self.offset / self.count
         chi2 = jnp.sum(self.weighted(residual).chi2_weights * residual**2) + floor
-        spread = self._spread(self._squares(residual)) if self.is_robust else 1
-        return jnp.array([self.losses(residual).sum(), chi2, floor, spread, self.count])
+        squares, spread, outliers = self._squares(residual), 1, 0
+        if self.is_robust:
+            spread = self._spread(squares)
+            outliers = self._counted(squares > (OUTLIER * self._typical(spread)) ** 2).sum()
+        return jnp.array([self.losses(residual).sum(), chi2, floor, spread, outliers, self.count])
 
     def _recorded(self, simulated: Simulated) -> Array:
         if self.observe is not None and self.multiplicity is not None:
@@ -154,6 +162,10 @@ class SketchedData(eqx.Module):
     def _loss_weights(self, squares: Array) -> Array:
         return self._counted(self.loss.weights(squares / self.scale.astype(squares.dtype) ** 2))
 
+    def _typical(self, spread: Array | float) -> Array:
+        # A scale below 1 is that of an unknown noise.
+        return jnp.maximum(spread, jnp.where(self.scale < 1, self.scale / 2, 1))
+
     def _spread(self, squares: Array) -> Array:
         used = jnp.broadcast_to(self.weights > 0, squares.shape)
         return robust_spread(squares, used, self.observed.imag == 0)
@@ -174,6 +186,7 @@ class Misfit(NamedTuple):
     chi2s: np.ndarray
     floors: np.ndarray  # the part of each chi² that no model can change
     spreads: np.ndarray  # robust standard deviations of the normalized residuals
+    outliers: np.ndarray  # under a robust loss, the data that lie far beyond that
     counts: np.ndarray
 
     @staticmethod
@@ -193,6 +206,11 @@ class Misfit(NamedTuple):
     def chi2(self) -> float:
         """The worst part's, since each must reach the target."""
         return float(self.chi2s.max())
+
+    def figures(self) -> dict[str, PyTree]:
+        """Those that a `Report` holds."""
+        share = float(self.outliers.sum() / self.counts.sum())
+        return {"chi2": self.chi2, "part_chi2": tuple(self.chi2s.tolist()), "outliers": share}
 
     def above_floor(self, target: float) -> tuple[float, float]:
         """The worst part's chi² and its target, both less its floor."""

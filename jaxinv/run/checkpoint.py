@@ -52,6 +52,7 @@ class Checkpoint:
             "fingerprint": self.fingerprint,
             "stage_start": snapshot.stage_start,
             "status": snapshot.report.status,
+            "outliers": snapshot.report.outliers,
             "provisional": snapshot.report.provisional,
             "state": plan.method.save(plan.stages[snapshot.stage], snapshot.state),
         }
@@ -88,6 +89,7 @@ class Checkpoint:
                 status=running["status"] and Status(running["status"]),
                 completed_data=archive.filled(None, stored["completed_data"]),
                 part_chi2=stored.get("part_chi2", ()),
+                outliers=running.get("outliers", 0.0),
                 noise=stored.get("noise"),
                 provisional=running.get("provisional", False),
             )

@@ -31,6 +31,17 @@ def notes(
         yield f"Cross-validation chose the weight, and puts the noise at {report.noise:.3g}{unit}."
     elif status == Status.STALLED:
         yield from _stall_causes(problem, history, target)
+    if report.outliers:
+        yield (
+            f"{100 * report.outliers:.2g}% of the data count as outliers. If you expect fewer, "
+            "they hold a signal that is not fitted: lower the target."
+        )
+    fewest = min(int(part.count) for part in problem.exact)
+    if len(problem.parts) > 1 and 0 < target < 1 + math.sqrt(2 / fewest):
+        yield (
+            f"A part has only {fewest} data, so even the truth may miss the target there, and "
+            "fitting it then harms the model. Consider a larger noise for that part."
+        )
     if len(report.part_chi2) > 1 and status != Status.TARGET_REACHED:
         yield f"The parts' chi² are {', '.join(f'{each:.3g}' for each in report.part_chi2)}."
     if status in (Status.STALLED, Status.MINIMUM_REACHED):

@@ -67,7 +67,7 @@ def _optimizer(state: dict[str, PyTree], problem: AbstractProblem) -> dict[str, 
     count, chi2 = int(exact.count), state["chi2"]
     floor = float(sample["offset"] if sample else exact.offset) / count
     figures = {"values": count * (chi2 - floor) / 2, "chi2s": chi2, "floors": floor}
-    figures |= {"spreads": 1.0, "counts": float(count)}
+    figures |= {"spreads": 1.0, "outliers": 0.0, "counts": float(count)}
     if memory is not None and "cg_steps" in memory:
         control = {name: memory[name] for name in ("cooling", "cg_steps")}
         memory = {"duals": None, "control": control, "radius": memory.get("radius", math.inf)}

@@ -132,8 +132,7 @@ class Adaptive(AbstractSampling[_State]):
         state = state._replace(inner=inner)
         outcome = outcome._replace(
             params=inner.iterate.params,
-            chi2=misfit.chi2,
-            part_chi2=tuple(misfit.chi2s.tolist()),
+            **misfit.figures(),
             exact=exact,
             solves=outcome.solves + solves,
             status=failure_unless_finite(before.chi2, after.chi2),

@@ -60,9 +60,7 @@ class AbstractResampling(AbstractSampling[State]):
     ) -> tuple[State, Report]:
         before, inner = self.optimizer.step_on(state.inner.replace(problem=problem), sample, target)
         # Only the misfit from before the step is independent of the sample.
-        outcome = report(inner)._replace(
-            chi2=before.chi2, part_chi2=tuple(before.misfit.chi2s.tolist()), exact=False
-        )
+        outcome = report(inner)._replace(**before.misfit.figures(), exact=False)
         if has_failed(inner.status):
             output = state.sound_output if has_failed(before.status) else state.output
             return state, outcome._replace(params=output)

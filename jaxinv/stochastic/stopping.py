@@ -127,8 +127,7 @@ def measured(
     """The misfit on an independent sample, and the report with that chi² and its cost."""
     misfit = measure(iterate, sample)
     return misfit, outcome._replace(
-        chi2=misfit.chi2,
-        part_chi2=tuple(misfit.chi2s.tolist()),
+        **misfit.figures(),
         exact=is_exact(sample),
         solves=outcome.solves + cost(problem, sample),
         status=failure_unless_finite(misfit.chi2) or outcome.status,

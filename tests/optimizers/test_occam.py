@@ -110,3 +110,34 @@ def test_occam_takes_any_pytree_in_single_precision():
         result = ji.invert(problem, {"field": survey.start, "level": 0.5}, ji.Occam())
     assert (result.converged, result.model.dtype) == (True, np.float32)
     assert survey.error(np.log(result.model)) < 0.4
+
+
+def test_what_occam_cannot_weigh_is_refused():
+    with pytest.raises(ValueError, match="curvature, which is zero here"):
+        ji.invert(BLUR.problem(noise=0.05, regularizer=jnp.sum), BLUR.start, ji.Occam())
+    halves = BLUR.data[:50], BLUR.data[50:]
+    split = ji.Problem(BLUR.forward, halves, observe=lambda d: (d[:50, 0], d[50:, 0]))
+    for problem in (split, ji.Joint([BLUR.problem()] * 2)):
+        with pytest.raises(ValueError, match="nothing weighs several kinds of data"):
+            ji.invert(problem, BLUR.start, ji.Occam())
+
+
+def test_an_entry_without_a_regularizer_gets_the_default():
+    start, penalty = {"a": BLUR.start, "b": BLUR.start}, {"a": jnp.sum}
+    problem = BLUR.problem(noise=0.05, transform=lambda p: p["a"] + p["b"], regularizer=penalty)
+    posed = ji.Occam().posed(problem, jax.tree.map(jnp.asarray, start))
+    assert posed.regularizer(start | {"b": BLUR.start + 3}) == pytest.approx(80 + 40 * 9 / 2)
+
+
+@pytest.mark.long
+def test_a_signal_in_a_few_data_is_not_taken_for_outliers(square):
+    line, (x, z) = np.linspace([0.02, 0], [0.98, 0], 17), square.grid.centers
+    forward = ji.DCResistivity(square.grid, (line[:-1], line[1:]), (line[:-1], line[1:]))
+    truth = -2 * np.exp(-300 * ((x - 0.28) ** 2 + (z - 0.03) ** 2))
+    clean, errors = np.asarray(forward(np.exp(truth))), []
+    noise = 1e-3 * clean.std()
+    for options in ({"noise": noise}, {"noise": noise, "loss": ji.Huber()}, {"loss": ji.Huber()}):
+        data = clean + noise * square.white[:16, :16]
+        problem = ji.Problem(forward, data, transform=ji.Log(), **options)
+        errors.append(np.linalg.norm(ji.invert(problem, square.start, ji.Occam()).params - truth))
+    assert max(errors) <= 2 * errors[0] < np.linalg.norm(truth)

@@ -43,10 +43,13 @@ def test_it_runs_under_every_sampling_method_and_resumes(sampling, tmp_path):
     )
 
 
-def test_a_direction_of_another_shape_is_named():
-    class Short(ji.AbstractDescent):
+@pytest.mark.parametrize(
+    ("first", "words"), [(1, r"must have shape \(12,\)"), (0, "points uphill")]
+)
+def test_a_wrong_direction_is_named(first, words):
+    class Wrong(ji.AbstractDescent):
         def direction(self, here, memory):
-            return here.gradient[1:], None
+            return here.gradient[first:], None
 
-    with pytest.raises(ValueError, match=r"Short's direction must have shape \(12,\)"):
-        ji.invert(CHAIN.problem(), CHAIN.start, Short())
+    with pytest.raises(ValueError, match=f"Wrong's direction {words}"):
+        ji.invert(CHAIN.problem(), CHAIN.start, Wrong())

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -107,6 +109,7 @@ def test_every_optimizer_ignores_outliers_and_counts_its_solves(loss, method):
     result = ji.invert(problem, chain.start, method, max_steps=2000)
     assert result.converged
     assert result.solves == tally.columns
+    assert re.search(r"[345]\.?\d?% of the data count as outliers", result.message)
     assert_close(result.model, chain.model, 0.01)
 
 
