@@ -59,7 +59,7 @@ def choose_weight(
             )
         earlier, choice = (
             choice,
-            _choice(space, probe, misfit, aims, limits, choice.weight, not last),
+            _choice(space, probe, misfit, aims, limits, choice.weight),
         )
         pairs = (earlier.step, choice.step), (earlier.trace, choice.trace)
         if count >= 4 and all(np.linalg.norm(a - b) <= rtol * np.linalg.norm(b) for a, b in pairs):
@@ -74,7 +74,6 @@ def _choice(
     aims: np.ndarray,
     limits: tuple[float, float],
     near: float,
-    is_first: bool,
 ) -> Choice:
     corners, solutions = space.minima(near)
     least, probed = corners.min() / 1e3, None
@@ -88,7 +87,7 @@ def _choice(
 
     ends = np.clip([max(corners.max() * 1e3, near, least), least], *limits)
     weights: Weights = np.geomspace(ends[0], ends[1], CANDIDATES) if ends[1] > 0 else ends
-    chi2s, candidates = space.chi2s(solutions(weights)), weights
+    chi2s = space.chi2s(solutions(weights))
     best, now = chi2s.min(axis=1), misfit.chi2s - misfit.floors
     if least > limits[0]:  # What is left at the least weight may be an error of linearization.
         aims = np.maximum(aims, best + PACE * (now - best))
@@ -105,11 +104,6 @@ def _choice(
         scores = means / np.maximum(1 - TRACE_FACTOR * trace(weights) / count, 1e-9) ** 2
         scores[-1] *= 1 - FLAT / count * len(kept)
         weight = weights[scores.argmin()]
-    if is_first and any(part.is_robust for part in space.linearization.here.sample):
-        # Where a few data carry the signal, a robust chi² may see no gain at any weight.
-        gains, own = (space.gains(solutions(each)) for each in (candidates, np.array([weight])))
-        if gains[-1] > 0.5 and own[0] < 0.01:
-            weight = candidates[(gains >= gains[-1] / 2).argmax()]
     y, explained = solutions(np.array([weight])), float(trace(np.array([weight]))[0])
     if space.gains(y)[0] > 0:  # Otherwise the signal would pass for outliers.
         space.reweigh(y[:, 0])

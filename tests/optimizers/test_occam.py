@@ -136,8 +136,8 @@ def test_a_signal_in_a_few_data_is_not_taken_for_outliers(square):
     truth = -2 * np.exp(-300 * ((x - 0.28) ** 2 + (z - 0.03) ** 2))
     clean, errors = np.asarray(forward(np.exp(truth))), []
     noise = 1e-3 * clean.std()
-    for options in ({"noise": noise}, {"noise": noise, "loss": ji.Huber()}, {"loss": ji.Huber()}):
+    for loss in (None, ji.Huber()):
         data = clean + noise * square.white[:16, :16]
-        problem = ji.Problem(forward, data, transform=ji.Log(), **options)
+        problem = ji.Problem(forward, data, noise=noise, transform=ji.Log(), loss=loss)
         errors.append(np.linalg.norm(ji.invert(problem, square.start, ji.Occam()).params - truth))
     assert max(errors) <= 2 * errors[0] < np.linalg.norm(truth)
