@@ -46,6 +46,7 @@ class Evaluation(NamedTuple):
     simulations: list[Simulation]
     residuals: list[Weighted]
     misfit: Misfit
+    matrices: dict[int, Array]  # explicit Jacobians that have taken the place of parts' fields
 
     def rescaled(self, sample: Sample) -> "Evaluation":
         """For the same mixes under other scales of the loss, which takes no solve."""
@@ -69,7 +70,7 @@ def evaluate(iterate: Iterate, sample: Sample) -> Evaluation:
         simulations.append(Simulation(prepared, fields, data, shared))
         residuals.append(residual)
         summaries.append(summary)
-    return Evaluation(iterate, sample, simulations, residuals, Misfit.of(summaries))
+    return Evaluation(iterate, sample, simulations, residuals, Misfit.of(summaries), {})
 
 
 def measure(iterate: Iterate, sample: Sample) -> Misfit:

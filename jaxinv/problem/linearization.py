@@ -14,7 +14,7 @@ from jaxinv.linalg.operator import matmul
 from jaxinv.problem.iterate import Evaluation
 from jaxinv.problem.objective import AbstractProblem, Maps
 from jaxinv.problem.sample import Residual, Sample, SketchedData, Weighted
-from jaxinv.trees import flat_size, flatten
+from jaxinv.trees import flat_size, flatten, replaced
 
 # The derivative of a part's data matrix, or the transposed Jacobian of its residuals.
 Jacobian = Derivative | Float[Array, "params residuals"]
@@ -36,25 +36,26 @@ class Linearization:
         self.problem, self.here = problem, here
         self.jacobians: list[Jacobian] = []
         self.solves = self.product_solves = 0
-        for model, sample, simulation in zip(
-            problem.maps.transforms, here.sample, here.simulations, strict=True
-        ):
+        for number, sample in enumerate(here.sample):
+            simulation, matrix = here.simulations[number], here.matrices.get(number)
+            if matrix is not None:
+                self.jacobians.append(matrix)
+                continue
             equations = simulation.prepared.equations
-            size, matrix = sample.size(equations), None
-            if route == "explicit" or equations.takes_reciprocity(
-                size, simulation.shared, products
-            ):
-                derivative = simulation.derivative(True)
-                self.solves += equations.receiver_solves(simulation.shared)
-                if route != "implicit":
-                    limit = math.inf if route == "explicit" else products
-                    matrix = _matrix(
-                        derivative, model, here.iterate.params, sample, simulation, limit
-                    )
-            else:
-                derivative = simulation.derivative(False)
-                self.product_solves += size * equations.channel_count
+            size, shared = sample.size(equations), simulation.shared
+            by_reciprocity = route == "explicit" or equations.takes_reciprocity(
+                size, shared, products
+            )
+            derivative = simulation.derivative(by_reciprocity)
+            self.solves += by_reciprocity * equations.receiver_solves(shared)
+            self.product_solves += (not by_reciprocity) * size * equations.channel_count
+            if by_reciprocity and route != "implicit":
+                point = problem.maps.transforms[number], here.iterate.params, sample, simulation
+                matrix = _matrix(derivative, *point, math.inf if route == "explicit" else products)
             self.jacobians.append(derivative if matrix is None else matrix)
+            if matrix is not None and shared:  # Trials need the room that the fields take.
+                here.matrices[number] = matrix
+                here.simulations[number] = replaced(simulation, fields=None)
 
     def sensitivity(self) -> Float[np.ndarray, " params"] | None:
         """How many deviations the data move with each parameter, if the Jacobian is explicit."""
