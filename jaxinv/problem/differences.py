@@ -1,7 +1,5 @@
 """Differences between the cells of a grid."""
 
-from collections.abc import Sequence
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +37,7 @@ class Differences(eqx.Module):
     def grid(self) -> Grid:
         return Grid(self.shape, [np.asarray(widths, float) for widths in self.widths])
 
-    def links(self, weights: Slopes | Sequence[tuple[Array, Array]]) -> list[Array]:
+    def links(self, weights: Slopes) -> list[Array]:
         """From each cell to the next, the w for which Σ w · jump² is Σ weights · slopes² / 2."""
         return [
             (ahead + shift(behind, unit_offset(axis, ahead.ndim))) * self.nearness[axis] ** 2 / 2

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxinv.linalg.stencil import along_axis
 from jaxinv.mesh.grid import Grid
 from jaxinv.problem.differences import Differences, Slopes
 from jaxinv.problem.entries import entry, fields_in
@@ -23,7 +24,7 @@ from jaxinv.problem.penalty import (
 from jaxinv.solvers.dissection import NestedDissection
 from jaxinv.solvers.multigrid import Multigrid, network_stencil
 from jaxinv.solvers.system import System
-from jaxinv.trees import as_arrays, flatten, to_device
+from jaxinv.trees import as_arrays, canonical, flatten, to_device
 from jaxinv.validation import require_broadcast, require_finite, require_positive, require_shape
 
 # Vectors whose lengths sum to a cell's |∇|: one for each of its corners, or for each face.
@@ -51,6 +52,7 @@ class Smoothness(AbstractFieldRegularizer):
     cells: Differences
     reference: Array
     length: Array | None
+    links: tuple[Array, ...]  # from each cell to the next: their face's area over their distance
 
     def __init__(
         self, grid: Grid, *, reference: ArrayLike = 0.0, length: float | None = None
@@ -59,13 +61,15 @@ class Smoothness(AbstractFieldRegularizer):
             require_positive("length", length)
         self.cells, self.reference = Differences(grid), _checked_reference(grid, reference)
         self.length = None if length is None else to_device(length, float)
+        areas = (
+            grid.volumes / along_axis(w, axis, grid.ndim) for axis, w in enumerate(grid.widths)
+        )
+        pairs = zip(areas, self.cells.nearness, strict=True)
+        self.links = tuple(to_device(area * canonical(nearness)) for area, nearness in pairs)
 
     def of_field(self, field: Array) -> Float[Array, ""]:
-        cells = self.cells
-        links = cells.links([(cells.volumes, cells.volumes)] * field.ndim)
-        squares = sum(
-            w * jump**2 for w, jump in zip(links, cells.jumps(field, self.reference), strict=True)
-        )
+        cells, jumps = self.cells, self.cells.jumps(field, self.reference)
+        squares = sum(link * jump**2 for link, jump in zip(self.links, jumps, strict=True))
         if self.length is not None:
             squares += cells.volumes * ((field - self.reference) / self.length) ** 2
         return jnp.sum(squares) / 2
