@@ -1,6 +1,7 @@
 """Spreading independent solves over devices, which may belong to several processes."""
 
 import contextlib
+import ctypes
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -92,6 +93,12 @@ def device_memory() -> float:
     with contextlib.suppress(ValueError, OSError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits)
+
+
+def release_host_memory() -> None:
+    """glibc keeps freed arrays of up to 32 MB for each thread, which would add to the next peak."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _split(mesh: Mesh, function: Callable, shared: PyTree, own: PyTree) -> PyTree:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxinv.forward.jacobian import explicit_jacobian, find_sparsity, probe_count
 from jaxinv.forward.simulation import Derivative, Simulation
-from jaxinv.linalg.devices import device_memory
+from jaxinv.linalg.devices import device_memory, release_host_memory
 from jaxinv.linalg.operator import matmul
 from jaxinv.problem.iterate import Evaluation
 from jaxinv.problem.objective import AbstractProblem, Maps
@@ -123,4 +123,5 @@ def _matrix(
     cost = sparsity.rows.size / unknowns + sparsity.params.size * mapping / work
     if max(cost, len(sparsity.first_blocks) - 1) > products / 2:
         return None
+    release_host_memory()
     return explicit_jacobian(derivative, model, params, sample.residual, simulation.data, sparsity)
