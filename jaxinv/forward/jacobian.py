@@ -43,22 +43,27 @@ def probe_count(params: PyTree) -> int:
 
 
 def find_sparsity(
-    derivative: Derivative, model: Callable[[PyTree], PyTree], params: PyTree, data_size: int
-) -> Sparsity:
+    derivative: Derivative,
+    model: Callable[[PyTree], PyTree],
+    params: PyTree,
+    data_size: int,
+    most_colours: float = np.inf,
+) -> Sparsity | None:
     """A parameter can touch only the rows that all the slices of its array through it touch.
 
+    It is None if a row has more parameters than `most_colours`, as under a network.
     A transform that knows those rows spares a program by defining `touched_rows()`.
     """
-    shapes, equations, dtype = (
-        _shapes(params),
-        derivative.prepared.equations,
-        derivative.fields.dtype,
-    )
+    shapes, equations = _shapes(params), derivative.prepared.equations
     if known := getattr(model, "touched_rows", None):
         touched = known()
     else:
-        slices = to_device(_slices(shapes))
+        slices, dtype = to_device(_slices(shapes)), derivative.fields.dtype
         touched = _touched(equations, model, params, slices, probe_count(params), dtype)
+    lengths = np.cumsum([length for shape in shapes for length in shape])
+    counts = (axis.sum(axis=0) for axis in np.split(np.asarray(touched), lengths[:-1]))
+    if np.max(sum(np.prod([next(counts) for _ in shape], 0) for shape in shapes)) > most_colours:
+        return None
     packed = np.packbits(np.asarray(touched), axis=1).tobytes()
     return _coloured(packed, shapes, touched.shape[1], max(1, BLOCK_VALUES // data_size))
 

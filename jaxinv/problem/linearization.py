@@ -108,8 +108,8 @@ def _matrix(
     unknowns, work = fields.shape[-2], fields.size * receivers
     count = flat_size(params)
     values = count * sample.observed.size * (1 + (simulation.data.dtype.kind == "c"))
-    # Two are held at a time, each in float32, and the fields need room too.
-    fits = 16 * values <= device_memory() and probe_count(params) * unknowns <= MOST_PROBED
+    room = device_memory() / (2 if products == math.inf else 4)  # The fields need some too.
+    fits = 4 * values <= room and probe_count(params) * unknowns <= MOST_PROBED
     if products == math.inf and not fits:
         raise ValueError(
             f"An explicit Jacobian of {count:,} parameters and {sample.observed.size:,} data "
@@ -117,7 +117,9 @@ def _matrix(
         )
     if products < math.inf and not (fits and work >= max(LEAST_WORK, LEAST_GAIN * values)):
         return None
-    sparsity = find_sparsity(derivative, model, params, simulation.data.size)
+    sparsity = find_sparsity(derivative, model, params, simulation.data.size, products / 2)
+    if sparsity is None:
+        return None
     # Each group of rows costs its share of a product, and a pass through the data map.
     mapping = simulation.data.size * (1 if sample.expand is None else sample.expand.shape[1])
     cost = sparsity.rows.size / unknowns + sparsity.params.size * mapping / work

@@ -133,7 +133,7 @@ class TotalVariation(AbstractFieldRegularizer):
         return to_device(np.zeros((*shape, *self.cells.shape)))
 
     def next_dual(self, old: Array, step: Array, dual: Gradients) -> Gradients:
-        """Newton's step for size · dual = gradient, projected on the unit ball."""
+        """Newton's step for size · dual = gradient, cut to `LONGEST_DUAL`."""
         (normals, sizes), change = self._normals(old), self._gradients(self.cells.slopes(step))
         dual = normals + (change - dual * _inner(normals, change)) / sizes
         return dual / jnp.sqrt(jnp.maximum(_inner(dual, dual) / LONGEST_DUAL**2, 1))

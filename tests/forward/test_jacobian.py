@@ -107,6 +107,9 @@ def test_a_matrix_is_formed_unasked_only_where_it_pays_and_fits(square, monkeypa
     assert not is_explicit(readings)
     monkeypatch.setattr(linearization, "LEAST_WORK", 0)
     assert (is_explicit(readings), is_explicit(square.problem())) == (True, False)
+    options = {"transform": lambda p: jnp.exp(p - p.mean()), "observe": jnp.diagonal}
+    monkeypatch.setattr(jacobian, "_coloured", None)  # A dense pattern would take it minutes.
+    assert not is_explicit(ji.Problem(square.forward, np.ones(30), **options))
     monkeypatch.setattr(linearization, "device_memory", lambda: 1e4)
     assert not is_explicit(readings)
     with pytest.raises(ValueError, match=r"144 parameters and 30 data does not fit"):
