@@ -72,13 +72,13 @@ def test_the_explicit_jacobian_matches_autodiff_and_needs_few_colours(name):
     problem, params, colours = CASES[name]()
     (sample,), params = problem.exact, as_arrays(params)
     here, (vector, unflatten) = evaluate(Iterate(problem, params), problem.exact), flatten(params)
+    derivative = here.simulations[0].derivative(True)
     (matrix,) = linearization.Linearization(problem, here, 0, "explicit").jacobians
 
     def residual(vector):
         return sample.residual(problem.forward(problem.model(unflatten(vector)), sample.mix))
 
     assert_close(matrix.T, jax.jit(jax.jacfwd(residual))(vector), 1e-7)
-    derivative = here.simulations[0].derivative(True)
     assert (
         jacobian.find_sparsity(derivative, problem.transform, params, 9).colours.max() + 1
         == colours
