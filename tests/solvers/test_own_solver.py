@@ -35,7 +35,7 @@ class SuperLU(ji.AbstractSolver):
 
 def solver_from(prepare=DenseLU.prepare, apply_inverse=DenseLU.apply_inverse, **options):
     methods = {"prepare": prepare, "apply_inverse": apply_inverse}
-    return type("Mine", (AbstractSolver,), methods)(**options)
+    return type("Mine", (ji.AbstractSolver,), methods)(**options)
 
 
 def dc(solver):
@@ -193,7 +193,7 @@ def test_a_wrong_solver_ends_an_inversion_with_a_status():
         ({"apply_inverse": lambda s, _, b, t: 1j * b}, TypeError, "float64 like b"),
         ({"apply_inverse": lambda s, _, b, t: np.array(b)}, TypeError, "inverse cannot be traced"),
         ({"apply_inverse": lambda s, _, b: b}, TypeError, "Mine.apply_inverse failed"),
-        ({"apply_inverse": AbstractSolver.apply_inverse}, TypeError, "Mine lacks apply_inverse"),
+        ({"apply_inverse": ji.AbstractSolver.apply_inverse}, TypeError, "Mine lacks apply_inverse"),
         ({"prepare": lambda s, matrix: lambda b: b}, TypeError, "arrays, but it holds a function"),
         ({"prepare": lambda s, matrix: matrix.entries()}, TypeError, "lists no entries"),
     ],
