@@ -85,6 +85,7 @@ def test_the_explicit_jacobian_matches_autodiff_and_needs_few_colours(name):
     )
 
 
+@pytest.mark.long
 def test_all_routes_take_the_same_step(square):
     steps = [
         ji.invert(
@@ -96,6 +97,7 @@ def test_all_routes_take_the_same_step(square):
     assert steps[0].solves == steps[1].solves
 
 
+@pytest.mark.long
 def test_a_matrix_is_formed_unasked_only_where_it_pays_and_fits(square, monkeypatch):
     def is_explicit(problem, route="auto"):
         here = evaluate(Iterate(problem, jnp.asarray(square.start)), problem.exact)

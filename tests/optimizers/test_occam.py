@@ -40,6 +40,7 @@ def test_the_result_is_the_tikhonov_solution_just_below_the_target():
     assert_close(result.params, BLUR.inverse(weight) @ BLUR.data, 2e-3)
 
 
+@pytest.mark.long
 def test_limits_and_a_given_weight_hold():
     def weights(problem=None, **limits):
         problem = problem or BLUR.problem(noise=0.05)

@@ -62,6 +62,7 @@ def test_a_pytree_of_data_and_its_subsets_match_dense_algebra(mapped):
         problem.misfit(chain.start, np.ones((24, 1)))
 
 
+@pytest.mark.long
 def test_an_interval_under_a_data_map_comes_from_each_source(mapped):
     chain, problem, by_source = mapped
     sketch, key = ji.Subset(6, replace=True), jax.random.key(3)

@@ -97,6 +97,7 @@ def test_a_cross_gradient_lets_each_field_learn_from_the_other():
     assert errors[1] < errors[0]
 
 
+@pytest.mark.long
 def test_transforms_regularizers_and_preconditioners_apply_per_entry():
     grid, bounds = ji.Grid((12,)), ji.Bounded(-1.0, 1.0)
 

@@ -114,6 +114,7 @@ def test_every_optimizer_ignores_outliers_and_counts_its_solves(loss, method):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.long
 def test_the_minimum_for_a_given_weight_is_that_of_the_objective(loss):
     chain = Chain(sources=10, receivers=8)
     options = {"loss": loss, "regularizer": lambda m: m @ m, "regularization_weight": 30.0}
@@ -129,6 +130,7 @@ def test_the_minimum_for_a_given_weight_is_that_of_the_objective(loss):
     assert objective(result.params) == pytest.approx(best.fun, rel=1e-6)
 
 
+@pytest.mark.long
 def test_a_spectrum_is_estimated_past_outliers():
     chain = Chain(True, sources=24, receivers=20)
     data = (2 - 1j) * chain.data + 1e3 * (spoiled(chain) != chain.data)

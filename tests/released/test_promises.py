@@ -65,6 +65,7 @@ def test_the_samples_of_a_release_run_unchanged(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", stored_profile.OPTIONS)
+@pytest.mark.long
 def test_a_stored_profile_resumes(name, tmp_path):
     """Commit 6474ef1 left each file after one step."""
     path = shutil.copy(ROOT / f"tests/run/format_1/profile_{name}.zip", tmp_path)

@@ -22,6 +22,7 @@ def error_against_truth(section, power=1):
     return np.mean(np.abs(errors[depth < 7]) ** power)
 
 
+@pytest.mark.long
 def test_smooth_and_blocky_sections_fit_to_the_noise(hill):
     smooth, blocky = ji.invert_ert(hill), ji.invert_ert(hill, blocky=True)
     for section in (smooth, blocky):
