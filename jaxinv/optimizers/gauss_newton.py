@@ -9,7 +9,7 @@ import equinox as eqx
 
 from jaxinv.optimizers.cooling import cooling_factor, first_weight, is_cooled
 from jaxinv.optimizers.normal_equations import cg_direction
-from jaxinv.optimizers.second_order import AbstractSecondOrder, Outcome, State, aims
+from jaxinv.optimizers.second_order import AbstractSecondOrder, State, aims
 from jaxinv.optimizers.subproblem import Subproblem
 from jaxinv.problem.linearization import Linearization
 from jaxinv.problem.objective import AbstractProblem
@@ -79,13 +79,14 @@ class GaussNewton(AbstractSecondOrder[_Control]):
         is_whole = int(direction.iterations) < limit
         return Subproblem(linearization, weight, direction, is_whole, solve if corrects else None)
 
-    def next_control(self, step: Outcome, target: float) -> tuple[_Control, bool]:
-        problem = step.after.problem
-        limit = next_limit = step.before.memory.control.cg_steps
-        is_limited = not step.subproblem.is_whole and not step.search.is_cut
-        if self.cg_steps is None and is_limited and step.gain < 0.25:
+    def next_control(
+        self, after: State[_Control], step: Subproblem, is_cut: bool, gain: float, target: float
+    ) -> tuple[_Control, bool]:
+        problem, is_slow = after.problem, gain <= self.min_progress
+        limit = next_limit = after.memory.control.cg_steps
+        if self.cg_steps is None and not step.is_whole and not is_cut and gain < 0.25:
             next_limit = min(2 * limit, MANY_CG_STEPS)
-        cooling = cooling_factor(problem, *step.after.misfit.above_floor(target), step.is_slow)
+        cooling = cooling_factor(problem, *after.misfit.above_floor(target), is_slow)
         return _Control(cooling if is_cooled(problem) else 1.0, next_limit), next_limit > limit
 
     def advice(self, problem: AbstractProblem, status: Status, last: Record) -> Iterator[str]:

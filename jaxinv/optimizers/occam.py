@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxinv.optimizers.preconditioner import physical_smoothing
-from jaxinv.optimizers.second_order import AbstractSecondOrder, Outcome, State, aims
+from jaxinv.optimizers.second_order import AbstractSecondOrder, State, aims
 from jaxinv.optimizers.subproblem import Subproblem
 from jaxinv.optimizers.subspace import Subspace
 from jaxinv.optimizers.weight_choice import PACE, choose_weight
@@ -97,8 +97,10 @@ class Occam(AbstractSecondOrder[_Control]):
     def first_control(self) -> _Control:
         return _Control()
 
-    def next_control(self, step: Outcome, target: float) -> tuple[_Control, bool]:
-        return _Control(step.subproblem.linearization.sensitivity()), False
+    def next_control(
+        self, after: State[_Control], step: Subproblem, is_cut: bool, gain: float, target: float
+    ) -> tuple[_Control, bool]:
+        return _Control(step.linearization.sensitivity()), False
 
     def sensitivity(self, state: State[_Control]) -> Float[np.ndarray, " params"]:
         """How many deviations the data move with each parameter, as the last step saw it."""

@@ -3,12 +3,11 @@
 import inspect
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeGuard
+from typing import NamedTuple, Protocol, TypeGuard, runtime_checkable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, PyTree
 
 from jaxinv.archive import filled
@@ -28,9 +27,19 @@ from jaxinv.trees import flatten, to_device
 BLOW_UP = 1e8  # times the first misfit
 
 
+@runtime_checkable
+class Transformation(Protocol):
+    """One of Optax's optimizers. Wrappers such as `optax.MultiSteps` share no type with them."""
+
+    @property
+    def init(self) -> Callable: ...
+    @property
+    def update(self) -> Callable: ...
+
+
 class _Memory(NamedTuple):
     slope: Slope
-    state: optax.OptState
+    state: PyTree
     first_chi2: float
     previous: Iterate  # the last point that had a finite misfit
     unruly: bool = False  # The last step was huge, or came after the misfit had grown.
@@ -52,7 +61,7 @@ class Optax(AbstractFirstOrder[_Memory]):
             none, so that a learning rate means what it does in a loop of your own.
     """
 
-    optimizer: optax.GradientTransformation = eqx.field(static=True)
+    optimizer: Transformation = eqx.field(static=True)
     preconditioner: Preconditioner = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -78,12 +87,8 @@ class Optax(AbstractFirstOrder[_Memory]):
         return loaded
 
     def move(self, state: _State, target: float, again: bool) -> _State:
-        problem, memory, here, weight = (
-            state.problem,
-            state.memory,
-            state.iterate,
-            state.weight or 0.0,
-        )
+        problem, memory, here = state.problem, state.memory, state.iterate
+        weight = state.weight or 0.0
         chosen = routes(problem, state.sample, self.chunk_size)
         params, inner_state, stride, trials = _update(
             self,
@@ -136,13 +141,13 @@ class Optax(AbstractFirstOrder[_Memory]):
         return self.optimizer.init(eqx.filter(state.iterate.params, eqx.is_inexact_array))
 
 
-OptimizerLike = AbstractOptimizer | optax.GradientTransformation
+OptimizerLike = AbstractOptimizer | Transformation
 
 
-def is_optax(optimizer: object) -> TypeGuard[optax.GradientTransformation]:
-    """Wrappers such as `optax.MultiSteps` have the two functions, but not the type."""
-    has_both = hasattr(optimizer, "init") and hasattr(optimizer, "update")
-    return has_both and not isinstance(optimizer, type | AbstractMethod)
+def is_optax(optimizer: object) -> TypeGuard[Transformation]:
+    return isinstance(optimizer, Transformation) and not isinstance(
+        optimizer, type | AbstractMethod
+    )
 
 
 def as_optimizer(optimizer: object) -> AbstractOptimizer:
@@ -204,9 +209,8 @@ def _update(
 
     value = (value + objective.floor).astype(origin.dtype)
     updates, inner_state = method.update(direction, inner_state, arrays, value, gradient, value_fn)
-    counts = [
-        count for _, count in optax.tree.get_all_with_path(inner_state, "num_linesearch_steps")
-    ]
+    leaves = jax.tree.leaves_with_path(inner_state)
+    counts = [leaf for path, leaf in leaves if "num_linesearch_steps" in str(path[-1:])]
     if searches and not counts:
         raise TypeError(
             "This optimizer calls value_fn, but its state holds no num_linesearch_steps, so its "

@@ -51,7 +51,7 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
     ) -> OptimizerState[Memory]: ...
 
     def rescale(self, state: OptimizerState[Memory], sample: Sample) -> OptimizerState[Memory]:
-        """`evaluate`, where only the scales of the losses have changed."""
+        """`evaluate`, where the mixes are the same, as when only the losses' scales change."""
         return self.evaluate(state, sample)
 
     def simulated(self, state: OptimizerState[Memory]) -> list[Array] | None:
@@ -95,6 +95,13 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
     ) -> tuple[OptimizerState[Memory], Report]:
         state = self.load(self.begin(problem, params), problem.exact)
         return state, report(state)
+
+    def init_from(
+        self, problem: AbstractProblem, state: OptimizerState[Memory]
+    ) -> tuple[OptimizerState[Memory], Report]:
+        """`init`, from the start's state on a problem that differs only in its data map."""
+        loaded = self._graduated(self.rescale(state.replace(problem=problem), problem.exact), True)
+        return loaded, report(loaded.replace(solves=state.solves + loaded.solves))
 
     def step(
         self, problem: AbstractProblem, state: OptimizerState[Memory], target: float, key: Key

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from abc import abstractmethod
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -13,7 +13,7 @@ from jaxinv.archive import filled
 from jaxinv.optimizers.optimizer import AbstractOptimizer
 from jaxinv.optimizers.state import OptimizerState, failure_unless_finite, seeks_minimum
 from jaxinv.optimizers.subproblem import Subproblem
-from jaxinv.optimizers.trust_region import Search, search_path
+from jaxinv.optimizers.trust_region import search_path
 from jaxinv.problem.iterate import Evaluation, cost, evaluate
 from jaxinv.problem.linearization import ROUTES
 from jaxinv.problem.penalty import Duals
@@ -41,17 +41,6 @@ class Memory(Generic[Control]):
 State = OptimizerState[Memory[Control]]
 
 
-class Outcome(NamedTuple):
-    """A step that has been taken."""
-
-    subproblem: Subproblem
-    search: Search
-    before: OptimizerState
-    after: OptimizerState
-    gain: float  # as a share of the objective, or of the misfit if the weight is being chosen
-    is_slow: bool
-
-
 class AbstractSecondOrder(AbstractOptimizer[Memory[Control]]):
     min_progress: float = eqx.field(static=True, default=0.01, kw_only=True)
     jacobian: str = eqx.field(static=True, default="auto", kw_only=True)
@@ -69,7 +58,9 @@ class AbstractSecondOrder(AbstractOptimizer[Memory[Control]]):
         """Linearize, choose the weight, and find the direction."""
 
     @abstractmethod
-    def next_control(self, step: Outcome, target: float) -> tuple[Control, bool]:
+    def next_control(
+        self, after: State[Control], step: Subproblem, is_cut: bool, gain: float, target: float
+    ) -> tuple[Control, bool]:
         """With whether it gives the next step more room than this one had."""
 
     def evaluate(self, state: State[Control], sample: Sample) -> State[Control]:
@@ -100,8 +91,7 @@ class AbstractSecondOrder(AbstractOptimizer[Memory[Control]]):
             noise=subproblem.noise,
         )
         gain = state.gain(after, 0.0 if is_chosen else weight)
-        step = Outcome(subproblem, search, state, after, gain, gain <= self.min_progress)
-        control, has_room = self.next_control(step, target)
+        control, has_room = self.next_control(after, subproblem, search.is_cut, gain, target)
 
         duals, is_final = memory.duals, subproblem.is_final
         if has_edges(problem.regularizer):
@@ -114,7 +104,7 @@ class AbstractSecondOrder(AbstractOptimizer[Memory[Control]]):
             kept=Memory(there, duals, control, search.radius), is_provisional=is_provisional
         )
         # More room deserves a few tries before the run is given up.
-        is_slow = step.is_slow and not is_provisional
+        is_slow = gain <= self.min_progress and not is_provisional
         slowness = is_slow * (0.25 if has_room or search.widens else 1)
         # A lower weight may yet free a step that this one blocks.
         if not search.accepted and not has_room and not (is_chosen and problem.regularizer):

@@ -21,7 +21,7 @@ from jaxinv.problem.iterate import Evaluation
 from jaxinv.problem.linearization import Linearization, linear_model
 from jaxinv.problem.penalty import Duals, penalty_hvp
 from jaxinv.problem.sample import SketchedData
-from jaxinv.trees import canonical, flatten, to_device
+from jaxinv.trees import flatten, to_device
 
 MOST_VALUES = 2**27  # that the images of the basis may hold
 LEAST_VECTORS = 20
@@ -82,7 +82,7 @@ class Subspace:
         if not k and self.gradient.any():  # It leads to the minimum for an infinite weight.
             residual, gradient = 0 * residual, self.gradient
         size = np.abs(residual).max() or np.abs(gradient).max() or 1  # float32 could underflow.
-        products = self._products(canonical(residual / size), canonical(gradient / size))
+        products = self._products(residual / size, gradient / size)
         vector, image, penalty_image = jax.device_get(products)
         self.linearization.solves += 2 * self.linearization.product_solves
         self.has_failed = not np.isfinite(image.sum() + vector.sum() + penalty_image.sum())

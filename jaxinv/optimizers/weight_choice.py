@@ -57,10 +57,7 @@ def choose_weight(
                 "Occam chooses the weight from the regularizer's curvature, which is zero here. "
                 "Add a quadratic term such as ji.Smoothness(grid), or use ji.GaussNewton()."
             )
-        earlier, choice = (
-            choice,
-            _choice(space, probe, misfit, aims, limits, choice.weight),
-        )
+        earlier, choice = choice, _choice(space, probe, misfit, aims, limits, choice.weight)
         pairs = (earlier.step, choice.step), (earlier.trace, choice.trace)
         if count >= 4 and all(np.linalg.norm(a - b) <= rtol * np.linalg.norm(b) for a, b in pairs):
             break

@@ -66,7 +66,8 @@ def evaluate(iterate: Iterate, sample: Sample) -> Evaluation:
             prepared = PreparedModel(equations, iterate.models[number], raises=False, keeps=False)
         else:
             prepared = iterate.prepared[number]
-        fields, data, residual, summary = _simulated(prepared, part)
+        # Unfused, the comparison is compiled once for this and for `rescaled`.
+        fields, data, residual, summary = (_simulate if shared else _simulated)(prepared, part)
         simulations.append(Simulation(prepared, fields, data, shared))
         residuals.append(residual)
         summaries.append(summary)
@@ -112,12 +113,14 @@ def _compared(sample: SketchedData, simulated: Array) -> tuple[Weighted, Array]:
     return sample.weighted(sample.residual(simulated)), sample.summary(simulated)
 
 
-@eqx.filter_jit
-def _simulated(
+def _simulate(
     prepared: PreparedModel, sample: SketchedData
 ) -> tuple[Array, Array, Weighted, Array]:
     fields, data = prepared.fields_and_data(sample.mix)
     return fields, data, *_compared(sample, data)
+
+
+_simulated = eqx.filter_jit(_simulate)
 
 
 @eqx.filter_jit

@@ -6,11 +6,10 @@ from pathlib import Path
 
 import equinox as eqx
 import jax
-import optax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxinv.optimizers.method import AbstractMethod
-from jaxinv.optimizers.optax_steps import Optax, is_optax
+from jaxinv.optimizers.optax_steps import Optax, Transformation, is_optax
 from jaxinv.optimizers.state import has_failed
 from jaxinv.problem.objective import AbstractProblem, check_params
 from jaxinv.run.checkpoint import Checkpoint
@@ -36,7 +35,7 @@ from jaxinv.validation import (
 def invert(
     problem: AbstractProblem | Sequence[AbstractProblem],
     start: PyTree,
-    method: AbstractMethod | optax.GradientTransformation,
+    method: AbstractMethod | Transformation,
     *,
     key: PRNGKeyArray | None = None,
     target: float = 1.2,
@@ -115,6 +114,8 @@ def run(
         require_instance("checkpoint", checkpoint, os.PathLike, 'a file name, such as "run.zip"')
     file = None if checkpoint is None else Checkpoint(checkpoint, plan)
     now = None if file is None else file.resume()
+    if now is not None and plan.begun:
+        plan.begun.clear()
     bar = ProgressBar(plan, progress, max_steps, max_solves)
 
     def announce(snapshot: Snapshot) -> None:

@@ -51,7 +51,8 @@ class Plan(NamedTuple):
     method: AbstractMethod
     key: PRNGKeyArray
     target: float
-    spent: int = 0  # solves that posing the problem took
+    # The first state, if posing the problem took its solves. The run takes it out, to free it.
+    begun: list[tuple[PyTree, Report]] | None = None
 
     def key_for(self, record: int) -> PRNGKeyArray:
         # An optimizer draws nothing, and a key takes a program.
@@ -59,10 +60,9 @@ class Plan(NamedTuple):
 
     def begin_stage(self, history: tuple[Record, ...], params: PyTree) -> Snapshot:
         stage, step = (history[-1].stage + 1, history[-1].step) if history else (0, 0)
-        key = self.key_for(len(history))
-        state, report = self._call("init", self.stages[stage], params, key)
-        counted = report._replace(solves=report.solves + self.spent * (not history))
-        return Snapshot(_extended(history, counted, step, stage), params, state, report)
+        problem, key = self.stages[stage], self.key_for(len(history))
+        state, report = self.begun.pop() if self.begun else self._call("init", problem, params, key)
+        return Snapshot(_extended(history, report, step, stage), params, state, report)
 
     def step(self, now: Snapshot) -> Snapshot:
         key = self.key_for(len(now.history))

@@ -16,7 +16,6 @@ from jaxinv.physics.ert.errors import reading_errors
 from jaxinv.physics.ert.geometric_factor import four_point
 from jaxinv.physics.ert.model import ERT
 from jaxinv.physics.ert.survey import ERTSurvey
-from jaxinv.problem.iterate import Iterate, cost, evaluate
 from jaxinv.problem.losses import StudentT
 from jaxinv.problem.problem import Problem
 from jaxinv.problem.regularizers import Smoothness, TotalVariation
@@ -100,10 +99,11 @@ def invert_ert(
 
         # Geometric factors from this mesh cancel most of its error.
         problem, start = posed(survey.geometric_factor[used]), to_device(np.full(grid.shape, level))
-        (uniform,) = evaluate(Iterate(problem, start), problem.exact).simulated
-        problem = posed(np.exp(level) / four_point(np.pad(uniform, (0, 1)), readings))
+        state = method.evaluate(method.begin(problem, start), problem.exact)
+        uniform = np.pad(method.simulated(state)[0], (0, 1))
+        problem = posed(np.exp(level) / four_point(uniform, readings))
         plan = checked_plan(problem, start, method, None, target)
-        plan = plan._replace(spent=cost(problem, problem.exact))
+        plan, state = plan._replace(begun=[method.init_from(problem, state)]), None
         result, state = run(plan, max_steps, max_solves, progress, callback, checkpoint)
         sensitivities = method.sensitivity(state)
 

@@ -1,6 +1,7 @@
 """The cells that a profile is inverted for, and the readings that it is fitted to."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -39,6 +40,7 @@ class LogReadings(eqx.Module):
     factors: np.ndarray | Array
     observed: np.ndarray | Array
 
+    @jax.jit  # Four programs hold it, and so trace it only once.
     def __call__(self, potentials: Array) -> Float[Array, " readings"]:
         least = LEAST_RATIO * self.observed
         predicted = self.factors * four_point(jnp.pad(potentials, (0, 1)), self.readings)
