@@ -23,14 +23,12 @@ def hill_profile(key: PRNGKeyArray) -> ERTSurvey:
     seeds the noise.
     """
     x = 2.0 * np.arange(28)
-    electrodes = np.column_stack(
-        [x, (50 + 4 * np.exp(-(((x - 30) / 12) ** 2)) - 0.03 * x).round(2)]
-    )
-    arrays = [(1, 0, n + 1, n + 2) for n in range(1, 7)] + [
-        (0, 3 * a, a, 2 * a) for a in range(1, 9)
-    ]
+    z = 50 + 4 * np.exp(-(((x - 30) / 12) ** 2)) - 0.03 * x
+    electrodes = np.column_stack([x, z.round(2)])
+    dipole_dipole = [(1, 0, n + 1, n + 2) for n in range(1, 7)]
+    wenner = [(0, 3 * a, a, 2 * a) for a in range(1, 9)]
     readings = np.array(
-        [np.add(array, first) for array in arrays for first in range(28 - max(array))]
+        [np.add(row, first) for row in dipole_dipole + wenner for first in range(28 - max(row))]
     )
     mesh = ProfileMesh(electrodes, refinement=4)
     across, depth = mesh.grid.centers

@@ -151,9 +151,7 @@ def _simulated(
     start: HostArray,
     velocity: np.ndarray,
 ) -> WaveExample:
-    truth, params = (
-        squared_slowness(velocity),
-        transform.inverse(squared_slowness(np.asarray(start))),
-    )
+    truth = squared_slowness(velocity)
+    params = transform.inverse(squared_slowness(np.asarray(start)))
     data = np.stack([forward(truth) for forward in forwards])
     return WaveExample(forwards, data, transform, params, truth, forwards[0].grid)

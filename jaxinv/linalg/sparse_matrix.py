@@ -81,7 +81,13 @@ class SparseMatrix(AbstractMatrix):
             )
         require_finite("values", values)
         if symmetric and not is_traced(values):
-            _require_symmetric(self.sparsity, np.asarray(values, self.values.dtype))
+            # Refinement makes up for what rounding in the assembly leaves.
+            rtol = np.finfo(self.dtype).eps ** 0.5
+            if found := _asymmetry(self.sparsity, np.asarray(values, self.dtype), rtol):
+                raise ValueError(
+                    f"symmetric=True, but {found}. Give the entries of both triangles, or pass "
+                    "symmetric=False, as a Hermitian matrix needs too."
+                )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -148,15 +154,6 @@ def _checked_indices(name: str, indices: HostArray, size: int) -> np.ndarray:
         )
     require(name, indices, lambda i: (i >= 0) & (i < size), f"lie between 0 and {size - 1}")
     return np.array(indices, np.int32)  # A copy, which the caller cannot change.
-
-
-def _require_symmetric(sparsity: Sparsity, values: np.ndarray) -> None:
-    # Refinement makes up for what rounding in the assembly leaves.
-    if found := _asymmetry(sparsity, values, np.finfo(values.dtype).eps ** 0.5):
-        raise ValueError(
-            f"symmetric=True, but {found}. Give the entries of both triangles, or pass "
-            "symmetric=False, as a Hermitian matrix needs too."
-        )
 
 
 def _asymmetry(sparsity: Sparsity, values: np.ndarray, rtol: float | np.floating) -> str | None:

@@ -17,8 +17,7 @@ from jaxinv.mesh.grid import Grid, require_grid
 from jaxinv.mesh.interpolation import interpolation_matrix
 from jaxinv.physics.conductivity import check_conductivity, guard_conductivity
 from jaxinv.solvers.cg import CG
-from jaxinv.solvers.default import DirectIfFaster
-from jaxinv.solvers.dissection import NestedDissection
+from jaxinv.solvers.default import default_solver
 from jaxinv.solvers.multigrid import Multigrid
 from jaxinv.validation import HostArray
 
@@ -65,10 +64,8 @@ class DCResistivity(AbstractForwardModel[Grid]):
             if np.shape(receivers)[0] == 1:
                 raise ValueError("One point receiver records only zeros. Add more, or pass (m, n).")
             sensors = SparseProbes(points, centered=True, per_probe=corners)
-        if solver is None and grid.ndim == 2:
-            solver = NestedDissection()
-        elif solver is None:
-            solver = DirectIfFaster(CG(preconditioner=Multigrid()), MOST_DIRECT_WORK)
+        if solver is None:
+            solver = default_solver(grid.ndim, CG(preconditioner=Multigrid()), MOST_DIRECT_WORK)
         dipoles = SparseProbes(_dipoles("sources", grid, sources), per_probe=2 * corners)
         matrix = _GroundedMatrix(grid)
         self.equations = Equations(matrix, dipoles, sensors, solver, reciprocity, devices)

@@ -96,19 +96,13 @@ class Comparison:
         axes = list(np.array(axes, object).ravel())[: len(panels)]
         for ax, (field, label) in zip(axes, panels.items(), strict=False):
             for index, (name, runs) in enumerate(self.runs.items()):
-                style = {
-                    "color": f"C{index}",
-                    "ls": "-" if index < 10 else "--",
-                    "lw": 1.2,
-                    "ms": 4,
-                }
+                style = {"color": f"C{index}", "ls": "-" if index < 10 else "--"}
                 for run in runs:
                     spent = np.array(run.solves) > 0  # A log axis has no place for the rest.
                     x, y = np.array(run.solves)[spent], np.array(getattr(run, field))[spent]
                     legend = name if run is runs[0] else None
-                    ax.plot(
-                        x, y, marker="o", markevery=[-1] if len(x) else None, label=legend, **style
-                    )
+                    end = [-1] if len(x) else None
+                    ax.plot(x, y, marker="o", ms=4, markevery=end, lw=1.2, label=legend, **style)
             ax.set(xlabel="solves", ylabel=label, xscale="log")
         axes[0].set_yscale("log")
         if first.result.target > 0:
@@ -147,20 +141,18 @@ def compare(
     if "checkpoint" in options:
         raise ValueError("A checkpoint holds one run. Call ji.invert with a file for each.")
     found: dict[str, list[Run]] = {}
-    bar = new_bar(progress)
     try:
-        for name, method in methods.items():
-            for number, key in enumerate(keys, start=1):
-                bar.set_description_str(f"{name}, run {number}/{runs}")
-                run = _run(problem, start, method, model_error, key=key, **options)  # pyright: ignore[reportArgumentType]
-                found.setdefault(name, []).append(run)
-                bar.n = sum(map(len, found.values())) / (runs * len(methods))
+        with new_bar(progress) as bar:
+            for name, method in methods.items():
+                for number, key in enumerate(keys, start=1):
+                    bar.set_description_str(f"{name}, run {number}/{runs}")
+                    run = _run(problem, start, method, model_error, key=key, **options)  # pyright: ignore[reportArgumentType]
+                    found.setdefault(name, []).append(run)
+                    bar.n = sum(map(len, found.values())) / (runs * len(methods))
     except KeyboardInterrupt:
         if not found:
             raise
         warn("The comparison was stopped, and holds its whole runs.", RuntimeWarning)
-    finally:
-        bar.close()
     return Comparison(found)
 
 

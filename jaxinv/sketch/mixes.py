@@ -9,7 +9,7 @@ import jax
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from jaxinv.trees import replaced
-from jaxinv.validation import require_count, require_key
+from jaxinv.validation import require_count, require_instance, require_key
 
 
 class AbstractSketch(eqx.Module):
@@ -59,5 +59,4 @@ class Rademacher(AbstractSketch):
 
 
 def require_sketch(sketch: object) -> None:
-    if not isinstance(sketch, AbstractSketch):
-        raise TypeError(f"sketch must be a sketch such as ji.Rademacher(8), but it is {sketch!r}.")
+    require_instance("sketch", sketch, AbstractSketch, "a sketch such as ji.Rademacher(8)")

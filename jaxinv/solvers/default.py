@@ -1,4 +1,4 @@
-"""The default solver of 3-D physics."""
+"""The default solver of physics on a grid."""
 
 import dataclasses
 
@@ -18,6 +18,10 @@ from jaxinv.solvers.solver import AbstractSolver, Solution
 
 # A line search holds the factors of up to three models, and the fields need room too.
 MEMORY_SHARE = 0.2
+
+
+def default_solver(ndim: int, iterative: AbstractSolver, most_work: float) -> AbstractSolver:
+    return NestedDissection() if ndim == 2 else DirectIfFaster(iterative, most_work)
 
 
 class DirectIfFaster(NestedDissection):

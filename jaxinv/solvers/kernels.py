@@ -137,19 +137,17 @@ def _output_types(*_: ShapedArray, outputs: tuple[ShapedArray, ...], **__: objec
     return outputs
 
 
-def _lowering(on_cpu: bool) -> Callable:
-    def lower(
-        context: mlir.LoweringRuleContext,
-        *values: object,
-        native: Callable,
-        portable: Callable,
-        outputs: tuple[ShapedArray, ...],
-    ) -> object:
-        # An exported program must run where jaxinv is not installed.
-        is_native = on_cpu and not context.module_context.lowering_parameters.for_export
-        return mlir.lower_fun(native if is_native else portable)(context, *values)
-
-    return lower
+def _lower(
+    context: mlir.LoweringRuleContext,
+    *values: object,
+    on_cpu: bool,
+    native: Callable,
+    portable: Callable,
+    outputs: tuple[ShapedArray, ...],
+) -> Sequence:
+    # An exported program must run where jaxinv is not installed.
+    is_native = on_cpu and not context.module_context.lowering_parameters.for_export
+    return mlir.lower_fun(native if is_native else portable)(context, *values)
 
 
 def _batch(
@@ -171,6 +169,6 @@ _by_device = Primitive("jaxinv_by_device")
 _by_device.multiple_results = True
 _by_device.def_impl(_evaluate)
 _by_device.def_abstract_eval(_output_types)
-mlir.register_lowering(_by_device, _lowering(on_cpu=False))
-mlir.register_lowering(_by_device, _lowering(on_cpu=True), platform="cpu")
+mlir.register_lowering(_by_device, functools.partial(_lower, on_cpu=False))
+mlir.register_lowering(_by_device, functools.partial(_lower, on_cpu=True), platform="cpu")
 batching.fancy_primitive_batchers[_by_device] = _batch

@@ -3,8 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,8 @@ from jaxinv.solvers import kernels
 from jaxinv.solvers.solver import AbstractPreconditioner
 
 Coordinates = tuple[tuple[float, ...], ...]
+# Per axis, the conductance from each node to the next (zero for the last); and that to ground.
+Network = tuple[list[Array], Array]
 
 COARSEST_NODES = 160
 
@@ -56,13 +57,9 @@ def kernel_attributes(stencil: Stencil) -> dict[str, np.ndarray]:
     return {"stencil": stencil.layout(), "aggregates": np.array(words, np.int32)}
 
 
-class _Network(NamedTuple):
-    links: list[Array]  # per axis: the conductance from each node to the next; zero for the last
-    leak: Array  # the conductance from each node to ground
-    coordinates: list[np.ndarray]
-
-
-def network_stencil(links: list[Array], leak: Array, coordinates: list[np.ndarray]) -> Stencil:
+def network_stencil(
+    links: list[Array], leak: Array, coordinates: Sequence[Sequence[float] | np.ndarray]
+) -> Stencil:
     """Kirchhoff's matrix for conductances to the next node along each axis, and to ground."""
     offsets = [unit_offset(axis, leak.ndim) for axis in range(leak.ndim)]
     pairs = list(zip(offsets, links, strict=True))
@@ -71,7 +68,7 @@ def network_stencil(links: list[Array], leak: Array, coordinates: list[np.ndarra
     return Stencil(coefficients, symmetric=True, coordinates=coordinates)
 
 
-def _as_network(stencil: Stencil, scale: Array) -> _Network:
+def _as_network(stencil: Stencil, scale: Array) -> Network:
     """The symmetric part of stencil / scale, with diagonal couplings lumped onto nearby edges."""
     ndim = len(stencil.shape)
     links = [jnp.zeros(stencil.shape, jnp.float32)] * ndim
@@ -89,8 +86,7 @@ def _as_network(stencil: Stencil, scale: Array) -> _Network:
             links[axis] = links[axis] + share
     # Row sums cancel, so they are taken before rounding.
     leak = stencil(jnp.full(stencil.shape, 1 / scale)).astype(jnp.float32)
-    coordinates = [np.asarray(axis) for axis in stencil.coordinates]
-    return _Network([link.clip(min=0) for link in links], leak.clip(min=0), coordinates)
+    return [link.clip(min=0) for link in links], leak.clip(min=0)
 
 
 @functools.lru_cache(maxsize=64)
@@ -146,30 +142,29 @@ def _is_regular(firsts: np.ndarray, count: int) -> bool:
     return np.array_equal(firsts, np.arange(0, count, 2))
 
 
-def _coarse_axis(fine: np.ndarray, firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each aggregate's last node, its position, and the factor on its link to the next."""
-    lasts = np.append(firsts[1:], len(fine)) - 1
-    positions = (fine[firsts] + fine[lasts]) / 2
-    # A link between aggregates is longer than the fine links that it sums, so it conducts less.
-    shortening = np.append(np.diff(fine)[lasts[:-1]] / np.diff(positions), 0)
-    return lasts, positions, shortening.astype(np.float32)
+def _coarse_axes(grid: Coordinates) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Per axis: each aggregate's last node, its position, and the factor on its onward link."""
+    for fine, firsts in zip(map(np.array, grid), _aggregates(grid), strict=True):
+        lasts = np.append(firsts[1:], len(fine)) - 1
+        positions = (fine[firsts] + fine[lasts]) / 2
+        # A link between aggregates is longer than the fine links that it sums, so it conducts less.
+        shortening = np.append(np.diff(fine)[lasts[:-1]] / np.diff(positions), 0)
+        yield lasts, positions, shortening.astype(np.float32)
 
 
 def _level_coordinates(coordinates: Coordinates) -> list[Coordinates]:
     if math.prod(map(len, coordinates)) <= COARSEST_NODES:
         return [coordinates]
-    axes = map(_coarse_axis, map(np.array, coordinates), _aggregates(coordinates))
-    return [coordinates, *_level_coordinates(tuple(tuple(axis[1].tolist()) for axis in axes))]
+    coarse = tuple(tuple(positions.tolist()) for _, positions, _ in _coarse_axes(coordinates))
+    return [coordinates, *_level_coordinates(coarse)]
 
 
-def _coarsen(network: _Network, aggregates: tuple[np.ndarray, ...]) -> _Network:
-    links, coordinates = [], []
-    for axis, (firsts, fine) in enumerate(zip(aggregates, network.coordinates, strict=True)):
-        lasts, positions, shortening = _coarse_axis(fine, firsts)
-        crossing = _restrict(network.links[axis].take(lasts, axis), aggregates, skip=axis)
-        links.append(crossing * along_axis(shortening, axis, crossing.ndim))
-        coordinates.append(positions)
-    return _Network(links, _restrict(network.leak, aggregates), coordinates)
+def _coarsen(links: list[Array], leak: Array, grid: Coordinates) -> Network:
+    aggregates, coarse_links = _aggregates(grid), []
+    for axis, (lasts, _, shortening) in enumerate(_coarse_axes(grid)):
+        crossing = _restrict(links[axis].take(lasts, axis), aggregates, skip=axis)
+        coarse_links.append(crossing * along_axis(shortening, axis, crossing.ndim))
+    return coarse_links, _restrict(leak, aggregates)
 
 
 class VCycle(AbstractOperator):
@@ -223,18 +218,13 @@ def _build_by_kernel(stencil: Stencil) -> VCycle:
     offsets = sorted([(0,) * ndim, *(unit_offset(axis, ndim) for axis in range(ndim))])
     shapes = [tuple(map(len, grid)) for grid in grids for _ in offsets]
     shapes.append((math.prod(shapes[-1]),) * 2)
-    shortening = [
-        factor
-        for grid in grids[:-1]
-        for axis in map(_coarse_axis, map(np.array, grid), _aggregates(grid))
-        for factor in axis[2]
-    ]
+    shortening = [factors for grid in grids[:-1] for *_, factors in _coarse_axes(grid)]
     results = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes]
     *arrays, inverse, scale = kernels.call(
         "coarsen",
         [*results, jax.ShapeDtypeStruct((), stencil.dtype)],
         *stencil.coefficients.values(),
-        shortening=np.array(shortening, np.float32),
+        shortening=np.fromiter(itertools.chain(*shortening), np.float32),
         **kernel_attributes(stencil),
     )
     levels = (
@@ -246,13 +236,13 @@ def _build_by_kernel(stencil: Stencil) -> VCycle:
 
 def _build_cycle(stencil: Stencil) -> VCycle:
     scale = jnp.abs(stencil.coefficients[(0,) * len(stencil.shape)]).mean()
-    network = _as_network(stencil, scale)
-    levels = [network_stencil(*network)]
-    while network.leak.size > COARSEST_NODES:
-        network = _coarsen(network, _aggregates(levels[-1].coordinates))
-        levels.append(network_stencil(*network))
+    links, leak = _as_network(stencil, scale)
+    levels = [network_stencil(links, leak, stencil.coordinates)]
+    for fine, coarse in itertools.pairwise(_level_coordinates(stencil.coordinates)):
+        links, leak = _coarsen(links, leak, fine)
+        levels.append(network_stencil(links, leak, coarse))
 
-    matrix = levels[-1].apply(jnp.eye(network.leak.size, dtype=jnp.float32))
+    matrix = levels[-1].apply(jnp.eye(leak.size, dtype=jnp.float32))
     # A nearly singular network must stay positive definite after rounding.
     inverse = _invert_definite(matrix + jnp.diag(1e-6 * jnp.diag(matrix)))
     return VCycle(tuple(levels), (inverse + inverse.T) / 2, scale)

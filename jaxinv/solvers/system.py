@@ -25,7 +25,7 @@ from jaxinv.solvers.failure import plain_failures
 from jaxinv.solvers.gmres import GMRES
 from jaxinv.solvers.solver import AbstractSolver, Solution
 from jaxinv.trees import replaced, to_device
-from jaxinv.validation import require_array, require_finite
+from jaxinv.validation import require_array, require_finite, require_instance
 
 
 def solve(matvec: LinearMapLike, b: ArrayLike, *, solver: AbstractSolver | None = None) -> Solution:
@@ -75,8 +75,9 @@ class System(eqx.Module):
         copies: int = 1,
     ) -> None:
         """`copies` is the number of such systems that a device will hold together."""
-        self.operator, self.device_mesh = as_operator(matvec, size, dtype), mesh
-        matrix, solver = self.operator, require_solver(solver)
+        require_solver(solver)
+        matrix = as_operator(matvec, size, dtype)
+        self.operator, self.device_mesh = matrix, mesh
         if solver.keeps_real() and isinstance(matrix, AbstractMatrix) and matrix.dtype.kind != "c":
             dtype = jnp.finfo(dtype).dtype
         self.dtype = jnp.dtype(dtype)
@@ -132,10 +133,8 @@ class System(eqx.Module):
         return value, tuple(report)
 
 
-def require_solver(solver: object) -> AbstractSolver:
-    if not isinstance(solver, AbstractSolver):
-        raise TypeError(f"solver must be a solver such as ji.CG(), but it is {solver!r}.")
-    return solver
+def require_solver(solver: object) -> None:
+    require_instance("solver", solver, AbstractSolver, "a solver such as ji.CG()")
 
 
 def _constant(tree: PyTree) -> PyTree:

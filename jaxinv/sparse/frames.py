@@ -63,13 +63,7 @@ class DCT(AbstractFrame):
     takes_complex: ClassVar[bool] = True
 
     def analyze(self, image: ArrayLike) -> Array:
-        image = self.checked("image", image)
-        if jnp.iscomplexobj(image):
-            return self.analyze(image.real) + 1j * self.analyze(image.imag)
-        return jax.scipy.fft.dctn(image, norm="ortho")
+        return jax.scipy.fft.dctn(self.checked("image", image), norm="ortho")
 
     def synthesize(self, coefficients: ArrayLike) -> Array:
-        coefficients = self.checked("coefficients", coefficients)
-        if jnp.iscomplexobj(coefficients):
-            return self.synthesize(coefficients.real) + 1j * self.synthesize(coefficients.imag)
-        return jax.scipy.fft.idctn(coefficients, norm="ortho")
+        return jax.scipy.fft.idctn(self.checked("coefficients", coefficients), norm="ortho")

@@ -20,8 +20,7 @@ from jaxinv.mesh.interpolation import checked_positions
 from jaxinv.physics.acoustic.mesh import PROBE_POINTS, Axis, node_probes, padded_axes, point_probes
 from jaxinv.physics.acoustic.velocity import check_squared_slowness
 from jaxinv.solvers.bicgstab import BiCGStab
-from jaxinv.solvers.default import DirectIfFaster
-from jaxinv.solvers.dissection import NestedDissection
+from jaxinv.solvers.default import default_solver
 from jaxinv.solvers.shifted_laplacian import ShiftedLaplacian
 from jaxinv.trees import canonical, to_device
 from jaxinv.validation import (
@@ -93,11 +92,9 @@ class Helmholtz(AbstractForwardModel[Grid]):
         if layer is None:
             layer = 20 if boundary == "attenuation" else 12
         require_count("layer", layer)
-        if solver is None and grid.ndim == 2:
-            solver = NestedDissection()
-        elif solver is None:
+        if solver is None:
             iterative = BiCGStab(preconditioner=ShiftedLaplacian(), max_steps=2000)
-            solver = DirectIfFaster(iterative, MOST_DIRECT_WORK)
+            solver = default_solver(grid.ndim, iterative, MOST_DIRECT_WORK)
 
         axes = padded_axes(grid, boundary, layer, free_surface)
         sources = _submerged("sources", grid, sources, free_surface)
