@@ -52,6 +52,7 @@ from .sketch.mixes import Gaussian as Gaussian
 from .sketch.mixes import Rademacher as Rademacher
 from .sketch.subsets import Subset as Subset
 from .sketch.svd import TruncatedSVD as TruncatedSVD
+from .sketch.two_sided import TwoSided as TwoSided
 from .solvers.bicgstab import BiCGStab as BiCGStab
 from .solvers.cg import CG as CG
 from .solvers.custom import SystemMatrix as SystemMatrix
@@ -68,6 +69,7 @@ from .status import Status as Status
 from .stochastic.adaptive import Adaptive as Adaptive
 from .stochastic.adaptive import AdaptiveGaussNewton as AdaptiveGaussNewton
 from .stochastic.coupled import Coupled as Coupled
+from .stochastic.importance import ImportanceSampling as ImportanceSampling
 from .stochastic.intervals import OptimalityGap as OptimalityGap
 from .stochastic.intervals import misfit_interval as misfit_interval
 from .stochastic.intervals import optimality_gap as optimality_gap
@@ -75,6 +77,7 @@ from .stochastic.kaczmarz import Kaczmarz as Kaczmarz
 from .stochastic.sa import SA as SA
 from .stochastic.saa import SAA as SAA
 from .stochastic.stopping import StoppingTest as StoppingTest
+from .stochastic.svrg import SVRG as SVRG
 from .workflows.ert import invert_ert as invert_ert
 from .workflows.migration import migrate as migrate
 from .workflows.section import Section as Section

@@ -5,7 +5,8 @@ import sys
 import pytest
 from helpers import ROOT
 
-SCRIPTS = [path for path in sorted(ROOT.glob("experiments/*.py")) if path.stem != "common"]
+SHARED = "common", "surveys"
+SCRIPTS = [path for path in sorted(ROOT.glob("experiments/*.py")) if path.stem not in SHARED]
 
 # What even the tiny version must show. A model error of 1 is the starting model's.
 FINDINGS = {
@@ -13,6 +14,8 @@ FINDINGS = {
     "bregman": lambda errors: errors["5 blocks: weighted"] < 0.8 * errors["5 blocks: plain"],
     "bregman_large": lambda rows: rows[1]["error"] < 0.8 * rows[0]["error"],
     "dc_3d": lambda run: run["model error"] < 0.9,
+    "default_route": lambda rows: rows[0]["default"]["solves"] == rows[0]["GaussNewton"]["solves"],
+    "large_survey": lambda rows: all(row["at the target"] for row in rows),
     "marmousi_frequencies": lambda rows: rows[-1]["model error"] < 0.99,
     "migration": lambda rows: rows[0]["plain Bregman"] < rows[0]["plain migration"],
     "misfit_intervals": lambda found: (
@@ -31,6 +34,7 @@ FINDINGS = {
         rows["DC: outliers, Student's t"]["error"] < 2 * rows["DC: Gauss-Newton"]["error"]
         and rows["halves: joint"]["error"] < rows["halves: waves"]["error"]
     ),
+    "survey_growth": lambda rows: all(row["at the target"] for row in rows),
     "work_tables": lambda tables: all(
         adaptive["solves"] < exact["solves"] / 10 and adaptive["model_error"] < 0.95
         for exact, adaptive in tables.values()

@@ -82,6 +82,14 @@ def test_a_regularized_adaptive_run_compiles_few_programs(optimizer):
     assert len(names) <= 20, names
 
 
+@pytest.mark.long
+def test_a_two_sided_run_compiles_few_programs():
+    jax.clear_caches()
+    with compilations() as names:
+        assert resistivity(0, ji.Adaptive(ji.TwoSided(ji.Gaussian(8)))).steps > 1
+    assert len(names) <= 20, names
+
+
 def test_the_demo_compiles_few_programs():
     jax.clear_caches()
     with compilations() as names:

@@ -78,6 +78,17 @@ class PreparedModel(eqx.Module):
 
         return equations.combine(equations.over_channels(stream, self.systems))
 
+    def receiver_fields(self, mix: Array) -> Array:
+        """A⁻ᵀ Pᵀ V, for a mix V of the receivers, or one for each channel."""
+        equations = self.equations
+        if equations.channels is not None:
+            mix = jnp.broadcast_to(mix, (equations.channel_count, *mix.shape[-2:]))
+
+        def solve(system: System, mix: Array) -> Array:
+            return system.solve(equations.receivers.spread(mix), transposed=True).value
+
+        return equations.over_channels(solve, self.systems, mix)
+
     def simulate(self, mix: Array | None) -> "Simulation":
         """The data, together with the fields that their derivative needs."""
         return Simulation(self, *self.fields_and_data(mix), self.equations.shares_fields(mix))

@@ -59,6 +59,7 @@ def read_result(path: str | Path, *, like: PyTree = None) -> Result | LinearResu
         rest = stored_history(stored), stored["target"], stored["completed_data"]
         chi2s = stored.get("part_chi2", (rest[0][-1].chi2,))
         rest = *rest, stored.get("notes", ()), chi2s, stored.get("noise")
+        rest = *rest, stored.get("method", ""), stored.get("reason", "")
         if "section" in stored:
             survey, result = ERTSurvey(**stored["survey"]), Result(model, params, status, *rest)
             return Section(**stored["section"], survey=survey, result=result)

@@ -43,14 +43,20 @@ class AbstractFirstOrder(AbstractOptimizer[Memory]):
     def slope(
         self, problem: AbstractProblem, iterate: Iterate, sample: Sample
     ) -> tuple[Misfit, Slope]:
-        """The misfit is NaN if any solve failed, an adjoint one included."""
-        chosen = routes(problem, sample, self.chunk_size)
-        summaries, gradient = misfit_slope(
-            problem.maps, iterate.params, iterate.prepared, sample, chosen
-        )
-        equations = [part.forward.equations for part in problem.parts]
-        solves = sum(map(gradient_solves, equations, sample, chosen))
-        return Misfit.of(summaries), Slope(gradient, solves)
+        return slope_at(problem, iterate, sample, self.chunk_size)
+
+
+def slope_at(
+    problem: AbstractProblem, iterate: Iterate, sample: Sample, chunk_size: int = 64
+) -> tuple[Misfit, Slope]:
+    """The misfit is NaN if any solve failed, an adjoint one included."""
+    chosen = routes(problem, sample, chunk_size)
+    summaries, gradient = misfit_slope(
+        problem.maps, iterate.params, iterate.prepared, sample, chosen
+    )
+    equations = [part.forward.equations for part in problem.parts]
+    solves = sum(map(gradient_solves, equations, sample, chosen))
+    return Misfit.of(summaries), Slope(gradient, solves)
 
 
 @eqx.filter_jit

@@ -65,8 +65,8 @@ class GaussNewton(AbstractSecondOrder[_Control]):
         linearization = Linearization(problem, memory.here, 2 * limit, self.jacobian)
         # Edges go on forming at a constant misfit, so there the weight alone regularizes.
         aim = 0 if has_edges(problem.regularizer) else AIM
-        settings = state.preconditioning, memory.duals, aims(state, target, aim), self.cg_rtol
-        cg = functools.partial(cg_direction, linearization, *settings)
+        settings = memory.duals, aims(linearization, target, aim), self.cg_rtol
+        cg = functools.partial(cg_direction, linearization, state.preconditioning, *settings)
         weight = (state.weight or 0.0) * cooling
         if is_cooled(problem) and state.weight is None:
             probe = cg(0.0, 1, memory.here, math.inf)

@@ -43,6 +43,7 @@ def cg_direction(
     radius: float,
 ) -> Direction:
     """From `start`, which in a second-order correction is not where the Jacobian was taken."""
+    start = linearization.modelled if start is linearization.here else linearization.seen(start)
     direction = gauss_newton_direction(
         linearization.problem.maps,
         linearization.here.iterate.params,

@@ -109,14 +109,15 @@ class Occam(AbstractSecondOrder[_Control]):
         return np.asarray(known)
 
     def subproblem(self, state: State[_Control], target: float) -> Subproblem:
-        problem, memory, misfit = state.problem, state.memory, state.misfit
+        problem, memory = state.problem, state.memory
         linearization = Linearization(problem, memory.here, 2 * self.max_vectors, self.jacobian)
         settings = linearization, state.preconditioning, memory.duals, self.max_vectors
         space, probe = Subspace(*settings), None
+        misfit = linearization.modelled.misfit
         pace, rtol = (BLOCKY_PACE, BLOCKY_RTOL) if has_edges(problem.regularizer) else (PACE, RTOL)
         wanted = pace * (misfit.chi2s - misfit.floors)
         if self.stops_at_target(problem):
-            wanted = np.maximum(wanted, aims(state, target, AIM))
+            wanted = np.maximum(wanted, aims(linearization, target, AIM))
         else:
             probe = Subspace(*settings, is_probe=True)
         floor = max(min(self.soft_min_weight, self.max_weight), self.min_weight)

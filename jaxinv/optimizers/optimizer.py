@@ -15,11 +15,14 @@ from jaxinv.optimizers.preconditioner import Preconditioner, Preconditioning
 from jaxinv.optimizers.state import Memory, OptimizerState, has_failed, report, seeks_minimum
 from jaxinv.problem.iterate import Iterate
 from jaxinv.problem.objective import AbstractProblem, require_traceable
-from jaxinv.problem.sample import Misfit, Sample, SketchedData, is_exact
+from jaxinv.problem.sample import Misfit, ReceiverMix, Sample, SketchedData, is_exact
 from jaxinv.validation import require_finite
 
 # What checkpoints hold by name. Set-ups and fields are large, and are made again.
-SAMPLE_ARRAYS = "mix", "observed", "weights", "offset", "expand", "multiplicity", "is_exact"
+SAMPLE_ARRAYS = (
+    "mix", "observed", "weights", "offset", "expand", "multiplicity", "receivers", "padding",
+    "is_exact",
+)  # fmt: skip
 
 
 class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
@@ -80,14 +83,14 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
         return self._graduated(moved, may_rise=False) if again else moved
 
     def step_on(
-        self, state: OptimizerState[Memory], sample: Sample, target: float
+        self, state: OptimizerState[Memory], sample: Sample, target: float, again: bool = False
     ) -> tuple[OptimizerState[Memory], OptimizerState[Memory]]:
         """The states before and after a step on a sample. The latter counts all the solves."""
         is_loaded = state.measured is not None and all(map(_is_same, state.sample, sample))
         before = state.replace(solves=0) if is_loaded else self.load(state, sample)
         if has_failed(before.status):
             return before, before
-        after = self.advance(before, target, again=is_exact(sample))
+        after = self.advance(before, target, again or is_exact(sample))
         return before, after.replace(solves=before.solves + after.solves)
 
     def init(
@@ -128,7 +131,7 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
         self, problem: AbstractProblem, params: PyTree, target: float, key: Key, saved: PyTree
     ) -> OptimizerState[Memory]:
         pairs = zip(problem.exact, filled(None, saved["samples"]), strict=True)
-        sample = tuple(dataclasses.replace(exact, **arrays) for exact, arrays in pairs)
+        sample = tuple(_restored(exact, **arrays) for exact, arrays in pairs)
         state = self.begin(problem, params).replace(
             iterate=Iterate(problem, filled(params, saved["params"])),
             sample=_with_scales(sample, saved["scales"]),
@@ -160,7 +163,12 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
 
 
 def _is_same(first: SketchedData, second: SketchedData) -> bool:
-    return first.observed is second.observed and bool(first.is_exact) and bool(second.is_exact)
+    are_exact = bool(first.is_exact) and bool(second.is_exact)
+    return are_exact and first.observed is second.observed and first.receivers is second.receivers
+
+
+def _restored(exact: SketchedData, receivers: PyTree = None, **arrays: PyTree) -> SketchedData:
+    return dataclasses.replace(exact, receivers=receivers and ReceiverMix(**receivers), **arrays)
 
 
 def _scales(sample: Sample) -> np.ndarray:

@@ -15,7 +15,7 @@ from jaxinv.optimizers.state import OptimizerState, failure_unless_finite, seeks
 from jaxinv.optimizers.subproblem import Subproblem
 from jaxinv.optimizers.trust_region import search_path
 from jaxinv.problem.iterate import Evaluation, cost, evaluate
-from jaxinv.problem.linearization import ROUTES
+from jaxinv.problem.linearization import ROUTES, Linearization
 from jaxinv.problem.penalty import Duals
 from jaxinv.problem.regularizers import first_duals, has_edges, next_duals
 from jaxinv.problem.sample import Sample, is_exact
@@ -136,7 +136,10 @@ class AbstractSecondOrder(AbstractOptimizer[Memory[Control]]):
         return state.memory.here.simulated
 
 
-def aims(state: OptimizerState, target: float, share: float) -> np.ndarray:
+def aims(linearization: Linearization, target: float, share: float) -> np.ndarray:
     """The chi² above its floor that a step should give each part: a `share` of the target's."""
-    shares = [share if part.is_exact else SAMPLED_AIM for part in state.sample]
-    return np.multiply(shares, target - state.misfit.floors)
+    here, floors = linearization.here, linearization.here.misfit.floors
+    # A projection could be fitted further, but only by the errors of its curvature.
+    is_low = [not part.is_exact and part.receivers is None for part in here.sample]
+    missed = linearization.modelled.misfit.floors - floors
+    return np.where(is_low, SAMPLED_AIM, share) * (target - floors) - missed

@@ -42,7 +42,7 @@ class Subspace:
         is_probe: bool = False,
     ) -> None:
         """A probe has g = 0, and random signs for its weighted r."""
-        here, self.linearization = linearization.here, linearization
+        here, self.linearization = linearization.modelled, linearization
         params = here.iterate.params
         self.gradient = np.asarray(here.iterate.penalty_gradient, float)
         precondition = _set_up(preconditioning, params, duals)
@@ -130,7 +130,7 @@ class Subspace:
     def reweigh(self, y: np.ndarray) -> None:
         """Let each robust chi² take its outliers from the linearized residual at y."""
         k = self.count + 1
-        for number, part in enumerate(self.linearization.here.sample):
+        for number, part in enumerate(self.linearization.modelled.sample):
             if part.is_robust:
                 images = self.images[:k, (own := self.slices[number])]
                 residual = to_device(np.append(1, y) @ images, float)
@@ -143,7 +143,7 @@ class Subspace:
 
     def direction(self, weight: float, start: Evaluation, radius: float = np.inf) -> Direction:
         """From the point of linearization or a trial near it. Corners use the first few vectors."""
-        k, parts = self.count, jax.device_get(start.residuals)
+        k, parts = self.count, jax.device_get(self.linearization.seen(start).residuals)
         residual = np.concatenate([part.residual for part in parts])
         b = self.images[1 : k + 1] @ (self.loss_weights * residual)
         c = self.basis[:k] @ np.asarray(start.iterate.penalty_gradient)

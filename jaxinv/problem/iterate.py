@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from jaxinv.forward.simulation import STREAMED_VALUES, PreparedModel, Simulation
 from jaxinv.problem.objective import AbstractProblem, Maps
-from jaxinv.problem.sample import Misfit, Sample, SketchedData, Weighted
+from jaxinv.problem.sample import Misfit, Residual, Sample, SketchedData, Weighted
 from jaxinv.trees import flat_size, flatten, to_device
 
 
@@ -67,7 +67,8 @@ def evaluate(iterate: Iterate, sample: Sample) -> Evaluation:
         else:
             prepared = iterate.prepared[number]
         # Unfused, the comparison is compiled once for this and for `rescaled`.
-        fields, data, residual, summary = (_simulate if shared else _simulated)(prepared, part)
+        simulate = _simulate if shared else _simulated
+        fields, data, residual, summary = simulate(prepared, part.one_sided)
         simulations.append(Simulation(prepared, fields, data, shared))
         residuals.append(residual)
         summaries.append(summary)
@@ -75,16 +76,21 @@ def evaluate(iterate: Iterate, sample: Sample) -> Evaluation:
 
 
 def measure(iterate: Iterate, sample: Sample) -> Misfit:
-    """The misfit alone, in memory that does not grow with the sample."""
+    return compare(iterate, sample)[0]
 
-    def summary(prepared: PreparedModel, part: SketchedData) -> Array:
+
+def compare(iterate: Iterate, sample: Sample) -> tuple[Misfit, list[Residual]]:
+    """With the residuals, but without holding all the fields of a large sample."""
+
+    def compared(prepared: PreparedModel, part: SketchedData) -> tuple[Weighted, Array]:
         equations = prepared.equations
         values = part.size(equations) * equations.channel_count * equations.sources.shape[1]
         if values <= STREAMED_VALUES:
-            return _simulated(prepared, part)[-1]  # That kernel is likely to be compiled.
+            return _simulated(prepared, part)[2:]  # That kernel is likely to be compiled.
         return _streamed(prepared, part)
 
-    return Misfit.of(list(map(summary, iterate.prepared, sample)))
+    residuals, summaries = zip(*map(compared, iterate.prepared, sample), strict=True)
+    return Misfit.of(summaries), [each.residual for each in residuals]
 
 
 def sizes(problem: AbstractProblem, sample: Sample) -> list[int]:
@@ -124,5 +130,5 @@ _simulated = eqx.filter_jit(_simulate)
 
 
 @eqx.filter_jit
-def _streamed(prepared: PreparedModel, sample: SketchedData) -> Array:
-    return sample.summary(prepared.predict(sample.mix))
+def _streamed(prepared: PreparedModel, sample: SketchedData) -> tuple[Weighted, Array]:
+    return _compared(sample, prepared.predict(sample.mix))

@@ -1,4 +1,4 @@
-"""The residuals' Jacobian, by the cheapest of three routes: solves, reciprocity or a matrix."""
+"""The residuals' Jacobian, by solves, by reciprocity, projected on a sketch, or as a matrix."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,7 +13,8 @@ from jaxinv.linalg.devices import device_memory, release_host_memory
 from jaxinv.linalg.operator import matmul
 from jaxinv.problem.iterate import Evaluation
 from jaxinv.problem.objective import AbstractProblem, Maps
-from jaxinv.problem.sample import Residual, Sample, SketchedData, Weighted
+from jaxinv.problem.projection import Projection, project, projected
+from jaxinv.problem.sample import Misfit, Residual, Sample, SketchedData, Weighted
 from jaxinv.trees import flat_size, flatten, replaced
 
 # The derivative of a part's data matrix, or the transposed Jacobian of its residuals.
@@ -35,6 +36,7 @@ class Linearization:
         """The route is chosen for so many tangents and adjoints."""
         self.problem, self.here = problem, here
         self.jacobians: list[Jacobian] = []
+        self.projections: dict[int, Projection] = {}
         self.solves = self.product_solves = 0
         for number, sample in enumerate(here.sample):
             simulation, matrix = here.simulations[number], here.matrices.get(number)
@@ -43,6 +45,11 @@ class Linearization:
                 continue
             equations = simulation.prepared.equations
             size, shared = sample.size(equations), simulation.shared
+            if sample.receivers is not None and not shared and route != "explicit":
+                self.projections[number], derivative = project(sample, simulation)
+                self.jacobians.append(derivative)
+                self.solves += int(sample.receivers.size) * equations.channel_count
+                continue
             by_reciprocity = route == "explicit" or equations.takes_reciprocity(
                 size, shared, products
             )
@@ -56,6 +63,20 @@ class Linearization:
             if matrix is not None and shared:  # Trials need the room that the fields take.
                 here.matrices[number] = matrix
                 here.simulations[number] = replaced(simulation, fields=None)
+        self.modelled = self.seen(here)
+
+    def seen(self, there: Evaluation) -> Evaluation:
+        """An evaluation in terms of the data that the Jacobian has rows for."""
+        if not self.projections:
+            return there
+        sample, simulations, residuals = map(list, there[1:4])
+        summaries = list(np.transpose(there.misfit))
+        for number, projection in self.projections.items():
+            arguments = projection, sample[number], simulations[number].data
+            sample[number], data, residuals[number], summaries[number] = projected(*arguments)
+            simulations[number] = replaced(simulations[number], data=data)
+        misfit = Misfit.of(summaries)
+        return Evaluation(there.iterate, tuple(sample), simulations, residuals, misfit, {})
 
     def sensitivity(self) -> Float[np.ndarray, " params"] | None:
         """How many deviations the data move with each parameter, if the Jacobian is explicit."""

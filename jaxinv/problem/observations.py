@@ -17,7 +17,7 @@ from jaxinv.linalg.operator import matmul
 from jaxinv.problem.data_maps import mapped_data, source_of_each_datum
 from jaxinv.problem.losses import AbstractLoss
 from jaxinv.problem.sample import Simulated, SketchedData
-from jaxinv.problem.weights import factored, weighted
+from jaxinv.problem.weights import factored, unevenness, weighted
 from jaxinv.sketch.compression import source_basis
 from jaxinv.trees import Jittable, array_module, canonical, is_traced, to_device
 from jaxinv.validation import require_array, require_shape, warn
@@ -27,6 +27,8 @@ Mix = Inexact[Array, "sources columns"]
 
 # Found on demand, since that compiles a program which most runs do not need.
 _SOURCES: weakref.WeakKeyDictionary["Observations", Array | None] = weakref.WeakKeyDictionary()
+_UNEVENNESS: weakref.WeakKeyDictionary["Observations", float] = weakref.WeakKeyDictionary()
+MOST_UNEVENNESS = 0.25  # of the weights, under which receivers may be mixed
 
 
 class Observations(Jittable):
@@ -91,6 +93,29 @@ class Observations(Jittable):
         if self.exact.observe is not None and self not in _SOURCES:
             _SOURCES[self] = source_of_each_datum(self.exact.observe, self.matrix_shape)
         return _SOURCES.get(self)
+
+    @property
+    def mixable_receivers(self) -> bool:
+        """Whether the weights factor, or depart from that only at scattered entries."""
+        if self.mixable or self.exact.observe is not None:
+            return self.mixable
+        if self not in _UNEVENNESS:
+            _UNEVENNESS[self] = unevenness(np.asarray(self.entry_weights))
+        return _UNEVENNESS[self] <= MOST_UNEVENNESS
+
+    def require_projectable(self, mixes: bool) -> None:
+        """Raise if a sketch of the receivers, which `mixes` them or not, would be biased."""
+        if self.exact.observe is not None:
+            raise ValueError(
+                "This problem's receivers cannot be sketched, because observe= hides them. Use "
+                "the sketch of the sources on its own, or ji.GaussNewton()."
+            )
+        if mixes and not self.mixable_receivers:
+            raise ValueError(
+                "This problem's receivers cannot be mixed, because its mask or its noise is no "
+                "receiver's factor times a source's, even on average, and a mix would bias the "
+                "steps. Use ji.TwoSided(ji.Subset(k), ji.Subset(l)), or ji.GaussNewton()."
+            )
 
     def warn_if_real(self, physics_is_complex: Callable[[], bool]) -> None:
         if jnp.iscomplexobj(self.data) or not physics_is_complex():

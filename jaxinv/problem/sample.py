@@ -1,5 +1,6 @@
 """The data that a misfit is taken over: all of them, or those of a mix of the sources."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -34,6 +35,12 @@ class Weighted(NamedTuple):
     chi2_weights: Array  # The chi² is Σ q r² above its floor.
 
 
+class ReceiverMix(NamedTuple):
+    mix: Inexact[Array, "receivers mixes"]
+    size: np.ndarray | Array  # Later columns are zero.
+    leading: np.ndarray | Array  # the columns that give way to the residual's leading directions
+
+
 class SketchedData(eqx.Module):
     """A mix of sources to simulate, and what to compare the outcome with."""
 
@@ -47,6 +54,7 @@ class SketchedData(eqx.Module):
     estimates_spectrum: bool = eqx.field(static=True, default=False)
     expand: Array | None = None  # turns the mix's data into every source's
     multiplicity: Array | None = None  # in a subset, the data that each datum stands for
+    receivers: ReceiverMix | None = None  # what Gauss-Newton steps project the data on
     # The rest are arrays so that they are no part of a program's identity.
     padding: np.ndarray | Array = eqx.field(default_factory=lambda: np.array(0))  # zero columns
     is_exact: np.ndarray | Array = eqx.field(default_factory=lambda: np.array(False))
@@ -55,6 +63,10 @@ class SketchedData(eqx.Module):
     @property
     def is_robust(self) -> bool:
         return not isinstance(self.loss, LeastSquares)
+
+    @property
+    def one_sided(self) -> "SketchedData":
+        return self if self.receivers is None else dataclasses.replace(self, receivers=None)
 
     def width(self, equations: Equations) -> int:
         return equations.sources.shape[0] if self.mix is None else self.mix.shape[1]
@@ -129,6 +141,15 @@ class SketchedData(eqx.Module):
         )
         return Weighted(residual, flat(self._loss_weights(squares)), flat(means))
 
+    def quadratic_model(self, simulated: Simulated) -> tuple[Array, Array]:
+        """Each datum's weight under IRLS, and the misfit's gradient in the simulated datum."""
+        gain = self.spectrum(simulated)[..., None, None] if self.estimates_spectrum else 1
+        difference = gain * self._recorded(simulated) - self.observed
+        weights = self.weights**2 * self._loss_weights(jnp.abs(self.weights * difference) ** 2)
+        gradient = weights * jnp.conj(gain) * difference
+        weights = jnp.broadcast_to(weights * jnp.abs(gain) ** 2, gradient.shape)
+        return weights, gradient if jnp.iscomplexobj(simulated) else gradient.real
+
     def summary(self, simulated: Simulated) -> Float[Array, " figures"]:
         """This sample's entry in each field of a `Misfit`."""
         residual, floor = self.residual(simulated), self.offset / self.count
@@ -179,6 +200,11 @@ def is_exact(sample: Sample) -> bool:
     return all(bool(part.is_exact) for part in sample)
 
 
+def is_whole(sample: Sample) -> bool:
+    """Whether neither the sources nor the receivers are sketched."""
+    return is_exact(sample) and all(part.receivers is None for part in sample)
+
+
 class Misfit(NamedTuple):
     """How well a sample is fitted, with an entry for each part of the problem."""
 
@@ -190,7 +216,7 @@ class Misfit(NamedTuple):
     counts: np.ndarray
 
     @staticmethod
-    def of(summaries: Sequence[Array]) -> "Misfit":
+    def of(summaries: Sequence[Array | np.ndarray]) -> "Misfit":
         return Misfit(*np.array([np.asarray(each) for each in summaries], float).T)
 
     @property

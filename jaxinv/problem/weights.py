@@ -66,6 +66,24 @@ def factored(weights: Array, sources: int) -> tuple[Array, Array] | None:
     return to_device(per_receiver), to_device(per_source)
 
 
+def unevenness(weights: np.ndarray) -> float:
+    """How far squared weights are from a product of two factors, in patterns that do not cancel.
+
+    It is the spectral norm of their relative departure, over that of a matrix of ones: about
+    2/√n for a random half of n × n entries, and about 1 for a streamer's band.
+    """
+    worst = 0.0
+    for matrix in (weights.reshape(-1, *weights.shape[-2:]) / weights.max()).astype(float) ** 2:
+        if (matrix := matrix[matrix.any(axis=1)][:, matrix.any(axis=0)]).size:
+            matrix = matrix / matrix.mean(axis=1, keepdims=True)
+            departure = matrix / matrix.mean(axis=0) - 1
+            probes = np.random.RandomState(0).normal(size=(matrix.shape[1], 8))
+            for _ in range(4):
+                probes = np.linalg.qr(departure.T @ (departure @ probes))[0]
+            worst = max(worst, np.linalg.norm(departure @ probes, 2) / matrix.size**0.5)
+    return float(worst)
+
+
 def factored_where_given(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """Positive factors whose product matches the weights that are not zero, if there are any."""
     matrix = weights.reshape(-1, weights.shape[-1]).astype(float)

@@ -13,6 +13,7 @@ from jaxinv.optimizers.optax_steps import Optax, Transformation, is_optax
 from jaxinv.optimizers.state import has_failed
 from jaxinv.problem.objective import AbstractProblem, check_params
 from jaxinv.run.checkpoint import Checkpoint
+from jaxinv.run.choice import choose_method
 from jaxinv.run.diagnosis import OMITTED_NOISE
 from jaxinv.run.plan import Plan, Snapshot
 from jaxinv.run.progress import ProgressBar
@@ -35,7 +36,7 @@ from jaxinv.validation import (
 def invert(
     problem: AbstractProblem | Sequence[AbstractProblem],
     start: PyTree,
-    method: AbstractMethod | Transformation,
+    method: AbstractMethod | Transformation | None = None,
     *,
     key: PRNGKeyArray | None = None,
     target: float = 1.2,
@@ -55,6 +56,8 @@ def invert(
             fit the earlier ones: for that, pass a `Joint`.
         start: the first parameters, any pytree. For a model, pass `transform.inverse(model)`.
         method: such as `GaussNewton()`, `AdaptiveGaussNewton()`, `Occam()` or an Optax optimizer.
+            By default it is chosen from the rank, the receivers, the weights, the solver and the
+            memory, and `result.method` and `result.reason` say which and why.
         key: seeds the method's random draws; by default `jax.random.key(0)`.
         target: the chi² (mean squared normalized residual) at which to stop. The true model gives
             about 1, and the default leaves room for errors of modelling. 0 runs to a stall,
@@ -75,7 +78,7 @@ def checked_plan(
 ) -> Plan:
     if is_optax(method):
         method = Optax(method)
-    if not isinstance(method, AbstractMethod):
+    if not isinstance(method, AbstractMethod | None):
         found = "is a class" if isinstance(method, type) else f"is of type {type(method).__name__}"
         raise TypeError(f"method must be a method such as ji.GaussNewton(), but {found}.")
     require_shape("target", target, (), "one number")
@@ -88,12 +91,16 @@ def checked_plan(
         )
     for stage in stages:
         start = _checked_start(stage, start)
+    choice = None
+    if method is None:
+        method = (choice := choose_method(stages, start, float(target))).method
     stages = [method.posed(stage, start) for stage in stages]
     if len(aims := {method.stops_at_target(stage) for stage in stages}) > 1:
         raise ValueError(
             "Some stages have a noise, and some have none. Give it to all, or to none."
         )
-    return Plan(stages, start, method, key_or_default(key), float(target) * aims.pop())
+    target = float(target) * aims.pop()
+    return Plan(stages, start, method, key_or_default(key), target, choice=choice)
 
 
 def run(

@@ -12,6 +12,7 @@ from jaxinv.optimizers.method import AbstractMethod, Report
 from jaxinv.optimizers.optax_steps import BLOW_UP
 from jaxinv.optimizers.optimizer import AbstractOptimizer
 from jaxinv.problem.objective import AbstractProblem
+from jaxinv.run.choice import Choice
 from jaxinv.run.diagnosis import notes
 from jaxinv.run.result import Result
 from jaxinv.solvers.failure import failed_solve_message
@@ -53,6 +54,7 @@ class Plan(NamedTuple):
     target: float
     # The first state, if posing the problem took its solves. The run takes it out, to free it.
     begun: list[tuple[PyTree, Report]] | None = None
+    choice: Choice | None = None  # if the method was not given
 
     def key_for(self, record: int) -> PRNGKeyArray:
         # An optimizer draws nothing, and a key takes a program.
@@ -99,7 +101,8 @@ class Plan(NamedTuple):
         cause = [f"The cause: {snapshot.cause}"] if snapshot.cause else []
         said = *cause, *notes(self.stages, self.method, report, history, self.target, status)
         chi2s = tuple(map(float, report.part_chi2)) or (history[-1].chi2,)
-        extras = report.completed_data, said, chi2s, report.noise
+        named = self.choice[1:] if self.choice else (type(self.method).__name__, "")
+        extras = report.completed_data, said, chi2s, report.noise, *named
         return Result(model, report.params, status, history, self.target, *extras)
 
     @property

@@ -35,6 +35,8 @@ class Result:
         part_chi2: the chi² of each part of a `Joint`, of which `chi2` is the greatest.
         noise: if cross-validation chose the weight, the data's estimated standard deviation, as a
             multiple of the problem's `noise` if it has one.
+        method: the method's name, or the call that makes it if `invert` chose it.
+        reason: why `invert` chose it, or "" if it was given.
     """
 
     model: PyTree
@@ -46,6 +48,8 @@ class Result:
     notes: tuple[str, ...] = ()  # what else `message` says of this run
     part_chi2: tuple[float, ...] = ()
     noise: float | None = None
+    method: str = ""
+    reason: str = ""
 
     @property
     def converged(self) -> bool:
@@ -81,7 +85,9 @@ class Result:
 
     def __repr__(self) -> str:
         summary = f"Result({self.status}: {self.history[-1]})"
-        return summary if self.converged and not self.notes else f"{summary}\n{self.message}"
+        choice = [f"The method is {self.method}. {self.reason}"] * bool(self.reason)
+        message = [] if self.converged and not self.notes else [self.message]
+        return "\n".join([summary, *choice, *message])
 
 
 def stored_result(result: Result) -> dict[str, PyTree]:

@@ -4,12 +4,22 @@ import math
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxinv.sketch.mixes import AbstractSketch
 from jaxinv.trees import canonical, to_device
-from jaxinv.validation import require_key
+from jaxinv.validation import require_key, require_positive, require_shape
+
+
+def _normalized(probabilities: ArrayLike | None) -> Array | None:
+    if probabilities is None:
+        return None
+    # A source that is never drawn would bias the misfit.
+    require_positive("probabilities", probabilities)
+    values = canonical(probabilities, least=float)
+    return to_device(values / values.sum())
 
 
 class Subset(AbstractSketch):
@@ -17,12 +27,21 @@ class Subset(AbstractSketch):
 
     Args:
         replace: let a source be drawn more than once, which adds variance.
+        probabilities: for importance sampling, a positive number for each source, in proportion
+            to its chance p. Sources are then drawn with replacement, and scaled by 1/√(size p).
     """
 
     replace: bool = eqx.field(static=True, default=False, kw_only=True)
+    probabilities: Float[Array, " sources"] | None = eqx.field(
+        default=None, kw_only=True, converter=_normalized
+    )
 
     def draw(self, key: PRNGKeyArray, sources: int, /) -> Float[Array, "sources size"]:
         require_key(key)
+        if (chances := self.probabilities) is not None:
+            require_shape("probabilities", chances, (sources,), "one for each source")
+            chosen = jax.random.choice(key, sources, (self.size,), p=chances)
+            return selection(chosen, sources) / jnp.sqrt(sources * chances[chosen])
         if self.size > sources and not self.replace:
             raise ValueError(
                 f"A subset of {self.size} cannot be drawn from {sources} sources. "

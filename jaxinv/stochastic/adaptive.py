@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,8 +17,10 @@ from jaxinv.optimizers.preconditioner import Preconditioner
 from jaxinv.optimizers.state import OptimizerState, failure_unless_finite, has_failed, report
 from jaxinv.problem.iterate import cost, measure
 from jaxinv.problem.objective import AbstractProblem
-from jaxinv.problem.sample import Misfit, Sample, is_exact
+from jaxinv.problem.sample import Misfit, Sample, is_exact, is_whole
 from jaxinv.sketch.mixes import Gaussian
+from jaxinv.sketch.two_sided import TwoSided, of_sources
+from jaxinv.stochastic.batches import is_summable
 from jaxinv.stochastic.method import AbstractSampling
 from jaxinv.stochastic.sampling import (
     Sketches,
@@ -29,18 +32,20 @@ from jaxinv.stochastic.sampling import (
 )
 from jaxinv.stochastic.stopping import Ledger, StoppingTest, measured
 from jaxinv.trace.bounds import sample_size
-from jaxinv.validation import require, require_choice
+from jaxinv.validation import require, require_choice, require_fraction, require_shape
 
-# (ε, δ) of the cross-validation and of the uncertainty check.
-VALIDATION_ACCURACY, CHECK_ACCURACY = (0.05, 0.3), (0.1, 0.3)
-_STRICT = (1 - VALIDATION_ACCURACY[0]) / (1 + VALIDATION_ACCURACY[0])
-MARGINS = {"plain": 1.0, "aggressive": _STRICT, "relaxed": 1 / _STRICT}
+Accuracy = tuple[float, float]  # (ε, δ)
+
+VALIDATION_ACCURACY, CHECK_ACCURACY = (0.05, 0.3), (0.1, 0.3)  # the published ones
+MARGIN_POWERS = {"plain": 0, "aggressive": 1, "relaxed": -1}  # of (1 − ε)/(1 + ε)
+FEW_PROBES = 16
 
 
 class _State(NamedTuple):
     inner: OptimizerState
     sizes: tuple[int, ...]
     ledger: Ledger
+    is_kept: bool = False  # The next step fits the optimizer's sample again.
 
 
 class _Validation(NamedTuple):
@@ -54,18 +59,24 @@ class _Validation(NamedTuple):
 class Adaptive(AbstractSampling[_State]):
     """Any optimizer, on a random sample of the sources that grows as needed.
 
-    Each step fits a fresh sample, then cross-validates: on a second sample, the misfit must fall
+    Each step fits a sample, then cross-validates: on a second sample, the misfit must fall
     to `decrease` times its old value, or the sample size doubles. A step that raises it is undone.
-    If a third sample then meets the target, the stopping test decides.
+    If a third sample, the uncertainty check, then meets the target, the stopping test decides.
 
     Args:
         sketch: draws the samples to fit, and gives their first size. By default `Gaussian(4)`.
             For a `Joint`, a list gives each part its own. Each part's sample grows by itself.
         optimizer: as for `SA`.
-        decrease: κ, in (0, 1]. By default 0.7 for Gauss-Newton steps, and 1 for others.
+        decrease: κ, in (0, 1]. By default 0.7 for Gauss-Newton steps, or 0.49 with `keep`, and 1
+            for others.
+        keep: fit a sample again for as long as it passes, where the published method draws a new
+            one at each step. κ then applies to the misfit's excess over the target, and the second
+            sample is smaller. By default it is on for a `TwoSided` sketch.
         checks: "cheap" makes the second and third samples as large as the first. "theorem" sizes
             them for (ε, δ) = (0.05, 0.3) and (0.1, 0.3): 239 and 64 columns, or all the data where
             sources cannot be mixed.
+        validation_accuracy: an (ε, δ) of your own, for which to size the second sample.
+        check_accuracy: the same for the third. The stopping test's belong to `test`.
         cross_validation: "aggressive" scales κ by (1 − ε)/(1 + ε), so that a pass can be trusted,
             and "relaxed" by the inverse, so that a failure can. That verdict is then confirmed
             on the theorem's sample, for which ε holds. "plain" leaves κ as it is.
@@ -76,6 +87,9 @@ class Adaptive(AbstractSampling[_State]):
     decrease: float = eqx.field(static=True)
     checks: str = eqx.field(static=True)
     cross_validation: str = eqx.field(static=True)
+    keep: bool = eqx.field(static=True)
+    validation_accuracy: Accuracy | None = eqx.field(static=True)
+    check_accuracy: Accuracy | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -86,14 +100,23 @@ class Adaptive(AbstractSampling[_State]):
         checks: str = "cheap",
         cross_validation: str = "plain",
         test: StoppingTest | None = None,
+        keep: bool | None = None,
+        validation_accuracy: Sequence[float] | None = None,
+        check_accuracy: Sequence[float] | None = None,
     ) -> None:
         super().__init__(optimizer, test)
         self.sketch = checked_sketches(Gaussian(4) if sketch is None else sketch)
-        self.decrease = self.optimizer.expected_decrease if decrease is None else decrease
+        sketches = self.sketch if isinstance(self.sketch, Sequence) else [self.sketch]
+        self.keep = any(isinstance(s, TwoSided) for s in sketches) if keep is None else bool(keep)
+        usual = self.optimizer.expected_decrease ** (2 if self.keep else 1)
+        self.decrease = usual if decrease is None else decrease
         self.checks, self.cross_validation = checks, cross_validation
         require("decrease", self.decrease, lambda decrease: 0 < decrease <= 1, "lie in (0, 1]")
         require_choice("checks", checks, ("cheap", "theorem"))
-        require_choice("cross_validation", cross_validation, tuple(MARGINS))
+        require_choice("cross_validation", cross_validation, tuple(MARGIN_POWERS))
+        published = (VALIDATION_ACCURACY, CHECK_ACCURACY) if checks == "theorem" else (None, None)
+        self.validation_accuracy = _checked("validation", validation_accuracy) or published[0]
+        self.check_accuracy = _checked("check", check_accuracy) or published[1]
 
     def begin(self, problem: AbstractProblem, params: PyTree, key: Key) -> _State:
         sizes = tuple(sketch.size for sketch in per_part(problem, self.sketch))
@@ -112,14 +135,18 @@ class Adaptive(AbstractSampling[_State]):
         self, problem: AbstractProblem, state: _State, target: float, key: Key
     ) -> tuple[_State, Report]:
         fit_key, validation_key, check_key, test_key = split(key, 4)
-        pairs = zip(per_part(problem, self.sketch), state.sizes, strict=True)
-        sample = draw_sample(problem, [each.resized(size) for each, size in pairs], fit_key, True)
-        old, new = self.optimizer.step_on(state.inner, sample, target)
+        sketches = per_part(problem, self.sketch)
+        if state.is_kept:
+            old, new = state.inner, self.optimizer.advance(state.inner, target)
+        else:
+            resized = [each.resized(size) for each, size in zip(sketches, state.sizes, strict=True)]
+            sample = draw_sample(problem, resized, fit_key, True)
+            old, new = self.optimizer.step_on(state.inner, sample, target, self.keep)
         outcome = report(new)
-        if is_exact(sample) or has_failed(new.status):
+        if is_whole(new.sample) or has_failed(new.status):
             return state._replace(inner=new), outcome
 
-        is_sized = self.checks == "theorem"
+        is_sized = self.validation_accuracy is not None
         validate = functools.partial(self._validate, old, new, state.sizes, target)
         validation = validate(is_sized, validation_key)
         # The margin holds only for the theorem's probes, so they confirm what it vouches for.
@@ -137,11 +164,19 @@ class Adaptive(AbstractSampling[_State]):
             solves=outcome.solves + solves,
             status=failure_unless_finite(before.chi2, after.chi2),
         )
-        has_hope = bool(passed.all()) or misfit.chi2 <= target
+        has_hope = (bool(passed.all()) and not self.keep) or misfit.chi2 <= target
         if self.test.is_due(has_hope) and not (outcome.status or outcome.exact):
             state, outcome = self._try_to_stop(state, outcome, target, check_key, test_key)
-        grown = np.where(passed, 1, 2) * np.minimum(state.sizes, [p.rank for p in problem.parts])
-        return state._replace(sizes=tuple(grown.tolist())), outcome
+        # The receivers' sketch goes on growing once the sources are exact.
+        most = [
+            size if part.receivers is not None else each.rank
+            for each, part, size in zip(problem.parts, new.sample, state.sizes, strict=True)
+        ]
+        if self.keep and outcome.chi2 <= target:  # The stopping test wants a closer fit.
+            passed = passed & False
+        grown = np.where(passed, 1, 2) * np.minimum(state.sizes, most)
+        is_kept = self.keep and bool(passed.all())
+        return state._replace(sizes=tuple(grown.tolist()), is_kept=is_kept), outcome
 
     def _validate(
         self,
@@ -152,39 +187,55 @@ class Adaptive(AbstractSampling[_State]):
         is_sized: bool,
         key: Key,
     ) -> _Validation:
-        problem = old.problem
-        probes = self._probes(problem, sizes, VALIDATION_ACCURACY if is_sized else None, key)
-        before, after = (measure(each.iterate, probes) for each in (old, new))
+        problem, accuracy = old.problem, self.validation_accuracy or VALIDATION_ACCURACY
+        before, after, exact, solves = old.misfit, new.misfit, True, 0
+        if not is_exact(new.sample):
+            if self.keep:
+                sizes = tuple(
+                    size if part.is_exact else min(size, max(size // 4, FEW_PROBES))
+                    for size, part in zip(sizes, new.sample, strict=True)
+                )
+            probes = self._probes(problem, sizes, accuracy if is_sized else None, key)
+            before, after = (measure(each.iterate, probes) for each in (old, new))
+            exact, solves = is_exact(probes), 2 * cost(problem, probes)
         start, end, old_in_sample, new_in_sample = (
             each.chi2s - before.floors for each in (before, after, old.misfit, new.misfit)
         )
-        passed = end <= self.decrease * MARGINS[self.cross_validation] * start
+        goal = np.maximum(target - before.floors, 0) * self.keep
+        margin = ((1 - accuracy[0]) / (1 + accuracy[0])) ** MARGIN_POWERS[self.cross_validation]
+        passed = end - goal <= self.decrease * margin * (start - goal)
         if is_cooled(problem) and min(*start, *old_in_sample) > 0:
             # The weight, not the sample, limits a step that gains about as much on both samples.
             passed |= 1 - end / start > np.maximum((1 - new_in_sample / old_in_sample) / 2, 0.01)
         # A part that fits has nothing to gain, and waits for the others.
         passed |= (after.chi2s <= target) & (after.chi2 > target)
-        return _Validation(passed, before, after, is_exact(probes), 2 * cost(problem, probes))
+        return _Validation(passed, before, after, exact, solves)
 
     def _try_to_stop(
         self, state: _State, outcome: Report, target: float, check_key: Key, test_key: Key
     ) -> tuple[_State, Report]:
         """The uncertainty check, and the stopping test if that gives hope."""
         problem, iterate = state.inner.problem, state.inner.iterate
-        if self.test.hard:  # The soft test makes its own checks.
-            accuracy = CHECK_ACCURACY if self.checks == "theorem" else None
-            probes = self._probes(problem, state.sizes, accuracy, check_key)
+        # The soft test makes its own checks, and a pilot can stand for this one.
+        is_mixable = all(part.observations.mixable for part in problem.parts)
+        has_pilot = self.keep and self.test.pilot and (is_mixable or is_summable(problem))
+        is_spared = has_pilot and self.check_accuracy is None and outcome.chi2 <= target
+        if self.test.hard and not is_spared:
+            probes = self._probes(problem, state.sizes, self.check_accuracy, check_key)
             misfit, outcome = measured(problem, iterate, probes, outcome)
             if outcome.exact or not misfit.chi2 <= target:
                 return state, outcome
-        ledger, outcome = self.test.run(problem, iterate, target, state.ledger, outcome, test_key)
+        known = self.known(state.inner)
+        ledger, outcome = self.test.run(
+            problem, iterate, target, state.ledger, outcome, test_key, known
+        )
         return state._replace(ledger=ledger), outcome
 
     def _probes(
         self,
         problem: AbstractProblem,
         sizes: tuple[int, ...],
-        accuracy: tuple[float, float] | None,
+        accuracy: Accuracy | None,
         key: Key,
     ) -> Sample:
         """As many as the fitting sample has columns, or as `accuracy` takes."""
@@ -196,12 +247,12 @@ class Adaptive(AbstractSampling[_State]):
             if accuracy is not None:  # The theorems say nothing of subsets.
                 bounds = (sample_size(*accuracy, side) for side in ("lower", "upper"))
                 size = max(bounds) if mixable else part.rank
-            sketches.append(Gaussian(size) if mixable else sketch.resized(size))
+            sketches.append(Gaussian(size) if mixable else of_sources(sketch).resized(size))
         return draw_sample(problem, sketches, key, padded=True)
 
 
 class AdaptiveGaussNewton(Adaptive):
-    """`Adaptive` with Gauss-Newton steps: the method to try first on many sources.
+    """`Adaptive` with Gauss-Newton steps.
 
     It takes the options of both `Adaptive` and `GaussNewton`.
     """
@@ -218,6 +269,9 @@ class AdaptiveGaussNewton(Adaptive):
         checks: str = "cheap",
         cross_validation: str = "plain",
         test: StoppingTest | None = None,
+        keep: bool | None = None,
+        validation_accuracy: Sequence[float] | None = None,
+        check_accuracy: Sequence[float] | None = None,
     ) -> None:
         steps = GaussNewton(
             cg_steps=cg_steps,
@@ -232,4 +286,16 @@ class AdaptiveGaussNewton(Adaptive):
             checks=checks,
             cross_validation=cross_validation,
             test=test,
+            keep=keep,
+            validation_accuracy=validation_accuracy,
+            check_accuracy=check_accuracy,
         )
+
+
+def _checked(check: str, accuracy: Sequence[float] | None) -> Accuracy | None:
+    if accuracy is None:
+        return None
+    require_shape(f"{check}_accuracy", accuracy, (2,), "a pair (ε, δ)")
+    for name, value in zip("εδ", accuracy, strict=True):
+        require_fraction(f"{check}_accuracy's {name}", value)
+    return float(accuracy[0]), float(accuracy[1])

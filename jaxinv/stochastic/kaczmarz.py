@@ -10,7 +10,7 @@ from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.sample import Sample
 from jaxinv.sketch.subsets import selection
 from jaxinv.stochastic.method import AbstractSampling
-from jaxinv.stochastic.resampling import AbstractResampling
+from jaxinv.stochastic.resampling import AbstractResampling, State
 from jaxinv.stochastic.sampling import mixed_sample, part_keys
 from jaxinv.stochastic.stopping import StoppingTest
 from jaxinv.validation import require_count
@@ -44,14 +44,14 @@ class Kaczmarz(AbstractResampling):
         self.groups, self.shuffle, self.average = groups, shuffle, average
         AbstractSampling.__init__(self, optimizer, test)
 
-    def sample(self, problem: AbstractProblem, step: int, run_key: Key, key: Key) -> Sample:
+    def sample(self, problem: AbstractProblem, state: State, key: Key) -> Sample:
         sample = []
-        for part, key in zip(problem.parts, part_keys(problem, run_key), strict=True):
+        for part, key in zip(problem.parts, part_keys(problem, state.run_key), strict=True):
             if self.groups > (sources := part.forward.source_count):
                 raise ValueError(
                     f"groups must be at most the {sources} sources, but is {self.groups}."
                 )
             order = jax.random.permutation(key, sources) if self.shuffle else range(sources)
-            chosen = np.array_split(np.asarray(order), self.groups)[step % self.groups]
+            chosen = np.array_split(np.asarray(order), self.groups)[state.steps % self.groups]
             sample.append(mixed_sample(part.observations, selection(chosen, sources)))
         return tuple(sample)

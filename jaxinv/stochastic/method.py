@@ -11,6 +11,7 @@ from jaxinv.optimizers.gauss_newton import GaussNewton
 from jaxinv.optimizers.method import AbstractMethod, Key
 from jaxinv.optimizers.optax_steps import OptimizerLike, as_optimizer
 from jaxinv.optimizers.optimizer import AbstractOptimizer
+from jaxinv.optimizers.state import OptimizerState
 from jaxinv.problem.objective import AbstractProblem
 from jaxinv.status import Record, Status
 from jaxinv.stochastic.stopping import StoppingTest
@@ -42,12 +43,18 @@ class AbstractSampling(AbstractMethod[State]):
     def begin(self, problem: AbstractProblem, params: PyTree, key: Key) -> State:
         """A state that has solved nothing yet."""
 
+    def known(self, inner: OptimizerState) -> OptimizerState | None:
+        """`inner`, if its misfit is sure to be that of its iterate, not of the one before."""
+        return inner if inner.measured and self.optimizer.simulated(inner) else None
+
     def restore(
         self, problem: AbstractProblem, params: PyTree, target: float, key: Key, saved: PyTree
     ) -> State:
         first: PyTree = self.begin(problem, params, key)
         inner = self.optimizer.restore(problem, params, target, key, saved["inner"])
-        return filled(first._replace(inner=None), saved | {"inner": None})._replace(inner=inner)
+        # Fields that came after the file was written have their defaults.
+        saved = first._field_defaults | saved | {"inner": None}
+        return filled(first._replace(inner=None), saved)._replace(inner=inner)
 
     def save(self, problem: AbstractProblem, state: PyTree) -> dict[str, PyTree]:
         return state._asdict() | {"inner": self.optimizer.save(problem, state.inner)}

@@ -21,18 +21,19 @@ from jaxinv.trees import flatten, to_device
 class State(NamedTuple):
     inner: OptimizerState
     ledger: Ledger
-    run_key: Key
+    run_key: Key  # the same at every step
     steps: int
     output: PyTree  # the parameters to report: the iterate, or the iterates' average
     sound_output: PyTree  # the one before, all of whose iterates have been simulated
+    snapshot: PyTree = None  # what a method keeps of its last pass over all the data
 
 
 class AbstractResampling(AbstractSampling[State]):
     average: bool = eqx.field(static=True)
 
     @abstractmethod
-    def sample(self, problem: AbstractProblem, step: int, run_key: Key, key: Key) -> Sample:
-        """The sample of a step, counted from zero. `run_key` is the same at every step."""
+    def sample(self, problem: AbstractProblem, state: State, key: Key) -> Sample:
+        """The next step's."""
 
     def begin(self, problem: AbstractProblem, params: PyTree, key: Key) -> State:
         return State(self.optimizer.begin(problem, params), Ledger(), key, 0, params, params)
@@ -49,7 +50,7 @@ class AbstractResampling(AbstractSampling[State]):
         self, problem: AbstractProblem, state: State, target: float, key: Key
     ) -> tuple[State, Report]:
         sample_key, test_key = split(key)
-        sample = self.sample(problem, state.steps, state.run_key, sample_key)
+        sample = self.sample(problem, state, sample_key)
         state, outcome = self.move(problem, state, sample, target)
         if has_failed(outcome.status):
             return state, outcome
@@ -68,9 +69,8 @@ class AbstractResampling(AbstractSampling[State]):
         output, steps = inner.iterate.params, state.steps + 1
         if self.average:
             output = _blend(state.output, output, to_device(4 / (steps + 3)))
-        state = State(
-            inner, state.ledger.after(inner.solves), state.run_key, steps, output, state.output
-        )
+        ledger, outputs = state.ledger.after(inner.solves), (output, state.output)
+        state = State(inner, ledger, state.run_key, steps, *outputs, state.snapshot)
         return state, outcome._replace(params=output, status=None)
 
     def try_to_stop(
@@ -80,7 +80,8 @@ class AbstractResampling(AbstractSampling[State]):
         if not self.test.is_due(has_hope):
             return state, outcome
         iterate = Iterate(problem, state.output) if self.average else state.inner.iterate
-        ledger, outcome = self.test.run(problem, iterate, target, state.ledger, outcome, key)
+        known = None if self.average else self.known(state.inner)
+        ledger, outcome = self.test.run(problem, iterate, target, state.ledger, outcome, key, known)
         return state._replace(ledger=ledger), outcome
 
 

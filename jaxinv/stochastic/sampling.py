@@ -12,14 +12,18 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxinv.forward.model import checked_mix
 from jaxinv.problem.objective import AbstractPart, AbstractProblem
 from jaxinv.problem.observations import Observations
-from jaxinv.problem.sample import Sample, SketchedData
+from jaxinv.problem.sample import ReceiverMix, Sample, SketchedData
 from jaxinv.sketch.mixes import AbstractSketch, require_sketch
 from jaxinv.sketch.padding import draw_narrower, has_traced_size, is_counter_based
+from jaxinv.sketch.subsets import Subset
+from jaxinv.sketch.two_sided import TwoSided
 from jaxinv.trees import to_device
 
 # Samples that change in size are filled up to 16, 64, 256, ... columns. Zero columns count as no
 # solves, but where the fields would hold more values than this, they cost more than compiling.
 LEAST_WIDTH, PADDED_VALUES = 16, 2**21
+
+RECEIVER_STREAM = 2**31  # A `TwoSided` draws the W that its sketch of the sources would.
 
 # One for all the parts of a problem, or one for each.
 Sketches = AbstractSketch | Sequence[AbstractSketch]
@@ -80,6 +84,9 @@ def _draw_part(
     problem: AbstractPart, sketch: AbstractSketch, key: PRNGKeyArray, padded: bool
 ) -> SketchedData:
     observations, size = problem.observations, sketch.size
+    if isinstance(sketch, TwoSided):
+        sample = _draw_part(problem, sketch.sources, key, padded)
+        return _with_receivers(problem, sample, sketch, fold_in(key, RECEIVER_STREAM))
     if size >= problem.rank:
         return observations.exact
     width = _padded_width(problem, size) if padded else size
@@ -94,6 +101,25 @@ def _draw_part(
         draw = eqx.filter_jit(_drawn) if has_traced_size(sketch, key) else _drawn
         sample = mixed_sample(observations, draw(*arguments))
     return dataclasses.replace(sample, padding=np.array(width - size))
+
+
+def _with_receivers(
+    problem: AbstractPart, sample: SketchedData, sketch: TwoSided, key: PRNGKeyArray
+) -> SketchedData:
+    """As it is, if all the receivers' fields cost no more."""
+    equations, rule = problem.forward.equations, sketch.receivers
+    count, size = equations.receivers.shape[0], rule.size
+    problem.observations.require_projectable(mixes=not isinstance(rule, Subset))
+    if size >= count or equations.shares_fields(sample.mix):
+        return sample
+    # Filled up like the sources, so that the same sizes share their programs.
+    width = min(size * sample.width(equations) // sample.size(equations), count)
+    is_traced = has_traced_size(rule, key)
+    draw = eqx.filter_jit(_drawn) if is_traced else _drawn
+    mix = draw(rule.resized(width) if is_traced else rule, key, count, to_device(size), width)
+    columns = sample.size(equations)
+    leading = (columns if columns < size else size // 2) * rule.compressible
+    return dataclasses.replace(sample, receivers=ReceiverMix(mix, *map(np.array, (size, leading))))
 
 
 def _padded_width(problem: AbstractPart, size: int) -> int:

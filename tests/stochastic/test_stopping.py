@@ -9,6 +9,7 @@ import scipy.stats
 
 import jaxinv as ji
 from jaxinv.problem.iterate import Iterate
+from jaxinv.stochastic.sampling import draw_sample
 from jaxinv.stochastic.stopping import Ledger
 
 SOURCES = 400
@@ -131,3 +132,63 @@ def test_close_calls_lead_to_the_exact_misfit():
     _, outcome = ji.StoppingTest(0.3).run(problem, point, 1.01, ledger, report, key)
     assert (outcome.status, outcome.solves) == ("target_reached", SOURCES)
     np.testing.assert_allclose(outcome.chi2, 1, rtol=1e-6)
+
+
+def noisy(share, receivers=200, sources=SOURCES):
+    """Like `borderline`, but white noise holds all of the chi² but a `share` of rank one."""
+    rng = np.random.default_rng(0)
+    white, spike = rng.normal(size=(receivers, sources)), np.outer(*rng.normal(size=(2, sources)))
+    residual = (1 - share) ** 0.5 * white + share**0.5 * spike[:receivers]
+    forward = reciprocal(np.eye(receivers, sources))
+    data = np.eye(receivers, sources) + residual / np.mean(residual**2) ** 0.5
+    return ji.Problem(forward, data, noise=1.0, compress=False)
+
+
+def verdicts(problem, test, target, count):
+    point, report = Iterate(problem, START), ji.Report(None, 0.0, 0)
+    keys = jax.random.split(jax.random.key(0), count)
+    return [test.run(problem, point, target, Ledger(), report, key)[1] for key in keys]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("share", [1, 0.5, 0.1, 0.02, 0])
+def test_the_two_stages_pass_above_the_target_at_most_delta_of_the_time(share):
+    # A run's first test has δ/2.
+    outcomes = verdicts(noisy(share), ji.StoppingTest(0.1, 0.4, pilot=16), 1 - 1e-9, 600)
+    assert is_at_most([outcome.status == "target_reached" for outcome in outcomes], 0.2)
+    assert not any(outcome.exact for outcome in outcomes)
+
+
+def test_noise_is_certified_by_the_pilot_within_the_published_margin():
+    outcomes = verdicts(noisy(0), ji.StoppingTest(), 1.1, 10)
+    assert {(outcome.status, outcome.solves) for outcome in outcomes} == {("target_reached", 64)}
+
+
+def test_unmixable_sources_are_summed_exactly_and_only_while_there_is_hope():
+    rng = np.random.default_rng(0)
+    residual, mask = rng.normal(size=(20, SOURCES)), rng.random((20, SOURCES)) < 0.5
+    forward, chi2 = reciprocal(np.eye(20, SOURCES)), np.mean(residual[mask] ** 2)
+    problem = ji.Problem(forward, np.eye(20, SOURCES) + residual, noise=1.0, mask=mask)
+    (near,), (far,) = (verdicts(problem, ji.StoppingTest(), target, 1) for target in (1.3, 0.5))
+    assert (near.status, near.exact, near.solves) == ("target_reached", True, SOURCES)
+    assert near.chi2 == pytest.approx(chi2, rel=1e-12)
+    assert (far.status, far.exact, far.solves) == (None, False, SOURCES // 8)
+
+    optimizer, key = ji.GaussNewton(), jax.random.key(0)
+    known = optimizer.load(
+        optimizer.begin(problem, START), draw_sample(problem, ji.Subset(90), key)
+    )
+    report = ji.Report(None, 0.0, 0)
+    _, rest = ji.StoppingTest().run(problem, known.iterate, 1.3, Ledger(), report, key, known)
+    assert (rest.chi2, rest.solves) == (pytest.approx(chi2, rel=1e-12), SOURCES - 90)
+
+
+def test_both_checks_take_an_accuracy():
+    problem, sizes = borderline(1), ji.trace.sample_size
+    accuracies = {"validation_accuracy": (0.2, 0.2), "check_accuracy": (0.3, 0.1)}
+    method = ji.Adaptive(ji.Gaussian(2), STILL, **accuracies)
+    result = ji.invert(problem, START, method, target=0, max_steps=1)
+    validation, check = (max(sizes(*a, "lower"), sizes(*a, "upper")) for a in accuracies.values())
+    assert [record.solves for record in result.history] == [check, 2 * (check + 2 + validation)]
+    with pytest.raises(ValueError, match="check_accuracy's δ must be a fraction"):
+        ji.AdaptiveGaussNewton(check_accuracy=(0.1, 3))

@@ -1,0 +1,141 @@
+"""The method that `invert` takes when it is given none."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import PyTree
+
+from jaxinv.forward.simulation import PreparedModel
+from jaxinv.linalg.devices import device_memory
+from jaxinv.optimizers.gauss_newton import FEW_CG_STEPS, GaussNewton
+from jaxinv.optimizers.method import AbstractMethod
+from jaxinv.optimizers.occam import Occam
+from jaxinv.optimizers.optimizer import AbstractOptimizer
+from jaxinv.problem.objective import AbstractPart, AbstractProblem
+from jaxinv.sketch.mixes import AbstractSketch, Gaussian
+from jaxinv.sketch.subsets import Subset
+from jaxinv.sketch.two_sided import TwoSided, of_sources
+from jaxinv.solvers.dissection import NestedDissection
+from jaxinv.stochastic.adaptive import Adaptive
+from jaxinv.stochastic.sa import SA
+
+# Work is counted for each unknown, in units of what one pair of a source's and a receiver's field
+# adds to the products of a Gauss-Newton step. That is about 2 ns on two CPU cores.
+DIRECT_SOLVE, ITERATIVE_SOLVE, SET_UP = 3, 60, 250
+LEAST_WORK = 2**26  # of a step, over all unknowns. Below it, sampling cannot repay its compilation.
+# Typical of a sampled run: its steps over an exact run's, and its size near the target.
+MORE_STEPS, MIXES, SUBSET_SHARE = 3, 64, 1 / 4
+FIELD_BYTES = 64  # for each value of a field, with the copies that a step and its trial hold
+
+
+class Choice(NamedTuple):
+    method: AbstractMethod
+    name: str
+    reason: str
+
+
+class _Sampling(NamedTuple):
+    sketch: AbstractSketch
+    name: str
+    reason: str
+    columns: int  # of the sources' sketch, near the target
+    receivers: int | None  # None if they are not sketched
+
+
+def choose_method(stages: Sequence[AbstractProblem], start: PyTree, target: float) -> Choice:
+    """The cheapest method that is sound for every stage."""
+    parts = [part for stage in stages for part in stage.parts]
+    largest = max(parts, key=lambda part: part.rank * _field_values(part))
+    receivers = largest.forward.equations.receivers.shape[0]
+    size = f"With a rank of {largest.rank:,} and {receivers:,} receivers"
+    is_weighted = any(stage.regularization_weight is not None for stage in stages)
+    room = int(device_memory() / FIELD_BYTES / _field_values(largest))  # columns
+    # A target far from 1 may be meant for the raw residual.
+    if not any(p.has_noise for p in parts) and 0.5 <= target <= 5 and not is_weighted:
+        reason = "The problem has no noise=, so cross-validation on all the data sets the weight."
+        return Choice(Occam(), "Occam()", reason)
+
+    sampling = _sampling(largest, parts)
+    if sampling is None:
+        reason = "No sample is unbiased, since observe= makes the data depend on several sources."
+    elif target == 0:
+        sampling, reason = None, "A target of 0 can be judged only on all the data."
+    elif largest.rank > max(room, sampling.columns):
+        reason = f"{size}, the fields of all the sources would not fit in memory. {sampling.reason}"
+    elif _pays(largest, sampling, start):
+        reason = f"{size}, sampling is cheaper than all the data. {sampling.reason}"
+    else:
+        sampling, reason = None, f"{size}, all the data are cheaper than sampling."
+
+    optimizer, name = GaussNewton(), "GaussNewton()"
+    held = largest.rank if sampling is None else sampling.columns + (sampling.receivers or 0)
+    if held > room:
+        optimizer, name = _streaming(room)
+        reason += " The fields of a Gauss-Newton step would not fit in memory."
+    if sampling is None:
+        return Choice(optimizer, name, reason)
+    if isinstance(of_sources(sampling.sketch), Subset):  # Subsets cross-validate too erratically.
+        method = SA(sampling.sketch, optimizer, average=False, doubling=2)
+        return Choice(method, f"SA({sampling.name}, {name}, average=False, doubling=2)", reason)
+    method = Adaptive(sampling.sketch, optimizer, keep=True)
+    return Choice(method, f"Adaptive({sampling.name}, {name}, keep=True)", reason)
+
+
+def _sampling(largest: AbstractPart, parts: Sequence[AbstractPart]) -> _Sampling | None:
+    """The sketch of least variance that is unbiased for all the parts."""
+    observations = [part.observations for part in parts]
+    if any(each.exact.observe is not None and each.sources is None for each in observations):
+        return None
+    is_projected = all(
+        part.forward.equations.reciprocity is not False and part.observations.mixable_receivers
+        for part in parts
+    )
+    if all(each.mixable for each in observations):
+        sketch, name, columns, ratio = Gaussian(8), "Gaussian(8)", min(largest.rank, MIXES), 2
+        reason = "The sources can be mixed"
+    else:
+        sketch, name, ratio = Subset(16), "Subset(16)", 1.25
+        columns = min(largest.rank, max(MIXES, int(SUBSET_SHARE * largest.rank)))
+        reason = "The mask, the noise, the loss or observe= allows only subsets of the sources"
+    if not is_projected:
+        return _Sampling(sketch, name, f"{reason}.", columns, None)
+    size = int(ratio * sketch.size)
+    return _Sampling(
+        TwoSided(sketch, Gaussian(size)),
+        f"TwoSided({name}, Gaussian({size}))",
+        f"{reason}, and the receivers can be mixed.",
+        columns,
+        int(ratio * columns),
+    )
+
+
+def _pays(part: AbstractPart, sampling: _Sampling, start: PyTree) -> bool:
+    equations = part.forward.equations
+
+    def step(columns: int, mixes: int | None, shared: bool, solve: int) -> int:
+        receivers = min(equations.receivers.shape[0], mixes or equations.receivers.shape[0])
+        if mixes is None and not equations.takes_reciprocity(columns, shared, 2 * FEW_CG_STEPS):
+            return SET_UP + solve * columns * (2 * FEW_CG_STEPS + 1)
+        return SET_UP + solve * (columns + receivers * (not shared)) + columns * receivers
+
+    def pays(solve: int) -> bool:
+        exact = step(part.rank, None, equations.shares_fields(part.exact[0].mix), solve)
+        sampled = MORE_STEPS * step(sampling.columns, sampling.receivers, False, solve)
+        return exact > sampled and exact * _field_values(part) > LEAST_WORK
+
+    if pays(DIRECT_SOLVE) == pays(ITERATIVE_SOLVE):  # This spares a tracing of the set-up.
+        return pays(DIRECT_SOLVE)
+    systems = eqx.filter_eval_shape(lambda: PreparedModel(equations, part.model(start)).systems)
+    return pays(DIRECT_SOLVE if isinstance(systems.solver, NestedDissection) else ITERATIVE_SOLVE)
+
+
+def _streaming(room: int) -> tuple[AbstractOptimizer, str]:
+    from jaxinv.optimizers.lbfgs import LBFGS  # Optax takes long to import.
+
+    chunk_size = min(max(room, 1), 64)
+    return LBFGS(chunk_size=chunk_size), f"LBFGS(chunk_size={chunk_size})"
+
+
+def _field_values(part: AbstractPart) -> int:
+    return part.forward.equations.sources.shape[1] * part.forward.equations.channel_count

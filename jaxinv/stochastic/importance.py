@@ -1,0 +1,80 @@
+"""Importance sampling of the sources, by their residuals."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxinv.forward.simulation import PreparedModel
+from jaxinv.optimizers.method import Key
+from jaxinv.optimizers.optax_steps import OptimizerLike
+from jaxinv.problem.iterate import Iterate, cost
+from jaxinv.problem.objective import AbstractProblem
+from jaxinv.problem.observations import Observations
+from jaxinv.problem.sample import Misfit, Sample
+from jaxinv.sketch.subsets import Subset, selection
+from jaxinv.stochastic.epochs import AbstractEpochs
+from jaxinv.stochastic.resampling import State
+from jaxinv.stochastic.sampling import draw_sample, per_part
+from jaxinv.stochastic.stopping import StoppingTest
+
+# Residuals change within an epoch, so this share of the probability is spread evenly.
+EVEN_SHARE = 0.25
+
+
+class ImportanceSampling(AbstractEpochs):
+    """`SA` on subsets, whose sources are drawn in proportion to the norms of their residuals.
+
+    That minimizes the gradient's variance if the sources are equally sensitive. It pays where a
+    few hold most of the misfit, and suits any mask, noise and loss. The residuals come from a pass
+    over all the data at the start of each epoch, for `problem.rank` solves.
+
+    Args:
+        size: the sources of a step.
+        optimizer: as for `SA`, like `average` and `test`.
+        epoch: the steps between passes; by default the rank over `size`.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        optimizer: OptimizerLike | None = None,
+        *,
+        epoch: int | None = None,
+        average: bool = True,
+        test: StoppingTest | None = None,
+    ) -> None:
+        super().__init__(Subset(size), optimizer, epoch, average, test)
+
+    def snapshot(self, problem: AbstractProblem, iterate: Iterate) -> tuple[PyTree, Misfit, int]:
+        summaries, probabilities = [], []
+        for part, prepared in zip(problem.parts, iterate.prepared, strict=True):
+            observations, count = part.observations, part.forward.source_count
+            observations.checked_mix(selection(np.arange(1), count))  # It may refuse any subset.
+            summary, losses = _source_losses(prepared, observations, observations.sources)
+            norms = np.sqrt(np.asarray(losses, float))
+            norms = norms / norms.mean() if norms.mean() > 0 else np.ones(count)
+            summaries.append(summary)
+            probabilities.append(EVEN_SHARE + (1 - EVEN_SHARE) * norms)
+        return probabilities, Misfit.of(summaries), cost(problem, problem.exact)
+
+    def sample(self, problem: AbstractProblem, state: State, key: Key) -> Sample:
+        pairs = zip(per_part(problem, self.sketch), state.snapshot, strict=True)
+        return draw_sample(problem, [Subset(s.size, probabilities=p) for s, p in pairs], key)
+
+
+@eqx.filter_jit
+def _source_losses(
+    prepared: PreparedModel, observations: Observations, sources: Array | None
+) -> tuple[Array, Float[Array, " sources"]]:
+    """With the summary of all the data. `sources` gives each datum's under a data map."""
+    sample, count = observations.exact, observations.matrix_shape[-1]
+    simulated = prepared.predict(sample.mix)
+    summary = sample.summary(simulated)
+    if observations.mixable:  # Compressed columns belong to no one source.
+        sample, simulated = observations.each_source(), observations.unmixed(sample, simulated)
+    losses = sample.losses(sample.residual(simulated))
+    if sources is None:
+        return summary, jnp.reshape(losses, (-1, count)).sum(axis=0)
+    return summary, jax.ops.segment_sum(losses.ravel(), sources.ravel(), count)
