@@ -9,10 +9,11 @@ import jaxinv as ji
 
 
 def experiment(quick: bool) -> tuple[Any, Figure]:
-    """The demo's problem over ten seeds for noise and samples, by the three cheapest routes."""
+    """The demo's problem over ten seeds for noise and samples, by the cheapest routes."""
     methods = {
-        "adaptive": ji.AdaptiveGaussNewton(),
         "compression and reciprocity": ji.GaussNewton(),
+        "adaptive": ji.AdaptiveGaussNewton(),
+        "two-sided": ji.Adaptive(ji.TwoSided(ji.Gaussian(8))),
         "SAA": ji.SAA(ji.Rademacher(4 if quick else 24)),
     }
     runs: dict[str, list] = {name: [] for name in methods}

@@ -90,7 +90,17 @@ def test_a_two_sided_run_compiles_few_programs():
     assert len(names) <= 20, names
 
 
-def test_the_demo_compiles_few_programs():
+def test_the_demo_compiles_few_programs_and_takes_few_solves():
+    jax.clear_caches()
+    with compilations() as names:
+        example = ji.examples.dc_square(jax.random.key(0))
+        result = ji.invert(example.problem, example.start)
+    assert result.converged and result.solves <= 700
+    assert len(names) <= 20, names
+
+
+@pytest.mark.long
+def test_a_growing_sample_compiles_few_programs():
     jax.clear_caches()
     with compilations() as names:
         example = ji.examples.dc_square(jax.random.key(0))

@@ -1,4 +1,4 @@
-"""`jaxinv demo`: the reference DC problem, by the adaptive method."""
+"""`jaxinv demo`: the reference DC problem, by the method that `invert` chooses."""
 
 import time
 from pathlib import Path
@@ -10,10 +10,8 @@ from matplotlib import pyplot
 from jaxinv import plot
 from jaxinv.cli.output import claim_folder, finish
 from jaxinv.examples.dc import CONDUCTOR, RESISTOR, DCExample, dc_square
-from jaxinv.problem.iterate import Iterate, measure
 from jaxinv.run.driver import invert
 from jaxinv.run.result import Result
-from jaxinv.stochastic.adaptive import AdaptiveGaussNewton
 
 
 def run(out: Path, overwrite: bool, quiet: bool, seed: int) -> int:
@@ -24,13 +22,11 @@ def run(out: Path, overwrite: bool, quiet: bool, seed: int) -> int:
         print("Simulating the data on a finer grid, then inverting them.", flush=True)
     example = dc_square(noise_key)
     problem, started = example.problem, time.perf_counter()
-    result = invert(
-        problem, example.start, AdaptiveGaussNewton(), key=sample_key, progress=not quiet
-    )
+    result = invert(problem, example.start, key=sample_key, progress=not quiet)
     seconds = time.perf_counter() - started
 
     sources = problem.forward.source_count
-    ratio = measure(Iterate(problem, result.params), problem.exact).chi2
+    ratio = result.chi2 if result.history[-1].exact else float(problem.chi2(result.params))
     np.savez(out / "models.npz", true=example.truth, recovered=result.model)
     _draw(example, result, out / "demo.png")
     print(f"{result.status}: chi2 {ratio:.3f} for {sources:,} sources in {result.solves:,} solves")
