@@ -1,6 +1,6 @@
 """Surveys for waveform inversion: the box model of Liu's thesis, and a marine line."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,7 +14,14 @@ from jaxinv.physics.acoustic.helmholtz import Helmholtz
 from jaxinv.physics.acoustic.velocity import squared_slowness
 from jaxinv.problem.problem import Problem
 from jaxinv.problem.transforms import Fixed
-from jaxinv.validation import HostArray, require, require_choice, require_count, require_shape
+from jaxinv.validation import (
+    HostArray,
+    require,
+    require_choice,
+    require_count,
+    require_positive,
+    require_shape,
+)
 from jaxinv.workflows.velocity_bounds import VelocityBounds
 
 WATER = 1500.0
@@ -78,20 +85,27 @@ def missing_at_random(
     return np.broadcast_to(ranks >= round(share * ranks.size), (receivers, sources)).copy()
 
 
-def wave_box(*, coarsening: int = 1, sources: int = 60, **options: object) -> WaveExample:
+def wave_box(
+    *, coarsening: int = 1, sources: int = 60, refinement: int = 1, **options: object
+) -> WaveExample:
     """A box of 2.3 km/s in 2 km/s, under a line of sources and as many receivers, at 2 Hz.
 
     Args:
         coarsening: widens the 60 × 40 cells of 50 m by this factor.
+        refinement: the data come from a grid this many times finer, but for the direct wave.
         options: passed to `Helmholtz`.
     """
     require_count("coarsening", coarsening)
+    require_count("refinement", refinement)
     grid = Grid((60 // coarsening, 40 // coarsening), 50.0 * coarsening)
-    x, z = grid.centers
+    x, z = _refined(grid, refinement).centers
     truth = np.where((abs(x - 1500) < 500) & (abs(z - 900) < 300), 2300.0, 2000.0)
     line = _line(grid, sources, 100.0)
-    forwards = [Helmholtz(grid, 2.0, line, line, **options)]  # pyright: ignore[reportArgumentType]
-    return _simulated(forwards, VelocityBounds(1500, 3000), np.full(grid.shape, 2000.0), truth)
+
+    def survey(grid: Grid) -> list[Helmholtz]:
+        return [Helmholtz(grid, 2.0, line, line, **options)]  # pyright: ignore[reportArgumentType]
+
+    return _simulated(survey, grid, VelocityBounds(1500, 3000), np.full(grid.shape, 2000.0), truth)
 
 
 def marine_survey(
@@ -102,6 +116,7 @@ def marine_survey(
     start: HostArray | None = None,
     sources: int = 60,
     receivers: int = 120,
+    refinement: int = 1,
     **options: object,
 ) -> WaveExample:
     """A line of sources and receivers one cell deep, with the water fixed.
@@ -110,22 +125,33 @@ def marine_survey(
         velocity: the true model in m/s, with x first. Its top cell gives the water's velocity.
         spacing: of its cells, in metres.
         start: the starting velocity; by default the true slowness, smoothed over 300 m.
+        refinement: the model's cells are this many times wider than the velocity's, and hold their
+            means. The data still come from the velocity's cells, but for the direct wave.
         options: passed to `Helmholtz`.
     """
     truth = np.asarray(velocity, float)
-    grid, slowness = Grid(truth.shape, spacing), np.sqrt(squared_slowness(truth))
+    require_count("refinement", refinement)
+    if any(count % refinement for count in truth.shape):
+        raise ValueError(f"refinement {refinement} must divide the velocity's shape {truth.shape}.")
+    require_positive("spacing", spacing)
+    grid = Grid([count // refinement for count in truth.shape], spacing * refinement)
+    slowness = np.sqrt(squared_slowness(truth))
     water = np.cumprod(truth == truth[0, 0], axis=1).astype(bool)
     if start is None:
         start = 1 / scipy.ndimage.gaussian_filter(slowness, 300 / spacing, mode="nearest")
-    require_shape("start", start, grid.shape, "that of the velocity")
+    require_shape("start", start, truth.shape, "that of the velocity")
     slowest, fastest = min(truth.min(), np.min(start)), max(truth.max(), np.max(start))
     bounds = VelocityBounds(0.9 * slowest, 1.15 * fastest)
-    lines = _line(grid, sources, spacing), _line(grid, receivers, spacing)
-    forwards = [
-        Helmholtz(grid, frequency, *lines, **options)  # pyright: ignore[reportArgumentType]
-        for frequency in sorted(frequencies)
-    ]
-    return _simulated(forwards, Fixed(water, squared_slowness(truth), bounds), start, truth)
+    lines = [_line(grid, count, spacing * refinement) for count in (sources, receivers)]
+
+    def survey(grid: Grid) -> list[Helmholtz]:
+        return [
+            Helmholtz(grid, frequency, *lines, **options)  # pyright: ignore[reportArgumentType]
+            for frequency in sorted(frequencies)
+        ]
+
+    fixed = Fixed(_averaged(water, grid) == 1, _averaged(squared_slowness(truth), grid), bounds)
+    return _simulated(survey, grid, fixed, start, truth)
 
 
 def faulted_layers(shape: Sequence[int] = (250, 87)) -> np.ndarray:
@@ -145,13 +171,34 @@ def _line(grid: Grid, count: int, depth: float) -> np.ndarray:
     )
 
 
+def _refined(grid: Grid, factor: int) -> Grid:
+    return Grid([count * factor for count in grid.shape], float(grid.widths[0][0]) / factor)
+
+
+def _averaged(values: HostArray, grid: Grid) -> Array:
+    """Over the grid's cells, from those of a finer one."""
+    factor, (columns, rows) = np.shape(values)[0] // grid.shape[0], grid.shape
+    blocks = np.reshape(values, (columns, factor, rows, factor))
+    return jnp.asarray(blocks.mean(axis=(1, 3)))
+
+
 def _simulated(
-    forwards: list[Helmholtz],
+    survey: Callable[[Grid], list[Helmholtz]],
+    grid: Grid,
     transform: Fixed | VelocityBounds,
     start: HostArray,
     velocity: np.ndarray,
 ) -> WaveExample:
-    truth = squared_slowness(velocity)
-    params = transform.inverse(squared_slowness(np.asarray(start)))
-    data = np.stack([forward(truth) for forward in forwards])
-    return WaveExample(forwards, data, transform, params, truth, forwards[0].grid)
+    def simulate(forwards: list[Helmholtz], model: Array) -> np.ndarray:
+        return np.stack([forward(model) for forward in forwards])
+
+    forwards, exact = survey(grid), squared_slowness(velocity)
+    truth = _averaged(exact, grid)
+    params = transform.inverse(_averaged(squared_slowness(np.asarray(start)), grid))
+    if exact.shape == grid.shape:
+        return WaveExample(forwards, simulate(forwards, truth), transform, params, truth, grid)
+    # The direct wave is singular at its source, where no two grids agree on it.
+    fine = survey(_refined(grid, len(exact) // len(truth)))
+    scattered = simulate(fine, exact) - simulate(fine, jnp.full_like(exact, exact[0, 0]))
+    data = scattered + simulate(forwards, jnp.full_like(truth, exact[0, 0]))
+    return WaveExample(forwards, data, transform, params, truth, grid)

@@ -23,6 +23,29 @@ def together(example, **options):
     return ji.Helmholtz(example.grid, [1.5, 2.5], line, line + 7, layer=4, **options)
 
 
+@pytest.mark.long
+def test_data_from_a_finer_grid_converge_to_the_models_own():
+    velocity, survey = np.full((40, 24), 1500.0), {"sources": 4, "receivers": 5, "refinement": 2}
+    velocity[11:25, 9:17] = 1700
+    marine = [
+        ji.examples.marine_survey(np.kron(velocity, np.ones((k, k))), 50 / k, [1.5], **survey)
+        for k in (1, 2)
+    ]
+    assert (marine[0].grid.shape, marine[0].grid.extent) == ((20, 12), (2000, 1200))
+    assert marine[0].truth[5, 5] * 2e6 == pytest.approx(1.5**-2 + 1.7**-2)
+
+    def error(example):
+        (forward,), truth = example.forwards, example.truth
+        scattered = example.data[0] - forward(jnp.full_like(truth, truth[0, 0]))
+        return np.linalg.norm(example.data[0] - forward(truth)) / np.linalg.norm(scattered)
+
+    boxes = [ji.examples.wave_box(coarsening=k, sources=5, refinement=2) for k in (2, 1)]
+    for coarse, fine in (marine, boxes):
+        assert 0 < error(fine) < min(error(coarse) / 2, 0.02)
+    with pytest.raises(ValueError, match="must divide"):
+        ji.examples.marine_survey(velocity, 50.0, [1.5], refinement=3)
+
+
 def test_stages_equal_runs_one_after_the_other(marine):
     stages, options = marine.stages(), {"target": 0, "max_steps": 3}
     method = ji.GaussNewton(cg_steps=5, preconditioner=ji.DepthWeighting(marine.grid))
