@@ -1,15 +1,16 @@
 """Three ways to keep a matrix's rank low, each as the proximal step of its penalty."""
 
+import math
 from abc import abstractmethod
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree, Shaped
+from jaxtyping import Array, Float, PyTree, Shaped
 
 from jaxinv.linalg.operator import matmul
-from jaxinv.validation import HostArray, require_count, require_finite, require_shape
+from jaxinv.validation import HostArray, require, require_count, require_finite, require_shape
 
 Shape = tuple[int, ...]
 Embedded = Shaped[Array, "rows columns"]  # a matrix in a completion's domain
@@ -29,6 +30,10 @@ class AbstractCompletion(eqx.Module):
     def init(self, embedded: Embedded) -> PyTree:
         """What `shrink` carries from call to call."""
         return None
+
+    def penalty(self, embedded: Embedded) -> Float[Array, ""]:
+        """What `shrink` penalizes, at a matrix that it has returned: here the nuclear norm."""
+        return jnp.linalg.svd(embedded, compute_uv=False).sum()
 
     @abstractmethod
     def shrink(
@@ -55,29 +60,48 @@ class Factored(AbstractCompletion):
     Args:
         rank: the columns of L and R. By default half the matrix's shorter side, and at most 64.
             The penalty shrinks those that are not needed.
+        slack: μ, which lets X depart from L Rᴴ for a further penalty of ‖X − L Rᴴ‖² / 2μ. It is a
+            share of the largest singular value of the masked data, as `threshold` is. Singular
+            values below it are damped, and no longer cut.
     """
 
     rank: int | None = eqx.field(static=True, default=None)
+    slack: float = eqx.field(static=True, default=0.0, kw_only=True)
 
     def __check_init__(self) -> None:
         if self.rank is not None:
             require_count("rank", self.rank)
+        require("slack", self.slack, lambda s: 0 <= s < math.inf, "be finite and not negative")
 
     def init(self, embedded: Embedded) -> PyTree:
-        rank = self.rank or min(-(-min(embedded.shape) // 2), 64)
-        seed = jax.random.normal(jax.random.key(0), (embedded.shape[1], rank), embedded.dtype)
+        shape = embedded.shape[1], self._rank(embedded)
+        seed = jax.random.normal(jax.random.key(0), shape, embedded.dtype)
         return jnp.zeros_like(seed), seed / embedded.shape[1] ** 0.5
+
+    def penalty(self, embedded: Embedded) -> Float[Array, ""]:
+        if not self.slack:
+            return super().penalty(embedded)
+        values = jnp.linalg.svd(embedded, compute_uv=False)
+        factored = jnp.maximum(values - self.slack, 0).at[self._rank(embedded) :].set(0)
+        return jnp.sum(factored + (values - factored) ** 2 / (2 * self.slack))
 
     def shrink(
         self, embedded: Embedded, threshold: Array, state: PyTree
     ) -> tuple[Embedded, PyTree]:
         right, seed = state
-        ridge = threshold * jnp.eye(seed.shape[1], dtype=seed.dtype)
+        # Eliminating X leaves the same problem for L and R, under a higher threshold.
+        raised = threshold + float(self.slack)
+        ridge = raised * jnp.eye(seed.shape[1], dtype=seed.dtype)
         # A column that a high threshold has shrunk to nothing could never grow back.
         right = right + 0.002 * jnp.sqrt(threshold) * seed
         left = _partner(embedded, right, ridge)
         right = _partner(embedded.conj().T, left, ridge)
-        return matmul(left, right.conj().T), (_balanced(left, right, ridge), seed)
+        product = matmul(left, right.conj().T)
+        shrunk = product + float(self.slack) / raised * (embedded - product)
+        return shrunk, (_balanced(left, right, ridge), seed)
+
+    def _rank(self, embedded: Embedded) -> int:
+        return self.rank or min(-(-min(embedded.shape) // 2), 64)
 
 
 class MidpointOffset(AbstractCompletion):
@@ -123,6 +147,9 @@ class MidpointOffset(AbstractCompletion):
 
     def init(self, embedded: Embedded) -> PyTree:
         return self.completion.init(embedded)
+
+    def penalty(self, embedded: Embedded) -> Float[Array, ""]:
+        return self.completion.penalty(embedded)
 
     def shrink(
         self, embedded: Embedded, threshold: Array, state: PyTree

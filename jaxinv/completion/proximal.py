@@ -118,6 +118,31 @@ def pull_filling(
 
 
 @eqx.filter_jit
+def adopt_filling(
+    completion: AbstractCompletion, fillings: Filling, completed: Array, threshold: Array
+) -> Filling:
+    """The fillings behind data that are `completed` already, by one step from those."""
+
+    def adopt(filling: Filling, matrix: Array) -> Filling:
+        change = matrix / jnp.where(filling.scale > 0, filling.scale, 1)
+        change -= completion.extract(filling.estimate, matrix.shape)
+        filling = filling._replace(estimate=filling.estimate + completion.embed(change))
+        return _descend(completion, filling, None, 0.0, threshold, threshold, 1)
+
+    return jax.vmap(adopt)(fillings, _stacked(completed))
+
+
+@eqx.filter_jit
+def filling_objective(
+    completion: AbstractCompletion, fillings: Filling, threshold: Array
+) -> Float[Array, ""]:
+    """τ penalty(X) + ½‖mask ⊙ (X − data)‖² in the data's units, summed over the stack."""
+    errors = jnp.where(fillings.mask, jnp.abs(fillings.estimate - fillings.known), 0)
+    penalties = jax.vmap(completion.penalty)(fillings.estimate)
+    return jnp.sum(fillings.scale**2 * (threshold * penalties + jnp.sum(errors**2, (1, 2)) / 2))
+
+
+@eqx.filter_jit
 def estimates(
     completion: AbstractCompletion, fillings: Filling, shape: tuple[int, ...]
 ) -> Inexact[Array, "*stack receivers sources"]:

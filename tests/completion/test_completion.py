@@ -2,11 +2,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from helpers import assert_close, random_array
 
 import jaxinv as ji
 from jaxinv.completion import Factored, MidpointOffset, NuclearNorm, complete, diagnose
-from jaxinv.completion.proximal import Pull, estimates, pull_filling, start_filling
+from jaxinv.completion.proximal import (
+    Pull,
+    estimates,
+    filling_objective,
+    pull_filling,
+    start_filling,
+)
 
 
 def low_rank(complex_, shape=(40, 30), rank=3):
@@ -41,6 +48,35 @@ def test_the_coupled_subproblem_meets_its_optimality_condition(completion):
     left, values, right = np.linalg.svd(x - gradient, full_matrices=False)
     threshold = 0.02 * np.linalg.norm(mask * matrix, 2)
     assert_close(x, left * np.maximum(values - threshold, 0) @ right, 2e-4)
+
+
+@pytest.mark.parametrize("rank", [2, 5])
+def test_slack_minimizes_the_objective_in_the_factors_and_the_matrix(rank):
+    matrix, mask = low_rank(False, (8, 6), 5)
+    rng, size = np.random.default_rng(1), np.linalg.norm(mask * matrix, 2)
+    mix, target = np.linalg.qr(rng.normal(size=(6, 2)))[0], rng.normal(size=(8, 2))
+
+    def coupling(x):
+        return 0.5 * np.sum((x @ mix - target) ** 2) / 2
+
+    def objective(vector):
+        x, left, right = (
+            a.reshape(-1, n) for a, n in zip(np.split(vector, cuts), (6, rank, rank), strict=True)
+        )
+        departure = np.sum((x - left @ right.T) ** 2) / (2 * 0.1 * size)
+        penalty = (np.sum(left**2) + np.sum(right**2)) / 2 + departure
+        return 0.05 * size * penalty + np.sum((mask * (x - matrix)) ** 2) / 2 + coupling(x)
+
+    cuts = 48, 48 + 8 * rank
+    best = scipy.optimize.minimize(objective, rng.normal(size=48 + 14 * rank))
+    completion, share = Factored(rank, slack=0.1), jnp.asarray(0.05)
+    fillings = start_filling(completion, jnp.asarray(matrix), jnp.asarray(mask), share, 1000)
+    pull = Pull(jnp.asarray(mix), jnp.asarray(target))
+    fillings = pull_filling(completion, fillings, pull, jnp.asarray(0.5), share, 1000)
+    x = np.asarray(estimates(completion, fillings, matrix.shape))
+    assert_close(x.ravel(), best.x[:48], 5e-3)
+    found = filling_objective(completion, fillings, share) + coupling(x)
+    assert found == pytest.approx(best.fun, rel=1e-4)
 
 
 def test_reference_takes_off_what_is_not_low_rank():
@@ -92,3 +128,5 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(ValueError, match=message):
             complete(*arguments)
+    with pytest.raises(ValueError, match="slack must be finite and not negative"):
+        Factored(slack=-1.0)
