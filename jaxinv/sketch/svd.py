@@ -18,20 +18,28 @@ class TruncatedSVD(Jittable, AbstractSketch):
     Args:
         size: how many vectors to keep.
         data: the observations, with the sources on the last axis. Divide them by the noise first,
-            if that varies.
+            if that varies. With None, `Coupled` takes the vectors anew at each step, from its
+            completed data.
     """
 
-    directions: Inexact[Array, "sources rank"]
+    directions: Inexact[Array, "sources rank"] | None
 
-    def __init__(self, size: int, data: HostArray) -> None:
-        require_finite("data", data)
-        matrix = np.reshape(data, (-1, np.shape(data)[-1]))
-        self.size = size
-        self.directions = jnp.asarray(np.linalg.svd(matrix, full_matrices=False)[2].conj().T)
+    def __init__(self, size: int, data: HostArray | None) -> None:
+        self.size, self.directions = size, None if data is None else _directions(data)
 
     def draw(self, key: PRNGKeyArray, sources: int, /) -> Inexact[Array, "sources size"]:
+        if self.directions is None:
+            raise ValueError(
+                "TruncatedSVD(size, None) gets its data from ji.Coupled. Elsewhere, pass the data."
+            )
         count, rank = self.directions.shape
         if sources != count:
             raise ValueError(f"This sketch's data have {count} sources, not {sources}.")
         # Beyond their rank the data have no further direction to offer.
         return jnp.pad(self.directions[:, : self.size], ((0, 0), (0, max(0, self.size - rank))))
+
+
+def _directions(data: HostArray) -> Inexact[Array, "sources rank"]:
+    require_finite("data", data)
+    matrix = np.reshape(data, (-1, np.shape(data)[-1]))
+    return jnp.asarray(np.linalg.svd(matrix, full_matrices=False)[2].conj().T)

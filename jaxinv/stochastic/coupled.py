@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -28,17 +27,19 @@ from jaxinv.problem.iterate import cost
 from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.observations import Observations
 from jaxinv.problem.problem import Problem
+from jaxinv.problem.sample import SketchedData
 from jaxinv.problem.weights import factored_where_given
 from jaxinv.sketch.mixes import AbstractSketch
+from jaxinv.sketch.svd import TruncatedSVD
 from jaxinv.stochastic.resampling import State
 from jaxinv.stochastic.sa import SA
-from jaxinv.stochastic.sampling import draw_sample, split
+from jaxinv.stochastic.sampling import draw_sample, per_part, split
 from jaxinv.validation import require, require_fraction, warn
 
 COMPLETION_STEPS = 10  # after each step of the model
 
 
-class _State(NamedTuple):
+class CoupledState(NamedTuple):
     run: State
     filled: Problem  # the problem on the completed data, whose sources can be mixed
     reference: Array
@@ -47,7 +48,7 @@ class _State(NamedTuple):
     aim: float  # the filled problem's misfit at which the masked one is expected to meet the target
 
 
-class Coupled(AbstractMethod[_State]):
+class Coupled(AbstractMethod[CoupledState]):
     """Mix the sources although data are missing, by completing the data along with the model.
 
     Block coordinate descent on
@@ -59,7 +60,7 @@ class Coupled(AbstractMethod[_State]):
     Only the exact masked misfit ends a run at the target.
 
     Args:
-        sketch: draws W afresh for each step.
+        sketch: draws W afresh for each step. `TruncatedSVD(size, None)` takes it from the latest D.
         optimizer: as for `SA`, like `average`.
         completion: `NuclearNorm()` (the default), `Factored()` or `MidpointOffset()`.
         coupling: the weight of the coupling term against the given data's, ‖W‖²/α₂. With 0 the
@@ -98,17 +99,13 @@ class Coupled(AbstractMethod[_State]):
         self.scattered, self.drop_empty = scattered, drop_empty
 
     def posed(self, problem: AbstractProblem, start: PyTree) -> AbstractProblem:
-        if not isinstance(problem, Problem) or problem.exact[0].is_robust:
-            raise ValueError(
-                "Coupled mixes the sources of one problem under least squares. For a Joint or a "
-                "robust loss, use ji.SA(ji.Subset(size)) or ji.GaussNewton()."
-            )
-        return self.steps.posed(problem, start)
+        return self.steps.posed(_least_squares(problem), start)
 
     def init(
         self, problem: AbstractProblem, params: PyTree, target: float, key: Key
-    ) -> tuple[_State, Report]:
-        (filled, weights), observations = self._mixable(problem), problem.parts[0].observations
+    ) -> tuple[CoupledState, Report]:
+        filled, weights = unmasked(problem, self.drop_empty)
+        observations = problem.parts[0].observations
         run, outcome = self.steps.init(filled, params, target, key)
         reference = jnp.zeros_like(observations.data)
         if self.scattered:
@@ -127,19 +124,19 @@ class Coupled(AbstractMethod[_State]):
             MAX_STEPS,
         )
         return self._refill(
-            problem, _State(run, filled, reference, fillings, weights, target), outcome
+            problem, CoupledState(run, filled, reference, fillings, weights, target), outcome
         )
 
     def step(
-        self, problem: AbstractProblem, state: _State, target: float, key: Key
-    ) -> tuple[_State, Report]:
+        self, problem: AbstractProblem, state: CoupledState, target: float, key: Key
+    ) -> tuple[CoupledState, Report]:
         sample_key, test_key = split(key)
-        sample = draw_sample(state.filled, self.steps.sketch, sample_key)
+        sample = draw_sample(state.filled, self._sketch(state.filled), sample_key)
         run, outcome = self.steps.move(state.filled, state.run, sample, state.aim)
         if has_failed(outcome.status):
             return self._refill(problem, state, outcome)
         if self.coupling:
-            fillings, solves = self._pulled(state, run.inner)
+            fillings, solves = pulled(self, state, run.inner, self.coupling)
             state = state._replace(fillings=fillings)
             outcome = outcome._replace(solves=outcome.solves + solves)
         run, tested = self.steps.try_to_stop(problem, run, outcome, target, test_key)
@@ -151,69 +148,28 @@ class Coupled(AbstractMethod[_State]):
             tested = tested._replace(chi2=outcome.chi2 / share)
         return self._refill(problem, state._replace(run=run), tested)
 
-    def save(self, problem: AbstractProblem, state: _State) -> dict[str, PyTree]:
+    def save(self, problem: AbstractProblem, state: CoupledState) -> dict[str, PyTree]:
         kept = {name: getattr(state, name) for name in ("reference", "fillings", "aim")}
         return kept | {"run": self.steps.save(state.filled, state.run)}
 
     def restore(
         self, problem: AbstractProblem, params: PyTree, target: float, key: Key, saved: PyTree
-    ) -> _State:
-        filled, weights = self._mixable(problem)
+    ) -> CoupledState:
+        filled, weights = unmasked(problem, self.drop_empty)
         run = self.steps.restore(filled, params, target, key, saved["run"])
         reference, fillings = archive.filled(None, (saved["reference"], saved["fillings"]))
-        state = _State(run, filled, reference, Filling(**fillings), weights, saved["aim"])
+        state = CoupledState(run, filled, reference, Filling(**fillings), weights, saved["aim"])
         return self._refill(problem, state, Report(params, math.nan, 0))[0]
 
-    def _mixable(self, problem: AbstractProblem) -> tuple[Problem, tuple[Array, Array]]:
-        """The problem with nothing masked but whole sources and receivers, and its weights."""
-        assert isinstance(problem, Problem)
-        observations = problem.observations
-        if observations.exact.observe is not None:
-            raise ValueError(
-                "Coupled completes a data matrix, and observe= hides it. Use ji.GaussNewton()."
-            )
-        weights = np.asarray(observations.entry_weights)
-        if (factors := factored_where_given(weights)) is None:
-            raise ValueError(
-                "Coupled mixes the sources, so the noise must be a receiver's factor times a "
-                "source's factor. For noise that differs from datum to datum, use "
-                "ji.SA(ji.Subset(size)) or ji.GaussNewton()."
-            )
-        given = weights > 0
-        live = given.any(axis=-1, keepdims=True) & given.reshape(-1, given.shape[-1]).any(axis=0)
-        mixable = Observations(
-            problem.forward,
-            observations.data,
-            1 / (factors[0] * factors[1]),
-            live if self.drop_empty else None,
-            None,
-            observations.exact.loss,
-            observations.compress,
-            observations.exact.estimates_spectrum,
-        )
-        if self.drop_empty and (np.any(live, axis=-2) & ~np.any(given, axis=-2)).any():
-            warn(
-                "A source is missing whole at some frequencies only, where its data will stay near "
-                "the starting model's. Fit the frequencies in stages, which drops it exactly."
-            )
-        filled = eqx.tree_at(lambda problem: problem.observations, problem, mixable)
-        return filled, (jnp.asarray(factors[0]), jnp.asarray(factors[1]))
-
-    def _pulled(self, state: _State, inner: OptimizerState) -> tuple[Filling, int]:
-        (sample,), simulated, solves = inner.sample, self.steps.optimizer.simulated(inner), 0
-        if simulated is None:
-            simulated = [inner.iterate.prepared[0].predict(sample.mix)]
-            solves = cost(state.filled, inner.sample)
-        pull = _pull(sample.mix, sample.predicted(simulated[0]), state.reference, state.weights)
-        controls = jnp.asarray(self.coupling), jnp.asarray(self.threshold)
-        if not jnp.isfinite(pull.target).all():  # The next step reports the failure.
-            return state.fillings, solves
-        fillings = pull_filling(self.completion, state.fillings, pull, *controls, COMPLETION_STEPS)
-        return fillings, solves
+    def _sketch(self, filled: Problem) -> AbstractSketch:
+        (sketch,), observations = per_part(filled, self.steps.sketch), filled.observations
+        if isinstance(sketch, TruncatedSVD) and sketch.directions is None:
+            return TruncatedSVD(sketch.size, observations.data * observations.entry_weights)
+        return sketch
 
     def _refill(
-        self, problem: AbstractProblem, state: _State, outcome: Report
-    ) -> tuple[_State, Report]:
+        self, problem: AbstractProblem, state: CoupledState, outcome: Report
+    ) -> tuple[CoupledState, Report]:
         observations, completed = _refilled(
             self.completion, problem.parts[0].observations, state[1:5]
         )
@@ -221,12 +177,78 @@ class Coupled(AbstractMethod[_State]):
         return state._replace(filled=filled), outcome._replace(completed_data=completed)
 
 
-@jax.jit
+def unmasked(
+    problem: AbstractProblem, drop_empty: bool, compress: bool = True
+) -> tuple[Problem, tuple[Array, Array]]:
+    """The problem with nothing masked but whole sources and receivers, and its weights."""
+    problem = _least_squares(problem)
+    observations = problem.observations
+    if observations.exact.observe is not None:
+        raise ValueError(
+            "Coupled completes a data matrix, and observe= hides it. Use ji.GaussNewton()."
+        )
+    weights = np.asarray(observations.entry_weights)
+    if (factors := factored_where_given(weights)) is None:
+        raise ValueError(
+            "Coupled mixes the sources, so the noise must be a receiver's factor times a "
+            "source's factor. For noise that differs from datum to datum, use "
+            "ji.SA(ji.Subset(size)) or ji.GaussNewton()."
+        )
+    given = weights > 0
+    live = given.any(axis=-1, keepdims=True) & given.reshape(-1, given.shape[-1]).any(axis=0)
+    mixable = Observations(
+        problem.forward,
+        observations.data,
+        1 / (factors[0] * factors[1]),
+        live if drop_empty else None,
+        None,
+        observations.exact.loss,
+        compress and observations.compress,
+        observations.exact.estimates_spectrum,
+    )
+    if drop_empty and (np.any(live, axis=-2) & ~np.any(given, axis=-2)).any():
+        warn(
+            "A source is missing whole at some frequencies only, where its data will stay near "
+            "the starting model's. Fit the frequencies in stages, which drops it exactly."
+        )
+    filled = eqx.tree_at(lambda problem: problem.observations, problem, mixable)
+    return filled, (jnp.asarray(factors[0]), jnp.asarray(factors[1]))
+
+
+def pulled(
+    method: Coupled, state: CoupledState, inner: OptimizerState, coupling: float
+) -> tuple[Filling, int]:
+    """Steps of completion toward the data that `inner` predicts, and the solves that they took."""
+    (sample,), simulated, solves = inner.sample, method.steps.optimizer.simulated(inner), 0
+    if simulated is None:
+        simulated = [inner.iterate.prepared[0].predict(sample.mix)]
+        solves = cost(state.filled, inner.sample)
+    pull = _pull(sample, simulated[0], state.reference, state.weights)
+    if not jnp.isfinite(pull.target).all():  # The next step reports the failure.
+        return state.fillings, solves
+    controls = jnp.asarray(coupling), jnp.asarray(method.threshold), COMPLETION_STEPS
+    return pull_filling(method.completion, state.fillings, pull, *controls), solves
+
+
+def _least_squares(problem: AbstractProblem) -> Problem:
+    if not isinstance(problem, Problem) or problem.exact[0].is_robust:
+        raise ValueError(
+            "Coupled mixes the sources of one problem under least squares. For a Joint or a "
+            "robust loss, use ji.SA(ji.Subset(size)) or ji.GaussNewton()."
+        )
+    return problem
+
+
+@eqx.filter_jit
 def _pull(
-    mix: Array | None, predicted: Array, reference: Array, weights: tuple[Array, Array]
+    sample: SketchedData, simulated: Array, reference: Array, weights: tuple[Array, Array]
 ) -> Pull:
-    mix = jnp.eye(reference.shape[-1]) if mix is None else mix
-    target, mix = weights[0] * (predicted - matmul(reference, mix)), mix / weights[1][:, None]
+    mix, predicted = sample.mix, sample.predicted(simulated)
+    if mix is None:  # Every other sample has the sources' weights in its mix.
+        mix, predicted = jnp.diag(weights[1]), predicted * weights[1]
+    # What is dropped has no part in the coupling term.
+    target = jnp.where(sample.weights > 0, weights[0] * (predicted - matmul(reference, mix)), 0)
+    mix = mix / weights[1][:, None]
     size = jnp.linalg.norm(mix, 2)
     return Pull(mix / size, target / size)
 

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -66,6 +68,22 @@ def test_every_solve_is_counted_under_factored_noise(optimizer):
     result = ji.invert(problem, chain.start, ji.Coupled(ji.Gaussian(2), optimizer), max_steps=4)
     assert result.solves == tally.take()[0]
     np.testing.assert_array_equal(result.completed_data[mask], chain.data[mask])
+
+
+def test_a_truncated_svd_without_data_follows_the_completed_ones():
+    chain = Chain(complex_=True)
+    mask = np.random.default_rng(0).uniform(size=chain.data.shape) < 0.7
+    noise = 1e-3 * np.outer(np.arange(1, 6), np.linspace(1, 3, 7))
+    problem = chain.problem(mask=mask, noise=noise)
+    method = ji.Coupled(ji.TruncatedSVD(2, None), STEPS, coupling=1.0, average=False)
+    runs = [ji.invert(problem, chain.start, method, target=0, max_steps=n) for n in range(4)]
+    # A step's record is the misfit from before it, over the directions that it took.
+    for before, after in itertools.pairwise(runs):
+        directions = np.linalg.svd(before.completed_data / noise)[2][:2].conj().T
+        residual = (chain.dense(before.params) - before.completed_data) / noise
+        assert after.chi2 == pytest.approx(np.linalg.norm(residual @ directions) ** 2 / mask.sum())
+    with pytest.raises(ValueError, match=r"gets its data from ji\.Coupled"):
+        ji.invert(chain.problem(), chain.start, ji.SA(ji.TruncatedSVD(2, None)))
 
 
 def test_what_cannot_be_mixed_is_refused():
