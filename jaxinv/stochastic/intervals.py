@@ -20,14 +20,20 @@ from jaxinv.problem.sample import SketchedData
 from jaxinv.sketch.mixes import AbstractSketch, require_sketch
 from jaxinv.sketch.subsets import Subset
 from jaxinv.sketch.svd import TruncatedSVD
+from jaxinv.stochastic.coupled import Coupled
+from jaxinv.stochastic.coupled_objective import (
+    CoupledObjective,
+    completed_problem,
+    coupled_objective,
+)
 from jaxinv.stochastic.sampling import draw_sample
 from jaxinv.trace.intervals import Interval, interval
 from jaxinv.trees import as_arrays
-from jaxinv.validation import require_count, require_fraction, require_instance
+from jaxinv.validation import HostArray, require_count, require_fraction, require_instance
 
 
 class OptimalityGap(NamedTuple):
-    """Three intervals, all for the objective misfit + β · regularizer.
+    """Three intervals, all for the objective: misfit + β · regularizer, or that of `Coupled`.
 
     Attributes:
         objective: at the given parameters.
@@ -48,15 +54,22 @@ def misfit_interval(
     *,
     key: PRNGKeyArray,
     confidence: float = 0.95,
+    completed_data: HostArray | None = None,
 ) -> Interval:
     """An interval for `problem.misfit(params)`, for one solve a column of the sketch.
 
     Each column gives one estimate; take 16 or more. Under a scattered mask, the sketch must be a
     `Subset`. The key must be one that the parameters were not fitted with.
+
+    Args:
+        completed_data: those of a run of `Coupled`. The interval is then for the misfit on them,
+            which is at least the masked one, and any random sketch will do.
     """
     _require_random(sketch, confidence)
     require_count("The sketch's size", sketch.size, least=2)
     require_instance("problem", problem, Problem, "a ji.Problem, such as one part of a Joint")
+    if completed_data is not None:
+        problem = completed_problem(problem, completed_data)
     (sample,) = draw_sample(problem, sketch, key)
     simulated = problem.forward(problem.model(as_arrays(params)), sample.mix)
     solves = cost(problem, (sample,))
@@ -77,12 +90,14 @@ def optimality_gap(
     problem: AbstractProblem,
     params: PyTree,
     sketch: AbstractSketch,
-    optimizer: OptimizerLike | None = None,
+    optimizer: OptimizerLike | Coupled | None = None,
     *,
     key: PRNGKeyArray,
     runs: int = 16,
     max_steps: int = 10,
     confidence: float = 0.95,
+    completed_data: HostArray | None = None,
+    start: PyTree = None,
 ) -> OptimalityGap:
     """How much lower the objective could go, from runs that each fit one sample from `params`.
 
@@ -90,9 +105,12 @@ def optimality_gap(
     so the smaller the sketch. A run that is cut short has the opposite effect.
 
     Args:
-        optimizer: as for `SAA`.
+        optimizer: as for `SAA`. Or the `Coupled` of a run, for the gap in its objective, which
+            each run then lowers in the parameters and the data by turns.
         runs: each on a sample of its own.
         max_steps: in each run.
+        completed_data: with `Coupled`, those of its run.
+        start: with `Coupled`, that of its run. It takes a solve for every source.
     """
     _require_random(sketch, confidence)
     require_count("runs", runs, least=2)
@@ -102,25 +120,39 @@ def optimality_gap(
             "A gap belongs to one objective. Give the problem a regularization_weight, such as "
             "result.history[-1].regularization_weight."
         )
-    optimizer = as_optimizer(optimizer or GaussNewton())
     check_params(problem, params)
-    start = optimizer.begin(problem, as_arrays(params))
+    coupled, solves = None, 0
+    if isinstance(optimizer, Coupled):
+        if completed_data is None or start is None:
+            raise ValueError("The gap of ji.Coupled needs its run's completed_data= and start=.")
+        coupled, solves = coupled_objective(problem, optimizer, start, completed_data, key)
+        problem, optimizer = coupled.state.filled, optimizer.steps.optimizer
+    elif completed_data is not None or start is not None:
+        raise ValueError("completed_data and start need the run's ji.Coupled as the optimizer.")
+    optimizer = as_optimizer(optimizer or GaussNewton())
+    first = optimizer.begin(problem, as_arrays(params))
 
-    def objective(state: OptimizerState) -> float:
+    def objective(state: OptimizerState, data: CoupledObjective | None) -> float:
         if has_failed(state.status):
             raise RuntimeError(f"A run on one of the samples ended with {state.status}.")
         floor = float(state.misfit.counts @ state.misfit.floors) / 2
-        return state.iterate.objective(state.misfit, state.weight or 0.0) + floor
+        data_terms = 0.0 if data is None else data.data_terms
+        return state.iterate.objective(state.misfit, state.weight or 0.0) + floor + data_terms
 
-    given, least, solves = np.zeros(runs), np.zeros(runs), 0
+    given, least = np.zeros(runs), np.zeros(runs)
     for run, sample_key in enumerate(jax.random.split(key, runs)):
         # `evaluate` and `move` leave the loss at its own scale.
-        state = optimizer.evaluate(start, draw_sample(problem, sketch, sample_key))
-        given[run] = least[run] = objective(state)
+        state, data = optimizer.evaluate(first, draw_sample(problem, sketch, sample_key)), coupled
+        given[run] = least[run] = objective(state, data)
         solves += state.solves
         for _ in range(max_steps):
             state = optimizer.move(state, 0.0, True)
-            least[run], solves = min(least[run], objective(state)), solves + state.solves
+            if data is not None and not has_failed(state.status):
+                data, pull_solves = data.refitted(state)
+                solves, filled = solves + state.solves + pull_solves, data.state.filled
+                sample = draw_sample(filled, sketch, sample_key)  # the same mix, of the new data
+                state = optimizer.evaluate(state.replace(problem=filled), sample)
+            least[run], solves = min(least[run], objective(state, data)), solves + state.solves
             if state.status is not None:
                 break
     intervals = (
