@@ -29,7 +29,7 @@ def examples() -> dict[str, tuple[ji.examples.LinearExample, np.ndarray, float]]
 def experiment(quick: bool) -> tuple[Any, Figure]:
     """Hansen's four examples: the median best error over 50 seeds, with histories and bases."""
     keys, table = jax.random.split(jax.random.key(0), 2 if quick else 50), {}
-    figure, axes = pyplot.subplots(3, 4, figsize=(14, 8), layout="constrained")
+    figure, axes = pyplot.subplots(4, 4, figsize=(14, 10), layout="constrained")
     for column, (title, (example, W, level)) in zip(axes.T, examples().items(), strict=True):
         if quick and title != "E3":
             continue
@@ -43,7 +43,8 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
             "R³GMRES": functools.partial(krylov.r3gmres, W=W),
         }
         data, table[title] = np.stack([example.noisy_data(key, level)[0] for key in keys]), {}
-        column[1].plot(example.truth, "k", lw=3, alpha=0.25)
+        column[2].plot(example.truth, "k", lw=3, alpha=0.25)
+        column[1].axhline(level, color="0.4", linestyle="--", lw=1)
         for index, (name, method) in enumerate(methods.items()):
             # With no basis to orthogonalize against, CGLS needs many more steps.
             steps = 400 if name in ("CGLS", "PCGLS") else 25
@@ -52,15 +53,17 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
             errors = example.model_error(result.iterates)
             table[title][name] = float(np.median(errors.min(axis=1)))
             column[0].semilogy(errors[0, :26], color=color, label=name)
+            column[1].semilogy(result.residual_history[0, :26], color=color)
             if name.endswith("GMRES"):
-                column[1].plot(result.iterates[0, errors[0].argmin()], color=color, lw=1)
+                column[2].plot(result.iterates[0, errors[0].argmin()], color=color, lw=1)
             if name in ("ARRGMRES", "R³GMRES"):
                 vectors = result.basis[0, :3]
-                column[2].plot((vectors / abs(vectors).max() / 2 - np.arange(3)[:, None]).T, color)
+                column[3].plot((vectors / abs(vectors).max() / 2 - np.arange(3)[:, None]).T, color)
         print(title, {name: f"{error:.3g}" for name, error in table[title].items()})
         column[0].set(title=title, xlabel="step", ylabel="relative error", ylim=(None, 3))
-        column[1].set(xlabel="entry", ylabel="best iterate; the truth in grey")
-        column[2].set(xlabel="entry", ylabel="first three basis vectors", yticks=[])
+        column[1].set(xlabel="step", ylabel="relative residual; the noise dashed")
+        column[2].set(xlabel="entry", ylabel="best iterate; the truth in grey")
+        column[3].set(xlabel="entry", ylabel="first three basis vectors", yticks=[])
     figure.legend(*axes[0, 2].get_legend_handles_labels(), loc="outside upper center", ncols=6)
     return table, figure
 

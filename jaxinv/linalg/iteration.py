@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxinv.linalg.columns import divide
 from jaxinv.status import History, Record, Status
 from jaxinv.trees import is_traced
 from jaxinv.validation import require, require_positive
@@ -40,6 +41,8 @@ class LinearResult(eqx.Module):
         tracked: the course of the coefficients that were asked for.
         basis: the search directions, one a row, where a method stores them and iterates are kept.
         target: the chi² that the run aimed for, or 0 if it had no noise level.
+        residual_history: ‖A x − b‖ / ‖b‖ at each step, estimated where `chi2_history` is. It is
+            None in a stored result that lacks it.
     """
 
     value: Array
@@ -52,6 +55,7 @@ class LinearResult(eqx.Module):
     code: Array
     cost: tuple[int, int] = eqx.field(static=True)  # the solves of the start, and of each step
     exact: bool = eqx.field(static=True)
+    residual_history: Array | None = None
 
     @property
     def status(self) -> Status:
@@ -157,8 +161,7 @@ def iterate(
         return jnp.select(ends, [_code(status) for status in statuses], running)
 
     def shown(progress: Progress) -> tuple:
-        chi2 = (progress.residual / noise) ** 2
-        return chi2, progress.value if goal.keep_iterates else None, progress.tracked
+        return progress.residual, progress.value if goal.keep_iterates else None, progress.tracked
 
     def advance(state: tuple) -> tuple:
         steps, _, progress, log = state
@@ -176,12 +179,13 @@ def iterate(
         advance,
         (jnp.array(0), judge(start), start, log),
     )
-    chi2_history, iterates, tracked = jax.tree.map(
+    residuals, iterates, tracked = jax.tree.map(
         lambda rows: rows[jnp.minimum(jnp.arange(len(rows)), steps)], log
     )
     target = goal.target * (goal.noise is not None)
+    chi2s, relative = (residuals / noise) ** 2, divide(residuals, size)
     result = LinearResult(
-        end.value, steps, chi2_history, iterates, tracked, None, target, code, cost, exact
+        end.value, steps, chi2s, iterates, tracked, None, target, code, cost, exact, relative
     )
     return result, end.own
 

@@ -58,8 +58,18 @@ def test_iterates_are_the_best_fits_in_their_spaces(name, kind):
         expected = best_fit(A, b, krylov_basis(generator, seed, step), *[W][: name in AUGMENTED])
         assert_close(result.iterates[step], expected, 1e-8)
         assert result.chi2_history[step] == pytest.approx(np.mean(np.abs(A @ expected - b) ** 2))
+        relative = np.linalg.norm(A @ expected - b) / np.linalg.norm(b)
+        assert result.residual_history[step] == pytest.approx(relative)
     assert_close(result.value, result.iterates[8], 0)
     assert (result.status, bool(result.converged), int(result.steps)) == ("completed", True, 8)
+
+
+def test_the_residual_history_is_the_datas_whatever_the_noise_start_and_damping():
+    A, b, W = system("nonsymmetric")
+    result = krylov.cgls(A, b, noise=0.3, x0=W[:, 0], damp=0.2, max_steps=20, keep_iterates=True)
+    assert 0 < result.steps < 20
+    expected = np.linalg.norm(result.iterates @ A.T - b, axis=1) / np.linalg.norm(b)
+    assert_close(result.residual_history, expected, 1e-10)
 
 
 def test_pcgls_is_cgls_in_the_standard_form_of_the_second_difference():
