@@ -16,6 +16,8 @@ from matplotlib.figure import Figure
 
 import jaxinv as ji
 
+Row = dict[str, float | str]
+
 
 def run(experiment: Callable[..., tuple[Any, Figure]], script: str) -> None:
     """Call `experiment(quick)`, and write its figures and picture under the script's name.
@@ -51,35 +53,69 @@ def marine_models(folder: Path | None, stride: int) -> tuple[np.ndarray, np.ndar
     return truth, start
 
 
+def noisy_stages(
+    example: ji.examples.WaveExample, level: float, seed: int, missing: float, what: str = "entries"
+) -> list[ji.Problem]:
+    """A problem for each frequency, with noise of `level` times its data's root mean square.
+
+    The seed draws the noise, and the mask that hides the share `missing` of `what`.
+    """
+    rng, stages = np.random.default_rng(seed), []
+    key = jax.random.key(100 + seed)  # apart from the keys of the runs
+    mask = ji.examples.missing_at_random(key, example.data.shape, missing, what)
+    for forward, data in zip(example.forwards, example.data, strict=True):
+        noise = level * np.sqrt(np.mean(np.abs(data) ** 2))
+        noisy = data + noise * (rng.normal(size=(*data.shape, 2)) @ [1, 1j]) / 2**0.5
+        stages.append(
+            ji.Problem(forward, noisy, noise=noise, mask=mask, transform=example.transform)
+        )
+    return stages
+
+
 def fit_waves(
     example: ji.examples.WaveExample,
     name: str,
     method: ji.AbstractMethod,
-    steps: int,
-    mask: np.ndarray | None = None,
-    baseline: ji.Result | None = None,
-) -> tuple[dict[str, Any], ji.Result]:
-    """Run and print one row of a table. `baseline` is the all-source run to compare with."""
-    begun = time.perf_counter()
-    result = ji.invert(example.stages(mask), example.start, method, target=0, max_steps=steps)
-    seconds, baseline = time.perf_counter() - begun, baseline or result
-    error = example.model_error(result.model)
-    row = {
-        "run": name,
-        "solves": result.solves,
-        "seconds": seconds,
-        "model error": error,
-        "share of the reduction": (1 - error) / (1 - example.model_error(baseline.model)),
-        "model difference": relative_error(result.model, baseline.model),
-    }
-    if result.completed_data is not None and np.isfinite(result.completed_data).all():
-        row["data error"] = relative_error(result.completed_data, example.data[-1])
-    print(
-        *(f"{k}: {v:.4g}" if isinstance(v, float) else f"{k}: {v}" for k, v in row.items()),
-        sep=", ",
-        flush=True,
-    )
-    return row, result
+    surveys: list[list[ji.Problem]],
+    baselines: list[jax.Array] | None,
+    **budget: float,
+) -> tuple[Row, list[jax.Array]]:
+    """Run and print one row of a table: medians over the surveys, and each survey's model.
+
+    `baselines` are the all-source models to compare with. `budget` holds for each stage.
+    """
+    runs, models, reached = [], [], 0
+    for seed, stages in enumerate(surveys):
+        params, steps, solves, begun = example.start, 0, 0, time.process_time()
+        for stage, key in zip(
+            stages, jax.random.split(jax.random.key(seed), len(stages)), strict=True
+        ):
+            result = ji.invert(stage, params, method, key=key, **budget)
+            params, steps, solves = result.params, steps + result.steps, solves + result.solves
+        seconds = time.process_time() - begun  # The median drops the first run's compilation.
+        baseline = baselines[seed] if baselines else result.model
+        error = example.model_error(result.model)
+        figures = {
+            "steps": steps,
+            "solves": solves,
+            "CPU seconds": seconds,
+            "chi2": float(stage.chi2(params)),
+            "model error": error,
+            "share of the reduction": (1 - error) / (1 - example.model_error(baseline)),
+            "model difference": relative_error(result.model, baseline),
+        }
+        if result.completed_data is not None and np.isfinite(result.completed_data).all():
+            gaps = stage.observations.entry_weights == 0
+            filled = result.completed_data[gaps], example.data[-1][gaps]
+            figures["error of the filled entries"] = relative_error(*filled)
+        runs.append(figures)
+        models.append(result.model)
+        reached += result.status == ji.Status.TARGET_REACHED
+    row = {key: float(np.median([each[key] for each in runs])) for key in runs[0]}
+    errors = [each["model error"] for each in runs]
+    row |= {"best error": min(errors), "worst error": max(errors), "at the target": reached}
+    print(name, *(f"{key}: {value:.5g}" for key, value in row.items()), sep=", ", flush=True)
+    return {"run": name} | row, models
 
 
 def relative_error(values: jax.Array | np.ndarray, truth: jax.Array | np.ndarray) -> float:
@@ -87,10 +123,11 @@ def relative_error(values: jax.Array | np.ndarray, truth: jax.Array | np.ndarray
 
 
 def velocity_panels(
-    example: ji.examples.WaveExample, models: dict[str, Any], columns: int
+    example: ji.examples.WaveExample, models: dict[str, Any], columns: int, truth: bool = True
 ) -> Figure:
-    """The true model and others, on one colour scale."""
-    models, (width, depth) = {"true": example.truth} | models, example.grid.extent
+    """Models on one colour scale, after the true one unless `truth` is false."""
+    models = ({"true": example.truth} if truth else {}) | models
+    width, depth = example.grid.extent
     rows, speeds = -(-len(models) // columns), ji.velocity(example.truth)
     size = 12, rows * (9.5 / columns * depth / width + 0.75)
     figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained")

@@ -1,62 +1,71 @@
-from typing import Any
-
-import jax
-from common import fit_waves, relative_error, run, velocity_panels
+from common import Row, fit_waves, noisy_stages, relative_error, run, velocity_panels
 from matplotlib.figure import Figure
 
 import jaxinv as ji
 
+NOISE = 0.01
+# For each share of missing entries: one column, and the thesis's other sizes.
+COLUMNS = {0.25: [1], 0.5: [1, 10], 0.75: [1, 20, 50], 0.85: [1, 10], 0.9: [1, 60]}
+SHOWN = {
+    "all sources, default CG": "all sources",
+    "coupled, 1": "1 column",
+    "raw data": "1 column, raw data",
+}
 
-def experiment(quick: bool) -> tuple[Any, Figure]:
+
+def experiment(quick: bool) -> tuple[list[Row], Figure]:
     """Liu's Tables 5.1 to 5.5: the box model with entries or whole sources missing."""
     size = {"coarsening": 4, "sources": 12, "layer": 4} if quick else {}
-    example = ji.examples.wave_box(reciprocity=False, **size)
-    reciprocal = ji.examples.wave_box(reciprocity=True, **size)
-    steps, one = ji.GaussNewton(cg_steps=5), ji.Rademacher(1)
-    few, many = (1, 2) if quick else (15, 40)
-    midpoint = ji.completion.MidpointOffset()
-    methods = {
-        "entries": {
-            "coupled": ji.Coupled(one, steps),
-            "complete, then invert": ji.Coupled(one, steps, coupling=0),
-            "coupled, raw data": ji.Coupled(one, steps, scattered=False),
-            "coupled, factored": ji.Coupled(one, steps, completion=ji.completion.Factored()),
-            "coupled, midpoint-offset": ji.Coupled(one, steps, completion=midpoint),
-        },
-        "sources": {
-            "dropped": ji.SA(one, steps),
-            "filled": ji.Coupled(one, steps, drop_empty=False),
-            "filled, midpoint-offset": ji.Coupled(
-                one, steps, drop_empty=False, completion=midpoint
-            ),
-        },
+    example = ji.examples.wave_box(refinement=2, **size)
+    seeds, budget = range(1 if quick else 5), {"target": 1.2, "max_steps": 2 if quick else 40}
+    steps, midpoint = ji.GaussNewton(cg_steps=5), ji.completion.MidpointOffset()
+    # The first is the thesis's baseline, with the sampled runs' optimizer. The second is cheapest.
+    exact = {"all sources": steps, "all sources, default CG": ji.GaussNewton()}
+
+    def coupled(columns: int = 1, **options: object) -> ji.Coupled:
+        return ji.Coupled(ji.Rademacher(columns), steps, **options)
+
+    tables = {
+        ("entries", share): {f"coupled, {count}": coupled(count) for count in counts}
+        for share, counts in COLUMNS.items()
     }
+    tables["entries", 0.75] |= {
+        "complete, then invert": coupled(coupling=0),
+        "factored": coupled(completion=ji.completion.Factored()),
+        "factored, with slack": coupled(completion=ji.completion.Factored(slack=0.01)),
+        "midpoint-offset": coupled(completion=midpoint),
+        "raw data": coupled(scattered=False),
+    }
+    tables["sources", 0.75] = {
+        "dropped": ji.SA(ji.Rademacher(1), steps),
+        "filled": coupled(drop_empty=False),
+        "filled, midpoint-offset": coupled(drop_empty=False, completion=midpoint),
+    }
+    if quick:
+        tables = {
+            ("entries", 0.75): {"coupled, 1": coupled(), "raw data": coupled(scattered=False)}
+        }
 
     data, start = example.data[0], example.transform(example.start)
-    direct = example.forwards[0](start)
+    direct, modelled = map(example.forwards[0], (start, example.truth))
     print(f"Raw data: {ji.completion.diagnose(data)}")
     print(f"Scattered data: {ji.completion.diagnose(data - direct)}")
     print(f"Their size is {relative_error(direct, data):.1%} of the raw data's.")
+    print(f"The two grids' data differ by {relative_error(modelled, data):.2%}.")
 
-    table, models = [], {}
-    for what in ("entries",) if quick else methods:
-        for share in (0.75,) if quick else (0.25, 0.5, 0.75, 0.85, 0.9):
-            print(f"{share:.0%} of the {what} missing")
-            mask = ji.examples.missing_at_random(jax.random.key(1), example.data.shape, share, what)
-            row, baseline = fit_waves(example, "all sources", steps, few, mask)
-            print(f"The start's difference is {relative_error(start, baseline.model):.1%}.")
-            rows = [row]
-            if not quick:
-                rows.append(fit_waves(reciprocal, "reciprocity", steps, few, mask, baseline)[0])
-            results = {"all sources": baseline}
-            for name, method in list(methods[what].items())[: 3 if quick else None]:
-                row, results[name] = fit_waves(example, name, method, many, mask, baseline)
-                rows.append(row)
-            table += [{"missing": what, "share": share} | row for row in rows]
-            if (what, share) == ("entries", 0.75):
-                shown = "all sources", "coupled", "coupled, raw data"
-                models = {f"75% missing: {name}": results[name].model for name in shown}
-    return table, velocity_panels(example, models, columns=2)
+    table, shown = [], {}
+    for (what, share), methods in tables.items():
+        print(f"{share:.0%} of the {what} missing")
+        surveys = [noisy_stages(example, NOISE, seed, share, what) for seed in seeds]
+        baselines = None
+        for name, method in (exact | methods).items():
+            row, models = fit_waves(example, name, method, surveys, baselines, **budget)
+            table.append({"missing": what, "share": share} | row)
+            baselines = baselines or models
+            if (what, share) == ("entries", 0.75) and name in SHOWN:
+                shown[f"75% missing: {SHOWN[name]}"] = models[0]
+        print(f"The start's difference is {relative_error(start, baselines[0]):.1%}.")
+    return table, velocity_panels(example, shown, columns=2)
 
 
 if __name__ == "__main__":

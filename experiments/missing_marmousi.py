@@ -1,56 +1,65 @@
 from pathlib import Path
-from typing import Any
 
-import jax
-import numpy as np
-from common import fit_waves, marine_models, relative_error, run, velocity_panels
+from common import (
+    Row,
+    fit_waves,
+    marine_models,
+    noisy_stages,
+    relative_error,
+    run,
+    velocity_panels,
+)
 from matplotlib.figure import Figure
 
 import jaxinv as ji
 
+NOISE, MISSING = 0.02, 0.3
+# The solves of each frequency, which buy five, two and one of the exact route's steps.
+BUDGETS = {
+    960: ["all sources", "25 columns", "4 columns"],
+    420: ["all sources", "4 columns", "truncated SVD"],
+    240: ["all sources", "all sources, 20 CG", "4 columns", "1 column"],
+}
 
-def experiment(quick: bool, velocity: Path | None) -> tuple[Any, Figure]:
-    """Liu's Table 5.6: Marmousi at 40 m and five frequencies, complete and with 30% missing."""
-    stride, frequencies = (12, [0.8]) if quick else (2, [2, 2.7, 3.5, 4.5, 5.5])
+
+def experiment(quick: bool, velocity: Path | None) -> tuple[list[Row], Figure]:
+    """Liu's Table 5.6: Marmousi at 40 m and five frequencies, with 30% of the entries missing."""
+    stride, frequencies = (6, [0.8]) if quick else (1, [2, 2.7, 3.5, 4.5, 5.5])
     truth, start = marine_models(velocity, stride)
-    survey = {"start": start} | ({"sources": 8, "receivers": 12, "layer": 4} if quick else {})
-    example, reciprocal = (
-        ji.examples.marine_survey(truth, 20.0 * stride, frequencies, reciprocity=route, **survey)
-        for route in (False, True)
-    )
+    even = tuple(slice(count - count % 2) for count in truth.shape)
+    survey = {"start": None if start is None else start[even], "refinement": 2}
+    survey |= {"sources": 8, "receivers": 12, "layer": 4} if quick else {}
+    example = ji.examples.marine_survey(truth[even], 20.0 * stride, frequencies, **survey)
     speeds = map(ji.velocity, (example.transform(example.start), example.truth))
     print(f"The start's velocity is {relative_error(*speeds):.1%} off.")
-    steps = ji.GaussNewton(cg_steps=5, preconditioner=ji.DepthWeighting(example.grid))
-    few, many = (1, 2) if quick else (6, 20)
-    mask = ji.examples.missing_at_random(jax.random.key(1), example.data.shape, 0.3)
-    # Of the data that a user would have: with zeros where they are missing.
-    strongest = ji.TruncatedSVD(4, np.where(mask, example.data, 0))
-    complete = {
-        "reciprocity": (reciprocal, steps, few),
-        "4 columns": (example, ji.SA(ji.Rademacher(4), steps), many),
-        "1 column": (example, ji.SA(ji.Rademacher(1), steps), many),
-    }
-    missing = {
-        "25 columns": (example, ji.Coupled(ji.Rademacher(25), steps), few),
-        "4 columns": (example, ji.Coupled(ji.Rademacher(4), steps), 18),
-        "4 columns, no coupling": (example, ji.Coupled(ji.Rademacher(4), steps, coupling=0), 18),
-        "1 column": (example, ji.Coupled(ji.Rademacher(1), steps), many),
-        "truncated SVD": (example, ji.Coupled(strongest, steps), few),
+    for forward, data in zip(example.forwards, example.data, strict=True):
+        error = relative_error(forward(example.truth), data)
+        print(f"At {forward.frequency:g} Hz the two grids' data differ by {error:.1%}.", flush=True)
+
+    surveys = [noisy_stages(example, NOISE, seed, MISSING) for seed in range(1 if quick else 5)]
+    depth = ji.DepthWeighting(example.grid)
+    steps = ji.GaussNewton(cg_steps=5, preconditioner=depth)
+    methods = {
+        "all sources": steps,
+        "all sources, 20 CG": ji.GaussNewton(cg_steps=20, preconditioner=depth),
+        "25 columns": ji.Coupled(ji.Rademacher(25), steps),
+        "4 columns": ji.Coupled(ji.Rademacher(4), steps),
+        "1 column": ji.Coupled(ji.Rademacher(1), steps),
+        "truncated SVD": ji.Coupled(ji.TruncatedSVD(4, None), steps),
     }
 
-    table, models = [], {"start": example.transform(example.start)}
-    for data, seen, runs in (("complete", None, complete), ("30% missing", mask, missing)):
-        print(data)
-        row, baseline = fit_waves(example, "all sources", steps, few, seen)
-        table.append({"data": data} | row)
-        models[f"{data}: all sources"] = baseline.model
-        for name in ["4 columns"] if quick else runs:
-            source, method, count = runs[name]
-            row, result = fit_waves(source, name, method, min(count, many), seen, baseline)
-            table.append({"data": data} | row)
-            if name == "4 columns":
-                models[f"{data}: {name}"] = result.model
-    return table, velocity_panels(example, models, columns=2)
+    table, shown, baselines = [], {}, None
+    budgets = {48: ["all sources", "4 columns"]} if quick else BUDGETS
+    for budget, names in budgets.items():
+        for name in names:
+            row, models = fit_waves(
+                example, name, methods[name], surveys, baselines, target=0, max_solves=budget
+            )
+            table.append({"budget": budget} | row)
+            baselines = baselines or models
+            if name in ("all sources", "4 columns") and budget in (min(budgets), max(budgets)):
+                shown[f"{name}: {row['solves']:,.0f} solves"] = models[0]
+    return table, velocity_panels(example, shown, columns=2, truth=False)
 
 
 if __name__ == "__main__":

@@ -19,10 +19,10 @@ FINDINGS = {
     "marmousi_frequencies": lambda rows: rows[-1]["model error"] < 0.99,
     "migration": lambda rows: rows[0]["plain Bregman"] < rows[0]["plain migration"],
     "misfit_intervals": lambda found: (
-        found["gap, fitted"]["exact misfit"] < 0.7 * found["gap, start"]["exact misfit"]
+        found["fitted"]["exact misfit"] < 0.7 * found["start"]["exact misfit"]
     ),
     # Completing the scattered data helps, and completing the raw data does harm.
-    "missing_box": lambda rows: rows[1]["model error"] < 1 < rows[-1]["model error"],
+    "missing_box": lambda rows: rows[2]["model error"] < 1 < rows[-1]["model error"],
     "missing_marmousi": lambda rows: all(row["share of the reduction"] > 0.5 for row in rows),
     "r3gmres": lambda errors: errors["E3"]["R³GMRES"] < errors["E3"]["RRGMRES"] / 2,
     # A constant diagonal takes one unit vector, and a diagonal matrix one vector of signs.
