@@ -12,6 +12,7 @@ from jaxinv.run.result import Result, stored_history, stored_result
 from jaxinv.status import Status
 from jaxinv.validation import FormatError
 from jaxinv.workflows.section import Section
+from jaxinv.workflows.waveform_result import WaveformResult
 
 SECTION_ARRAYS = "resistivity", "nodes", "coverage", "predicted", "error"
 SURVEY_ARRAYS = (
@@ -69,4 +70,6 @@ def read_result(path: str | Path, *, like: PyTree = None) -> Result | LinearResu
         params = archive.filled(like, params, lambda array: array)
     except ValueError as error:
         raise ValueError(f"like does not suit the parameters in {path}: {error}.") from None
+    if "frequencies" in stored:
+        return WaveformResult(model, params, status, *rest, frequencies=stored["frequencies"])
     return Result(model, params, status, *rest)

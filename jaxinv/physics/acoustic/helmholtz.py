@@ -22,7 +22,7 @@ from jaxinv.physics.acoustic.velocity import check_squared_slowness
 from jaxinv.solvers.bicgstab import BiCGStab
 from jaxinv.solvers.default import default_solver
 from jaxinv.solvers.shifted_laplacian import ShiftedLaplacian
-from jaxinv.trees import canonical, to_device
+from jaxinv.trees import canonical, replaced, to_device
 from jaxinv.validation import (
     HostArray,
     require,
@@ -60,6 +60,7 @@ class Helmholtz(AbstractForwardModel[Grid]):
     """
 
     frequency: Array
+    positions: tuple[Array, Array]  # of the sources and of the receivers
     has_positive_model: ClassVar[bool] = True
 
     def __init__(
@@ -100,6 +101,7 @@ class Helmholtz(AbstractForwardModel[Grid]):
         sources = _submerged("sources", grid, sources, free_surface)
         receivers = _submerged("receivers", grid, receivers, free_surface)
         self.grid, self.frequency = grid, to_device(frequency, float)
+        self.positions = to_device(sources), to_device(receivers)
         frequencies, entries = canonical(self.frequency).reshape(-1), PROBE_POINTS**grid.ndim
         self.equations = Equations(
             _Elements(grid, boundary, layer, free_surface),
@@ -125,6 +127,22 @@ class Helmholtz(AbstractForwardModel[Grid]):
         assert isinstance(elements, _Elements)
         nodes = SparseProbes(node_probes(elements.axes))
         return self.equations.combine(jax.vmap(nodes.sample)(super().fields(model, mix)))
+
+    def each_frequency(self) -> list["Helmholtz"]:
+        """One for each frequency, with data of shape (receivers, sources)."""
+        equations = self.equations
+        channels, weights = np.asarray(equations.channels), np.asarray(equations.channel_weights)
+
+        def single(index: int, frequency: float) -> Helmholtz:
+            own = replaced(
+                equations,
+                channels=to_device(channels[[index]]),
+                channel_weights=to_device(weights[[index]]),
+                sums_channels=True,
+            )
+            return replaced(self, frequency=to_device(frequency, float), equations=own)
+
+        return list(itertools.starmap(single, enumerate(np.ravel(self.frequency).tolist())))
 
     def check_model(self, model: PyTree) -> None:
         check_squared_slowness(self.grid, model, self.frequency)

@@ -24,6 +24,11 @@ def velocity(squared_slowness: ArrayLike) -> Float[Array, "*cells"]:
     return to_device(canonical(squared_slowness, float) ** -0.5)
 
 
+def points_per_wavelength(grid: Grid, velocity: np.ndarray, frequency: float) -> float:
+    """The fewest anywhere."""
+    return float(np.min(velocity / _widest(grid))) / frequency
+
+
 def check_squared_slowness(grid: Grid, model: PyTree, frequency: Array) -> None:
     name = "The model m = 1/velocity²"
     require_shape(name, model, grid.shape, "one value a cell, with x first and depth last")
@@ -35,8 +40,7 @@ def check_squared_slowness(grid: Grid, model: PyTree, frequency: Array) -> None:
     if is_traced((model, frequency)):
         return
     speeds, highest = np.asarray(model, float) ** -0.5, float(np.asarray(frequency).max())
-    widest = np.max(np.meshgrid(*grid.widths, indexing="ij", sparse=False), axis=0)
-    points, slowest = float(np.min(speeds / widest)) / highest, float(speeds.min())
+    points, slowest = points_per_wavelength(grid, speeds, highest), float(speeds.min())
     if points < 1 and slowest < 0.1:
         raise ModelError(
             f"{name} reaches {slowest**-2:g}, which looks like a velocity. "
@@ -45,7 +49,7 @@ def check_squared_slowness(grid: Grid, model: PyTree, frequency: Array) -> None:
     if points < 1 and speeds.max() < 20 and 1000 * points >= 2:
         raise ModelError(
             f"Velocities of {slowest:g} to {speeds.max():g} look like km/s, but cells of "
-            f"{widest.min():g} look like metres. Use one unit of length for both."
+            f"{_widest(grid).min():g} look like metres. Use one unit of length for both."
         )
     if points < LEAST_POINTS_PER_WAVELENGTH * (1 - 1e-6):
         safe = highest * points / LEAST_POINTS_PER_WAVELENGTH
@@ -54,3 +58,7 @@ def check_squared_slowness(grid: Grid, model: PyTree, frequency: Array) -> None:
             f"will be wrong. The highest safe frequency is {safe:.3g} Hz "
             f"({LEAST_POINTS_PER_WAVELENGTH} points). Lower the frequency or refine the grid."
         )
+
+
+def _widest(grid: Grid) -> np.ndarray:
+    return np.max(np.meshgrid(*grid.widths, indexing="ij"), axis=0)
