@@ -1,38 +1,48 @@
+import time
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
-from common import marine_models, run, velocity_panels
+from common import marine_models, run
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import jaxinv as ji
 
-SWEEPS, PER_SWEEP = 5, 15
+NOISE = 0.05  # of each frequency's root mean square
 
 
-def experiment(quick: bool, velocity: Path | None) -> tuple[Any, Figure]:
-    """What Liu leaves for later: Marmousi at 20 m, in sweeps through many frequencies."""
-    stride, sweeps = (12, 1) if quick else (1, SWEEPS)
-    frequencies = [0.6, 0.9] if quick else np.linspace(2, 15, SWEEPS * PER_SWEEP).tolist()
-    truth, start = marine_models(velocity, stride)
+def experiment(quick: bool, velocity: Path | None) -> tuple[list[dict[str, float]], Figure]:
+    """What Liu leaves for later: noisy Marmousi at 20 m, by the default waveform inversion."""
+    stride = 12 if quick else 1
+    frequencies = [0.6, 0.9] if quick else np.linspace(2, 15, 27).tolist()
     size = {"sources": 8, "receivers": 12, "layer": 4} if quick else {"receivers": 250}
-    example = ji.examples.marine_survey(
-        truth, 20.0 * stride, frequencies, start=start, reciprocity=False, **size
+    # The data come from cells of half the width.
+    truth, start = (
+        None if model is None else np.kron(model, np.ones((2, 2)))
+        for model in marine_models(velocity, stride)
     )
-    steps = ji.GaussNewton(cg_steps=4, preconditioner=ji.DepthWeighting(example.grid, power=2))
-    method = ji.SA(ji.Rademacher(4), steps, average=False)
+    example = ji.examples.marine_survey(
+        truth, 10.0 * stride, frequencies, start=start, refinement=2, **size
+    )
+    start, water = ji.velocity(example.transform(example.start)), example.transform.cells
+    noise = NOISE * np.sqrt(np.mean(np.abs(example.data) ** 2, axis=(1, 2), keepdims=True))
+    noise_key, key = jax.random.split(jax.random.key(0))
+    data = example.data + noise * jax.random.normal(noise_key, example.data.shape, complex)
 
-    # A stage undoes part of the earlier ones' fit, so short stages that recur do better than long.
-    table, stages, params, solves = [], example.stages(), example.start, 0
-    for sweep in range(sweeps):
-        key = jax.random.key(sweep)
-        result = ji.invert(stages[sweep::sweeps], params, method, key=key, target=0, max_steps=3)
-        params, solves = result.params, solves + result.solves
-        table.append({"solves": solves, "model error": example.model_error(result.model)})
-        print(table[-1], flush=True)
-    models = {"start": example.transform(example.start), "recovered": result.model}
-    return table, velocity_panels(example, models, columns=1)
+    begun = time.perf_counter()
+    result = ji.invert_waveforms(example.forwards, data, start, noise=noise, fixed=water, key=key)
+    row = {"solves": result.solves, "seconds": time.perf_counter() - begun, "chi2": result.chi2}
+    row["model error"] = example.model_error(result.model)
+    print(row, result, sep="\n")
+
+    figure, axes = pyplot.subplots(2, figsize=(12, 8), layout="constrained")
+    for ax, title, model in zip(
+        axes, ("start", "recovered"), (start, result.velocity), strict=True
+    ):
+        ji.plot.model(example.grid, model, ax=ax, limits=(1500, 4800), label="m/s", unit="m")
+        ax.set_title(title)
+    return [row], figure
 
 
 if __name__ == "__main__":

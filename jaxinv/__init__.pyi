@@ -26,6 +26,7 @@ from .optimizers.smoothers import DepthWeighting as DepthWeighting
 from .optimizers.smoothers import Laplacian as Laplacian
 from .optimizers.steepest_descent import SteepestDescent as SteepestDescent
 from .physics.acoustic.helmholtz import Helmholtz as Helmholtz
+from .physics.acoustic.streamer import Streamer as Streamer
 from .physics.acoustic.velocity import squared_slowness as squared_slowness
 from .physics.acoustic.velocity import velocity as velocity
 from .physics.dc import DCResistivity as DCResistivity
@@ -82,3 +83,5 @@ from .workflows.ert import invert_ert as invert_ert
 from .workflows.migration import migrate as migrate
 from .workflows.section import Section as Section
 from .workflows.velocity_bounds import VelocityBounds as VelocityBounds
+from .workflows.waveform_result import WaveformResult as WaveformResult
+from .workflows.waveforms import invert_waveforms as invert_waveforms

@@ -44,9 +44,12 @@ class WaveformResult(Result):
         if self.status not in _MESSAGES:
             return super().message
         sentences = [_MESSAGES[self.status]]
-        if self.converged and not self.target:
+        if not self.converged:
+            return sentences[0]
+        sentences += self.notes
+        if not self.target:
             sentences.append("With no noise or no target given, the fit is not judged.")
-        elif self.converged and (missed := np.greater(self.part_chi2, FITTED * self.target)).any():
+        elif (missed := np.greater(self.part_chi2, FITTED * self.target)).any():
             worst = int(np.argmax(self.part_chi2))
             sentences.append(
                 f"{missed.sum()} of {missed.size} frequencies are not fitted to the noise: chi² is "

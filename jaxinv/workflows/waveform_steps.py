@@ -8,7 +8,9 @@ from jaxinv.optimizers.gauss_newton import GaussNewton
 from jaxinv.optimizers.second_order import State
 from jaxinv.optimizers.smoothers import DepthWeighting
 from jaxinv.optimizers.subproblem import Subproblem
+from jaxinv.physics.acoustic.helmholtz import Helmholtz
 from jaxinv.problem.objective import AbstractProblem
+from jaxinv.problem.sample import SketchedData
 from jaxinv.trees import replaced, to_device
 
 
@@ -23,6 +25,8 @@ class WaveformSteps(GaussNewton):
     # No step is taken on a sample that is fitted this well. Unlike the run's target, it needs no
     # stopping test, which would cost more than the stage.
     discrepancy: float = eqx.field(static=True, kw_only=True)
+    # A higher frequency waits while it is unexplained, as it would pull toward the wrong cycle.
+    lowest_frequency: float = eqx.field(static=True, kw_only=True)
 
     def begin(self, problem: AbstractProblem, params: PyTree) -> State:
         forward = problem.parts[0].forward
@@ -33,7 +37,11 @@ class WaveformSteps(GaussNewton):
         return GaussNewton.begin(replaced(self, preconditioner=weighted), problem, params)
 
     def move(self, state: State, target: float, again: bool) -> State:
-        if state.chi2 <= self.discrepancy:
+        forward = state.problem.parts[0].forward
+        assert isinstance(forward, Helmholtz)
+        is_higher = float(forward.frequency) > self.lowest_frequency
+        waits = is_higher and is_unexplained(state.sample[0], state.chi2)
+        if waits or state.chi2 <= self.discrepancy:
             return state.replace(solves=0)
         return super().move(state, target, again)
 
@@ -41,3 +49,14 @@ class WaveformSteps(GaussNewton):
         weight = state.problem.regularization_weight
         assert weight is not None
         return super().subproblem(state.replace(weight=weight.item() * state.chi2), target)
+
+
+def is_unexplained(sample: SketchedData, chi2: float) -> bool:
+    """Whether the residual is larger than the data, as it is when phases are over 60° off."""
+    return chi2 > float(_chi2_of_zeros(sample))
+
+
+@eqx.filter_jit
+def _chi2_of_zeros(sample: SketchedData) -> Array:
+    plain = replaced(sample, expand=None, estimates_spectrum=False)
+    return plain.summary(0 * sample.observed)[1]

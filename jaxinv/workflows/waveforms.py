@@ -38,14 +38,18 @@ from jaxinv.validation import (
 )
 from jaxinv.workflows.velocity_bounds import VelocityBounds
 from jaxinv.workflows.waveform_result import WaveformResult
-from jaxinv.workflows.waveform_steps import WaveformSteps
+from jaxinv.workflows.waveform_steps import WaveformSteps, is_unexplained
 
 COLUMNS = 8  # Fewer save little time, as each step also factorizes.
 STAGES_PER_SWEEP = 20
 BOUNDS_MARGIN = 1.5
 USABLE_POINTS = 4  # a wavelength. Here the phase drifts by 5° in each.
 EDGE = 0.01  # Jumps in ln v beyond this cost their size, and not its square.
-PENALTY = 0.3
+PENALTY = 0.3  # the cost of a unit jump in ln v along a length of 1/k, for one frequency
+UNEXPLAINED = (
+    "At {} Hz the residual is larger than the data. The cause may be cycle skipping, noise, a wrong "
+    "wavelet (pass estimate_spectrum=True) or the other sign of time (conjugate the data)."
+)
 
 
 def invert_waveforms(
@@ -56,7 +60,7 @@ def invert_waveforms(
     noise: HostArray | None = None,
     mask: HostArray | None = None,
     fixed: HostArray | None = None,
-    bounds: tuple[HostArray, HostArray] | None = None,
+    bounds: Sequence[HostArray] | None = None,
     estimate_spectrum: bool = False,
     sketch: AbstractSketch | None = None,
     sweeps: int = 5,
@@ -136,6 +140,7 @@ def invert_waveforms(
         cg_steps=max(2, round(math.sqrt(columns / 2))),
         spreading=to_device(_spreading(forwards[used[0]], velocity)),
         discrepancy=0.0 if noise is None else float(target),
+        lowest_frequency=float(frequencies[0]),
     )
 
     def announce(record: Record, params: PyTree) -> None:
@@ -159,7 +164,7 @@ def invert_waveforms(
     if result.status == Status.OUT_OF_STEPS and len(result.history) >= len(stages) * (
         max_steps + 1
     ):
-        fields |= _final_fit(result, problems, sketch, key)
+        fields |= _final_fit(result, problems, frequencies, sketch, key)
     return WaveformResult(**vars(result) | fields)
 
 
@@ -189,18 +194,23 @@ def _spreading(forward: Helmholtz, velocity: np.ndarray) -> np.ndarray:
 
 
 def _final_fit(
-    result: Result, problems: list[Problem], sketch: AbstractSketch, key: PRNGKeyArray
+    result: Result, problems: list[Problem], frequencies: np.ndarray, sketch: AbstractSketch, key: PRNGKeyArray
 ) -> dict[str, PyTree]:
     """The fields of a finished run's result, with a last record for all the frequencies."""
-    chi2s, last = [], result.history[-1]
+    chi2s, unexplained, last = [], [], result.history[-1]
     solves, exact = last.solves, True
     for number, problem in enumerate(problems, start=len(result.history)):
         sample = draw_sample(problem, sketch, fold_in(key, number))
         chi2s.append(measure(Iterate(problem, result.params), sample).chi2)
+        unexplained.append(is_unexplained(sample[0], chi2s[-1]))
         solves, exact = solves + cost(problem, sample), exact and is_exact(sample)
     chi2 = float(np.average(chi2s, weights=[int(problem.data_count) for problem in problems]))
     history = History((*result.history, last._replace(solves=solves, chi2=chi2, exact=exact)))
-    return {"status": Status.COMPLETED, "history": history, "part_chi2": (*chi2s,), "notes": ()}
+    listed = ", ".join(f"{frequency:g}" for frequency in frequencies[unexplained])
+    notes = (UNEXPLAINED.format(listed),) if listed else ()
+    if unexplained[0]:
+        warn(notes[0])
+    return {"status": Status.COMPLETED, "history": history, "part_chi2": (*chi2s,), "notes": notes}
 
 
 def _each_frequency(forward: object) -> list[Helmholtz]:
@@ -278,7 +288,7 @@ def _usable(forwards: list[Helmholtz], weights: np.ndarray, velocity: np.ndarray
 
 
 def _parameters(
-    velocity: np.ndarray, fixed: HostArray | None, bounds: tuple[HostArray, HostArray] | None
+    velocity: np.ndarray, fixed: HostArray | None, bounds: Sequence[HostArray] | None
 ) -> tuple[Fixed, PyTree, float]:
     """The transform, the start's parameters, and the change of ln v with a parameter."""
     fixed = False if fixed is None else fixed

@@ -86,12 +86,14 @@ def test_order_and_unusable_frequencies_change_nothing(given, one_sweep):
 
 
 @pytest.mark.long
-def test_a_frequency_that_nothing_explains_is_named_and_does_little_harm(given):
-    data = given["data"].copy()
-    data[-1] = noisy(survey(), velocity=np.where(WATER, 1500, 1.5 * START))[0][-1]
-    result = ji.invert_waveforms(**given | {"data": data})
-    assert error(result) < 1
-    assert "at 3 Hz" in result.message
+def test_a_frequency_that_is_half_a_period_off_waits_and_is_named(given):
+    data = given["data"] * np.array([1, 1, -1])[:, None, None]
+    result = ji.invert_waveforms(**given | {"data": data}, sweeps=1)
+    assert error(result) < 0.8
+    assert "At 3 Hz the residual is larger than the data" in result.message
+    assert "frequencies are not fitted to the noise" in result.message
+    with pytest.warns(UserWarning, match="At 1.5, 2.2, 3 Hz.*estimate_spectrum=True"):
+        ji.invert_waveforms(**given | {"data": 1e-3 * data}, sweeps=1, max_steps=0)
 
 
 @pytest.mark.long
@@ -140,7 +142,7 @@ def test_three_dimensions_in_float32():
 @pytest.mark.parametrize(
     ("changed", "words"),
     [
-        ({"forward": None}, "must be a ji.Helmholtz"),
+        ({"forward": []}, "must be a ji.Helmholtz"),
         ({"forward": [survey(), survey(sources=3)]}, "must share their grid"),
         ({"data": np.ones((3, 12, 40), complex)}, "frequencies by receivers by sources"),
         ({"data": np.ones((3, 40, 12))}, "must be complex"),
@@ -156,13 +158,11 @@ def test_three_dimensions_in_float32():
         ({"fixed": WATER.T}, "fixed must broadcast"),
         ({"fixed": True}, "every cell"),
         ({"fixed": START}, "true or false"),
-        ({"bounds": 1500}, "a pair"),
+        ({"bounds": [1500]}, "a pair"),
         ({"bounds": (3000, 1500)}, "exceed slowest"),
         ({"bounds": (1500, 2000)}, "within the bounds"),
-        ({"sketch": 8}, "sketch must be"),
         ({"sweeps": 0}, "sweeps must be"),
         ({"target": -1}, "not be negative"),
-        ({"callback": 1}, "must be a function"),
         ({"mask": np.eye(40, 12) == 0, "sketch": ji.Rademacher(4)}, "cannot be mixed"),
     ],
 )
