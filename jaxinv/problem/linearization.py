@@ -69,8 +69,8 @@ class Linearization:
         """An evaluation in terms of the data that the Jacobian has rows for."""
         if not self.projections:
             return there
-        sample, simulations, residuals = map(list, there[1:4])
-        summaries = list(np.transpose(there.misfit))
+        sample, simulations = list(there.sample), list(there.simulations)
+        residuals, summaries = list(there.residuals), list(np.transpose(there.misfit))
         for number, projection in self.projections.items():
             arguments = projection, sample[number], simulations[number].data
             sample[number], data, residuals[number], summaries[number] = projected(*arguments)

@@ -10,6 +10,7 @@ from jaxinv.problem.objective import AbstractPart, AbstractProblem
 from jaxinv.problem.sample import Misfit, SketchedData
 from jaxinv.sketch.subsets import selection
 from jaxinv.stochastic.sampling import mixed_sample
+from jaxinv.trees import to_device
 
 BATCHES, LEAST_BATCH = 16, 16
 
@@ -18,7 +19,8 @@ def is_summable(problem: AbstractProblem) -> bool:
     """Whether the chi² is a sum over enough sources, each of which takes its own solve."""
     if len(problem.parts) > 1:
         return False
-    observations, (exact,) = problem.parts[0].observations, problem.exact
+    observations = problem.parts[0].observations
+    exact = observations.exact
     if observations.mixable or exact.is_robust or exact.estimates_spectrum or exact.mix is not None:
         return False
     is_large = problem.rank >= BATCHES * LEAST_BATCH
@@ -47,7 +49,7 @@ def summed_misfit(
         chosen = rest[sum(sizes) : sum(sizes) + width]
         # Zero columns keep the last batch in the others' shape.
         mix = np.pad(selection(chosen, count), ((0, 0), (0, width - len(chosen))))
-        misfits.append(measure(iterate, (mixed_sample(part.observations, mix),)))
+        misfits.append(measure(iterate, (mixed_sample(part.observations, to_device(mix)),)))
         sizes.append(len(chosen))
         total = Misfit(*(base + len(rest) / count * np.average(misfits, 0, sizes)))
         chi2s, unseen = [misfit.chi2 for misfit in misfits], (len(rest) - sum(sizes)) / count
@@ -63,4 +65,5 @@ def _chosen(part: AbstractPart, sample: SketchedData) -> np.ndarray:
         return np.zeros(count, bool)
     chosen, counts = np.asarray(sample.mix).any(axis=1), np.asarray(sample.multiplicity)
     is_once = chosen.sum() == sample.size(part.forward.equations) < count
-    return chosen & (is_once and np.allclose(counts[counts > 0], count / chosen.sum()))
+    is_even = is_once and np.allclose(counts[counts > 0], count / chosen.sum())
+    return np.asarray(chosen) & is_even

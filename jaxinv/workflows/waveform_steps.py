@@ -10,7 +10,7 @@ from jaxinv.optimizers.smoothers import DepthWeighting
 from jaxinv.optimizers.subproblem import Subproblem
 from jaxinv.physics.acoustic.helmholtz import Helmholtz
 from jaxinv.problem.objective import AbstractProblem
-from jaxinv.problem.sample import SketchedData
+from jaxinv.problem.sample import Sample, SketchedData
 from jaxinv.trees import replaced, to_device
 
 
@@ -40,7 +40,7 @@ class WaveformSteps(GaussNewton):
         forward = state.problem.parts[0].forward
         assert isinstance(forward, Helmholtz)
         is_higher = float(forward.frequency) > self.lowest_frequency
-        waits = is_higher and is_unexplained(state.sample[0], state.chi2)
+        waits = is_higher and is_unexplained(state.sample, state.chi2)
         if waits or state.chi2 <= self.discrepancy:
             return state.replace(solves=0)
         return super().move(state, target, again)
@@ -51,9 +51,9 @@ class WaveformSteps(GaussNewton):
         return super().subproblem(state.replace(weight=weight.item() * state.chi2), target)
 
 
-def is_unexplained(sample: SketchedData, chi2: float) -> bool:
+def is_unexplained(sample: Sample, chi2: float) -> bool:
     """Whether the residual is larger than the data, as it is when phases are over 60° off."""
-    return chi2 > float(_chi2_of_zeros(sample))
+    return chi2 > float(_chi2_of_zeros(*sample))
 
 
 @eqx.filter_jit

@@ -47,8 +47,8 @@ USABLE_POINTS = 4  # a wavelength. Here the phase drifts by 5° in each.
 EDGE = 0.01  # Jumps in ln v beyond this cost their size, and not its square.
 PENALTY = 0.3  # the cost of a unit jump in ln v along a length of 1/k, for one frequency
 UNEXPLAINED = (
-    "At {} Hz the residual is larger than the data. The cause may be cycle skipping, noise, a wrong "
-    "wavelet (pass estimate_spectrum=True) or the other sign of time (conjugate the data)."
+    "At {} Hz the residual is larger than the data. The cause may be cycle skipping, noise, a "
+    "wrong wavelet (pass estimate_spectrum=True) or the other sign of time (conjugate the data)."
 )
 
 
@@ -194,7 +194,11 @@ def _spreading(forward: Helmholtz, velocity: np.ndarray) -> np.ndarray:
 
 
 def _final_fit(
-    result: Result, problems: list[Problem], frequencies: np.ndarray, sketch: AbstractSketch, key: PRNGKeyArray
+    result: Result,
+    problems: list[Problem],
+    frequencies: np.ndarray,
+    sketch: AbstractSketch,
+    key: PRNGKeyArray,
 ) -> dict[str, PyTree]:
     """The fields of a finished run's result, with a last record for all the frequencies."""
     chi2s, unexplained, last = [], [], result.history[-1]
@@ -202,7 +206,7 @@ def _final_fit(
     for number, problem in enumerate(problems, start=len(result.history)):
         sample = draw_sample(problem, sketch, fold_in(key, number))
         chi2s.append(measure(Iterate(problem, result.params), sample).chi2)
-        unexplained.append(is_unexplained(sample[0], chi2s[-1]))
+        unexplained.append(is_unexplained(sample, chi2s[-1]))
         solves, exact = solves + cost(problem, sample), exact and is_exact(sample)
     chi2 = float(np.average(chi2s, weights=[int(problem.data_count) for problem in problems]))
     history = History((*result.history, last._replace(solves=solves, chi2=chi2, exact=exact)))
@@ -257,7 +261,9 @@ def _checked_data(
         require_array("noise", noise)
         if np.shape(noise) == shape[:1] and shape[0] not in (1, shape[-1]):
             raise ValueError("For a noise at each frequency, pass noise[:, None, None].")
-    values, weights = map(np.asarray, weighted(values, 1 if noise is None else noise, mask, True))
+    deviations = 1 if noise is None else np.asanyarray(noise)
+    used = None if mask is None else np.asanyarray(mask)
+    values, weights = map(np.asarray, weighted(values, deviations, used, True))
     weights = np.broadcast_to(weights, shape)
     if noise is None:
         counts = np.maximum(weights.sum(axis=(1, 2), keepdims=True), 1)
@@ -273,7 +279,7 @@ def _usable(forwards: list[Helmholtz], weights: np.ndarray, velocity: np.ndarray
     frequencies = np.array([float(each.frequency) for each in forwards])
     highest = points_per_wavelength(forwards[0].grid, velocity, 1.0) / USABLE_POINTS
     order = np.argsort(frequencies, kind="stable")
-    given = order[weights.any(axis=(1, 2))[order]]
+    given = order[weights.max(axis=(1, 2))[order] > 0]
     used = given[frequencies[given] <= highest]
     reason = (
         f"above {highest:.3g} Hz, where the grid has under {USABLE_POINTS} points per wavelength"

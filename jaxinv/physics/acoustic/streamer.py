@@ -1,5 +1,7 @@
 """Receivers that move with the source, as a masked data matrix."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Inexact
 
@@ -9,6 +11,7 @@ from jaxinv.validation import HostArray, require, require_array
 ROUNDING = 1e-6
 
 
+@dataclasses.dataclass(init=False, repr=False, eq=False)
 class Streamer:
     """Receivers that move with the source, posed as all their positions and a mask.
 
@@ -38,7 +41,7 @@ class Streamer:
                 f"sources + offsets[:, None], but has shape {points.shape}."
             )
         require("positions", points, lambda p: ~np.isinf(p), "be finite, or NaN for a dead channel")
-        self._live = ~np.isnan(points).any(axis=-1)
+        self._live = np.asarray(~np.isnan(points).any(axis=-1))
         if not self._live.any():
             raise ValueError("positions holds no live channel.")
         points, (channels, shots) = points[self._live], np.nonzero(self._live)
@@ -51,11 +54,8 @@ class Streamer:
         recorder[self._places] = channels
         self.mask = recorder >= 0
         if len(lost := np.flatnonzero(recorder[self._places] != channels)):
-            channel, shot, other = (
-                channels[lost[0]],
-                shots[lost[0]],
-                recorder[self._places][lost[0]],
-            )
+            channel, shot = channels[lost[0]], shots[lost[0]]
+            other = recorder[self._places][lost[0]]
             raise ValueError(
                 f"Channels {channel} and {other} of shot {shot} lie at the same position. Round "
                 "the positions more finely, or mark one of the two as NaN."
@@ -94,4 +94,4 @@ def _checked(name: str, data: HostArray, shape: tuple[int, ...], rows: str) -> n
             f"shape {np.shape(data)}."
         )
     values = np.ma.asarray(data)
-    return values.astype(np.result_type(values, np.float32)).filled(np.nan)
+    return np.ma.filled(values.astype(np.result_type(values, np.float32)), np.nan)
