@@ -96,7 +96,8 @@ class StoppingTest(eqx.Module):
             if refuted:
                 return ledger, outcome
         before, pilot = outcome.solves, self.pilot * self.hard
-        if all(is_sampled) and 0 < 2 * pilot < min(size, max(part.rank for part in parts)):
+        # The pilot and the least second stage must be cheaper than one test without them.
+        if all(is_sampled) and 0 < 3 * pilot < min(size, max(part.rank for part in parts)):
             passed, outcome = self._in_two_stages(problem, iterate, target, delta, outcome, key)
         elif pilot and is_summable(problem):
             misfit, exact, solves = summed_misfit(problem, iterate, target, known, key)

@@ -103,9 +103,9 @@ def test_a_diverging_run_keeps_its_last_finite_model(rate):
 def test_kaczmarz_visits_every_source_once_a_cycle():
     problem, key = CHAIN.problem(FORWARD), jax.random.key(0)
     for shuffle in (False, True):
-        mixes = [
-            ji.Kaczmarz(5, shuffle=shuffle).sample(problem, i, key, key)[0].mix for i in range(6)
-        ]
+        method = ji.Kaczmarz(5, shuffle=shuffle)
+        state = method.begin(problem, CHAIN.start, key)
+        mixes = [method.sample(problem, state._replace(steps=i), key)[0].mix for i in range(6)]
         order = np.concatenate([np.argmax(mix, axis=0) for mix in mixes[:5]]).tolist()
         assert sorted(order) == list(range(24))
         assert (order == sorted(order)) != shuffle

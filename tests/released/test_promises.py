@@ -50,7 +50,9 @@ def test_every_call_of_a_release_is_still_valid(release):
         if today[name] == then:
             continue
         (old, old_named), (new, new_named) = (parameters(f"({s}") for s in (then, today[name]))
-        assert new[: len(old)] == old, name
+        # A required argument may gain a default.
+        kept = [(arg, was and now) for (arg, now), (_, was) in zip(new, old, strict=False)]
+        assert kept == old, name
         assert old_named <= new_named, name
         assert all(default for _, default in [*new[len(old) :], *(new_named - old_named)]), name
 

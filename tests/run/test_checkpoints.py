@@ -68,6 +68,7 @@ LATER_RUNS = {
     "robust L-BFGS": (ROBUST, ji.SAA(ji.Subset(6), ji.LBFGS())),
     "two-sided": (PLAIN, ji.Adaptive(ji.TwoSided(ji.Gaussian(2)), ji.GaussNewton(cg_steps=2))),
     "SVRG": (PLAIN, ji.SVRG(FOUR, ji.LBFGS(), epoch=3)),
+    "doubling": (MASKED, ji.SA(ji.Subset(8), ji.GaussNewton(cg_steps=2), doubling=1)),
     "importance": (MASKED, ji.ImportanceSampling(4, ADAM, epoch=3)),
     "data map": (LOGS, ji.SAA(ji.Subset(3), ji.LBFGS())),
     "joint": (ji.Joint([PLAIN, ROBUST]), ji.AdaptiveGaussNewton([FOUR, ji.Subset(2)], cg_steps=1)),

@@ -159,9 +159,10 @@ def test_the_two_stages_pass_above_the_target_at_most_delta_of_the_time(share):
     assert not any(outcome.exact for outcome in outcomes)
 
 
-def test_noise_is_certified_by_the_pilot_within_the_published_margin():
-    outcomes = verdicts(noisy(0), ji.StoppingTest(), 1.1, 10)
-    assert {(outcome.status, outcome.solves) for outcome in outcomes} == {("target_reached", 64)}
+@pytest.mark.parametrize(("target", "most"), [(1.2, 64), (1.1, 192)])
+def test_noise_is_certified_by_few_probes_even_within_the_published_margin(target, most):
+    for outcome in verdicts(noisy(0), ji.StoppingTest(), target, 10):
+        assert outcome.status == "target_reached" and outcome.solves <= most
 
 
 def test_unmixable_sources_are_summed_exactly_and_only_while_there_is_hope():
@@ -176,7 +177,7 @@ def test_unmixable_sources_are_summed_exactly_and_only_while_there_is_hope():
 
     optimizer, key = ji.GaussNewton(), jax.random.key(0)
     known = optimizer.load(
-        optimizer.begin(problem, START), draw_sample(problem, ji.Subset(90), key)
+        optimizer.begin(problem, jax.device_put(START)), draw_sample(problem, ji.Subset(90), key)
     )
     report = ji.Report(None, 0.0, 0)
     _, rest = ji.StoppingTest().run(problem, known.iterate, 1.3, Ledger(), report, key, known)
@@ -189,6 +190,7 @@ def test_both_checks_take_an_accuracy():
     method = ji.Adaptive(ji.Gaussian(2), STILL, **accuracies)
     result = ji.invert(problem, START, method, target=0, max_steps=1)
     validation, check = (max(sizes(*a, "lower"), sizes(*a, "upper")) for a in accuracies.values())
-    assert [record.solves for record in result.history] == [check, 2 * (check + 2 + validation)]
+    step = 2 + 1  # the sample, and the one receiver
+    assert [record.solves for record in result.history] == [check, 2 * (check + validation) + step]
     with pytest.raises(ValueError, match="check_accuracy's δ must be a fraction"):
         ji.AdaptiveGaussNewton(check_accuracy=(0.1, 3))

@@ -89,3 +89,15 @@ def test_sources_are_drawn_by_the_norms_of_their_residuals(options):
     residual = (CHAIN.dense(CHAIN.start) - CHAIN.data) * options.get("mask", 1)
     norms = np.linalg.norm(residual, axis=0)
     assert_close(snapshot[0], [0.25 + 0.75 * norms / norms.mean()], 1e-8)
+
+
+@pytest.mark.long
+def test_a_doubling_sample_ends_on_all_the_data_and_at_their_minimizer():
+    data = CHAIN.data + 0.1 * np.random.default_rng(1).normal(size=CHAIN.data.shape)
+    problem = ji.Problem(CHAIN.forward(), data, noise=1.0, compress=False)
+    method = ji.SA(ji.Subset(4), ji.GaussNewton(min_progress=1e-9), average=False, doubling=2)
+    result = ji.invert(problem, CHAIN.start, method, target=0)
+    assert [record.sample_size for record in result.history[1:8]] == [4, 4, 8, 8, 16, 16, 24]
+    assert result.status != "out_of_steps"
+    best = scipy.optimize.least_squares(lambda m: (CHAIN.dense(m) - data).ravel(), CHAIN.start).x
+    assert_close(result.params, best, 1e-4)
