@@ -24,6 +24,8 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
         "truncated SVD": ji.SAA(ji.TruncatedSVD(4, example.data)),
         "SA, Gauss-Newton": ji.SA(few),
         "SA, Adam": ji.SA(few, optax.adam(0.03)),
+        "SVRG, Gauss-Newton": ji.SVRG(few),
+        "importance sampling, Gauss-Newton": ji.ImportanceSampling(16),
         "adaptive": ji.AdaptiveGaussNewton(),
         "adaptive, theorem checks": ji.AdaptiveGaussNewton(checks="theorem"),
     }
@@ -33,7 +35,7 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
         example.problem,
         example.start,
         methods,
-        runs=1 if quick else 3,
+        runs=1 if quick else 5,
         model_error=example.model_error,
         max_steps=3 if quick else 10_000,
         max_solves=20_000,

@@ -1,4 +1,3 @@
-import time
 from typing import Any
 
 import jax
@@ -13,19 +12,16 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
     """A 3-D DC inversion on multigrid: 48³ cells and 1,296 sources."""
     cells, electrodes = (8, 3) if quick else (48, 6)
     example = ji.examples.dc_cube(jax.random.key(0), cells=cells, electrodes=electrodes)
-    problem, started = example.problem, time.perf_counter()
-    method, steps = ji.AdaptiveGaussNewton(), 4 if quick else 100
-    result = ji.invert(problem, example.start, method, max_steps=steps, progress=not quick)
-    figures = {
-        "cells": cells**3,
-        "sources": problem.forward.source_count,
-        "status": result.status,
-        "solves": result.solves,
-        "seconds": time.perf_counter() - started,
-        "chi2": float(problem.chi2(result.params)),
-        "model error": example.model_error(result.model),
-    }
-    print(figures)
+    comparison = ji.compare(
+        example.problem,
+        example.start,
+        {"default": None} | ({} if quick else {"adaptive": ji.AdaptiveGaussNewton()}),
+        runs=1 if quick else 5,
+        model_error=example.model_error,
+        max_steps=4 if quick else 100,
+    )
+    result = comparison.runs["default"][0].result
+    print(comparison, result.method, result.reason, sep="\n")
 
     figure, axes = pyplot.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
     plane = ji.Grid((cells, cells), 1 / cells)
@@ -37,7 +33,7 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
         )
         ax.set_title(f"{title}, at y = 0.5")
     ji.plot.history(result, ax=axes[2])
-    return figures, figure
+    return comparison.table, figure
 
 
 if __name__ == "__main__":

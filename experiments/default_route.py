@@ -89,7 +89,7 @@ def timed(
         if sum(math.isinf(seconds) for seconds, _ in runs) > seeds / 2:
             break
     seconds, solves = np.median(runs, axis=0)
-    return {"seconds": seconds, "solves": solves, "method": names[0] if names else ""}
+    return {"seconds": float(seconds), "solves": float(solves), "method": next(iter(names), "")}
 
 
 def experiment(quick: bool) -> tuple[Any, Figure]:

@@ -1,9 +1,10 @@
+import itertools
 import time
 from pathlib import Path
 
 import jax
 import numpy as np
-from common import marine_models, run
+from common import Row, marine_models, run
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
@@ -12,7 +13,7 @@ import jaxinv as ji
 NOISE = 0.05  # of each frequency's root mean square
 
 
-def experiment(quick: bool, velocity: Path | None) -> tuple[list[dict[str, float]], Figure]:
+def experiment(quick: bool, velocity: Path | None) -> tuple[list[Row], Figure]:
     """What Liu leaves for later: noisy Marmousi at 20 m, by the default waveform inversion."""
     stride = 12 if quick else 1
     frequencies = [0.6, 0.9] if quick else np.linspace(2, 15, 27).tolist()
@@ -27,22 +28,30 @@ def experiment(quick: bool, velocity: Path | None) -> tuple[list[dict[str, float
     )
     start, water = ji.velocity(example.transform(example.start)), example.transform.cells
     noise = NOISE * np.sqrt(np.mean(np.abs(example.data) ** 2, axis=(1, 2), keepdims=True))
-    noise_key, key = jax.random.split(jax.random.key(0))
-    data = example.data + noise * jax.random.normal(noise_key, example.data.shape, complex)
+    sources = example.data.shape[-1]
+    # One step at each frequency is the most that the default's solves would buy on all sources.
+    exact = {"sketch": ji.Subset(sources), "sweeps": 1, "max_steps": 1}
+    routes = {"default": {"sweeps": 1}} if quick else {"default": {}, "all sources": exact}
+    rows, models = [], {"start": start}
+    for seed, (name, options) in itertools.product(range(1 if quick else 5), routes.items()):
+        noise_key, key = jax.random.split(jax.random.key(seed))
+        data = example.data + noise * jax.random.normal(noise_key, example.data.shape, complex)
+        begun = time.process_time()
+        result = ji.invert_waveforms(
+            example.forwards, data, start, noise=noise, fixed=water, key=key, **options
+        )
+        row = {"run": name, "solves": result.solves, "CPU seconds": time.process_time() - begun}
+        rows.append(row | {"chi2": result.chi2, "model error": example.model_error(result.model)})
+        print(rows[-1], result.message, flush=True)
+        models.setdefault(name, result.velocity)
 
-    begun = time.perf_counter()
-    result = ji.invert_waveforms(example.forwards, data, start, noise=noise, fixed=water, key=key)
-    row = {"solves": result.solves, "seconds": time.perf_counter() - begun, "chi2": result.chi2}
-    row["model error"] = example.model_error(result.model)
-    print(row, result, sep="\n")
-
-    figure, axes = pyplot.subplots(2, figsize=(12, 8), layout="constrained")
-    for ax, title, model in zip(
-        axes, ("start", "recovered"), (start, result.velocity), strict=True
-    ):
+    figure, axes = pyplot.subplots(
+        len(models), figsize=(10, 3.1 * len(models)), layout="constrained"
+    )
+    for ax, (title, model) in zip(axes, models.items(), strict=True):
         ji.plot.model(example.grid, model, ax=ax, limits=(1500, 4800), label="m/s", unit="m")
         ax.set_title(title)
-    return [row], figure
+    return rows, figure
 
 
 if __name__ == "__main__":

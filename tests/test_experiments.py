@@ -13,7 +13,7 @@ FINDINGS = {
     "all_methods": lambda rows: all(row["model_error"] < 0.97 for row in rows),
     "bregman": lambda errors: errors["5 blocks: weighted"] < 0.8 * errors["5 blocks: plain"],
     "bregman_large": lambda rows: rows[1]["error"] < 0.8 * rows[0]["error"],
-    "dc_3d": lambda run: run["model error"] < 0.9,
+    "dc_3d": lambda rows: rows[0]["model_error"] < 0.9,
     "default_route": lambda rows: rows[0]["default"]["solves"] == rows[0]["GaussNewton"]["solves"],
     "large_survey": lambda rows: all(row["at the target"] for row in rows),
     "marmousi_frequencies": lambda rows: rows[-1]["model error"] < 0.99,

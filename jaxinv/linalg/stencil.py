@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxinv.linalg.broadcast import broadcast_columns
 from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.operator import AbstractMatrix, AbstractOperator, Block, Entries
 from jaxinv.trees import array_module, to_device
@@ -116,11 +117,13 @@ class Stencil(AbstractMatrix):
     def apply_wide(self, block: Block) -> Block:
         # XLA vectorizes slices of one padded array far better than a shift for each neighbour.
         padded, terms = jnp.pad(self.arrange(block), [(1, 1)] * len(self.shape) + [(0, 0)]), []
-        for offset, values in opaque(self.couplings()).items():
+        couplings = opaque(self.couplings())
+        factors = broadcast_columns(list(couplings.values()), padded.shape[-1])
+        for offset, values in zip(couplings, factors, strict=True):
             window = (
                 slice(1 + step, 1 + step + n) for step, n in zip(offset, self.shape, strict=True)
             )
-            terms.append(values[..., None] * padded[*window])
+            terms.append(values * padded[*window])
         return sum(terms[1:], start=terms[0]).reshape(block.shape)
 
     def transpose(self) -> "Stencil":

@@ -114,7 +114,7 @@ class Comparison:
 def compare(
     problem: AbstractProblem | Sequence[AbstractProblem],
     start: PyTree,
-    methods: Mapping[str, AbstractMethod | optax.GradientTransformation],
+    methods: Mapping[str, AbstractMethod | optax.GradientTransformation | None],
     *,
     key: PRNGKeyArray | None = None,
     runs: int = 3,
@@ -125,7 +125,7 @@ def compare(
     """Run each method with the same seeds, and follow its exact chi² and its model's error.
 
     Args:
-        methods: by name.
+        methods: by name. None stands for `invert`'s own choice.
         key: gives the seeds; by default `jax.random.key(0)`.
         runs: of each method, each with a seed of its own.
         model_error: maps a model to its distance from the truth.
@@ -159,7 +159,7 @@ def compare(
 def _run(
     problem: AbstractProblem | Sequence[AbstractProblem],
     start: PyTree,
-    method: AbstractMethod | optax.GradientTransformation,
+    method: AbstractMethod | optax.GradientTransformation | None,
     model_error: Callable[[PyTree], SupportsFloat] | None,
     callback: Callable | None = None,
     **options: object,

@@ -173,3 +173,24 @@ def test_a_rebound_closure_is_not_stale():
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_a_stencil_s_wide_product_has_the_plain_one_s_derivatives(symmetric):
+    rng = np.random.default_rng(0)
+    block = jnp.asarray(rng.normal(size=(12, 40, 2)) @ [1, 1j])
+
+    def derivatives(apply):
+        def product(values):
+            coefficients = {(0, 0): values**2, (1, -1): 1j * values, (0, 1): 2.0}
+            return apply(ji.Stencil(coefficients, symmetric=symmetric), block)
+
+        def of(values):
+            pull = jax.linear_transpose(jax.linearize(product, values)[1], values)
+            twice = jax.linear_transpose(pull, block)((values,))
+            return pull(block), twice, jax.hessian(lambda v: (abs(product(v)) ** 2).sum())(values)
+
+        return jax.jit(jax.vmap(of, 1))(jnp.arange(24.0).reshape(3, 2, 4))
+
+    wide, plain = derivatives(ji.Stencil.apply_wide), derivatives(ji.Stencil.apply)
+    jax.tree.map(lambda got, expected: assert_close(got, expected, 1e-12), wide, plain)
