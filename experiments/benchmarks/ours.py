@@ -30,7 +30,7 @@ def inversion(survey: SimpleNamespace, start: np.ndarray) -> Work:
     """What `jaxinv demo` does with its data."""
     transform = ji.Bounded(*survey.bounds, log=True)
     problem = _problem(survey, transform=transform)
-    return lambda: ji.invert(problem, transform.inverse(start), ji.AdaptiveGaussNewton()).model
+    return lambda: ji.invert(problem, transform.inverse(start)).model
 
 
 def wave_steps(truth: np.ndarray, start: np.ndarray) -> Work:
