@@ -24,7 +24,7 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
         "truncated SVD": ji.SAA(ji.TruncatedSVD(4, example.data)),
         "SA, Gauss-Newton": ji.SA(few),
         "SA, Adam": ji.SA(few, optax.adam(0.03)),
-        "SVRG, Gauss-Newton": ji.SVRG(few),
+        "SVRG, L-BFGS": ji.SVRG(few),
         "importance sampling, Gauss-Newton": ji.ImportanceSampling(16),
         "adaptive": ji.AdaptiveGaussNewton(),
         "adaptive, theorem checks": ji.AdaptiveGaussNewton(checks="theorem"),

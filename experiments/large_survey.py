@@ -27,7 +27,7 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
         row, (first[name], *_) = race(survey, name, method, 1 if quick else seeds)
         table.append(row)
 
-    figure, axes = pyplot.subplots(1, 4, figsize=(15, 3.5), layout="constrained")
+    figure, axes = pyplot.subplots(1, 4, figsize=(17, 3.5), layout="constrained")
     models = {"True": complete.truth} | {
         f"{name.capitalize()}: {first[name].solves:,} solves": first[name].model
         for name in ("default", "exact")
@@ -40,7 +40,7 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
             *np.transpose([(each.solves, each.chi2) for each in result.history]), label=name
         )
     axes[3].set(xlabel="solves", ylabel="chi², as each run knows it")
-    axes[3].legend(fontsize="small")
+    axes[3].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return table, figure
 
 

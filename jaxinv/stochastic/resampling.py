@@ -68,7 +68,7 @@ class AbstractResampling(AbstractSampling[State]):
 
         output, steps = inner.iterate.params, state.steps + 1
         if self.average:
-            output = _blend(state.output, output, to_device(4 / (steps + 3)))
+            output = blend(state.output, output, to_device(4 / (steps + 3)))
         ledger, outputs = state.ledger.after(inner.solves), (output, state.output)
         state = State(inner, ledger, state.run_key, steps, *outputs, state.snapshot)
         return state, outcome._replace(params=output, status=None)
@@ -86,6 +86,6 @@ class AbstractResampling(AbstractSampling[State]):
 
 
 @eqx.filter_jit
-def _blend(old: PyTree, new: PyTree, share: Array) -> PyTree:
+def blend(old: PyTree, new: PyTree, share: Array) -> PyTree:
     (start, unflatten), (end, _) = flatten(old), flatten(new)
     return unflatten((start + share * (end - start)).astype(start.dtype))

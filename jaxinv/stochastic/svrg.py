@@ -16,7 +16,7 @@ from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.penalty import Sum, Term, as_sum
 from jaxinv.problem.sample import Misfit, Sample
 from jaxinv.stochastic.epochs import AbstractEpochs
-from jaxinv.stochastic.resampling import State
+from jaxinv.stochastic.resampling import State, blend
 from jaxinv.stochastic.sampling import Sketches, draw_sample
 from jaxinv.stochastic.stopping import StoppingTest
 from jaxinv.trees import flat_size, flatten, replaced, to_device
@@ -25,6 +25,8 @@ from jaxinv.trees import flat_size, flatten, replaced, to_device
 class _Snapshot(NamedTuple):
     iterate: Iterate
     gradient: Vector  # of the exact misfit
+    misfit: Misfit
+    step_size: float = 1.0  # the share of the optimizer's steps that is taken
 
 
 class _Linear(eqx.Module):
@@ -43,8 +45,12 @@ class SVRG(AbstractEpochs):
     takes. Its gradient is unbiased, and its variance vanishes as m nears m̃. A regularizer needs
     a given `regularization_weight`.
 
+    An epoch that raises the exact objective is undone, and later steps are cut to a quarter.
+
     Args:
-        sketch: as for `SA`, like `optimizer`, `average` and `test`.
+        sketch: as for `SA`, like `average` and `test`.
+        optimizer: by default `LBFGS()`. `GaussNewton` overshoots where a small sample has no
+            curvature, since the gradient there is that of all the data.
         epoch: the steps between exact gradients; by default the rank over the sketch's size.
     """
 
@@ -57,7 +63,9 @@ class SVRG(AbstractEpochs):
         average: bool = False,
         test: StoppingTest | None = None,
     ) -> None:
-        super().__init__(sketch, optimizer, epoch, average, test)
+        from jaxinv.optimizers.lbfgs import LBFGS  # Optax takes long to import.
+
+        super().__init__(sketch, optimizer or LBFGS(), epoch, average, test)
 
     def posed(self, problem: AbstractProblem, start: PyTree) -> AbstractProblem:
         if is_cooled(problem := super().posed(problem, start)):
@@ -72,7 +80,7 @@ class SVRG(AbstractEpochs):
 
     def snapshot(self, problem: AbstractProblem, iterate: Iterate) -> tuple[PyTree, Misfit, int]:
         misfit, slope = slope_at(problem, iterate, problem.exact)
-        return _Snapshot(iterate, slope.of_misfit), misfit, slope.solves
+        return _Snapshot(iterate, slope.of_misfit, misfit), misfit, slope.solves
 
     def sample(self, problem: AbstractProblem, state: State, key: Key) -> Sample:
         return draw_sample(problem, self.sketch, key)
@@ -80,22 +88,43 @@ class SVRG(AbstractEpochs):
     def move(
         self, problem: AbstractProblem, state: State, sample: Sample, target: float
     ) -> tuple[State, Report]:
-        (reference, gradient), params = state.snapshot, state.inner.iterate.params
+        (reference, gradient, _, step_size), params = state.snapshot, state.inner.iterate.params
         sampled = slope_at(problem, reference, tuple(part.one_sided for part in sample))[1]
         tilted = _tilted(problem, params, np.subtract(gradient, sampled.of_misfit))
         iterate = Iterate(tilted, params)
         iterate.prepared = state.inner.iterate.prepared  # The models are the same.
         # What was measured holds for another objective.
         inner = state.inner.replace(iterate=iterate, measured=None)
-        state, outcome = super().move(tilted, state._replace(inner=inner), sample, target)
+        moved, outcome = super().move(tilted, state._replace(inner=inner), sample, target)
+        if step_size < 1 and outcome.status is None:
+            short = blend(params, moved.inner.iterate.params, to_device(step_size))
+            output = blend(state.output, moved.output, to_device(step_size))
+            moved = _placed(moved, Iterate(tilted, short), output if self.average else short)
+            outcome = outcome._replace(params=moved.output)
         weight = problem.regularization_weight
-        return state, outcome._replace(
+        return moved, outcome._replace(
             solves=outcome.solves + sampled.solves,
             regularization_weight=None if weight is None else weight.item(),
         )
 
+    def try_to_stop(
+        self, problem: AbstractProblem, state: State, outcome: Report, target: float, key: Key
+    ) -> tuple[State, Report]:
+        last, given = state.snapshot, problem.regularization_weight
+        state, outcome = super().try_to_stop(problem, state, outcome, target, key)
+        if last is None or state.snapshot is last:
+            return state, outcome
+        weight = 0.0 if given is None else given.item()
+        old, new = (each.iterate.objective(each.misfit, weight) for each in (last, state.snapshot))
+        if new <= old or outcome.chi2 <= target:
+            snapshot = state.snapshot._replace(step_size=last.step_size)
+            return state._replace(snapshot=snapshot), outcome
+        state = _placed(state, last.iterate, last.iterate.params)
+        state = state._replace(snapshot=last._replace(step_size=last.step_size / 4))
+        return state, outcome._replace(params=state.output, **last.misfit.figures())
+
     def save(self, problem: AbstractProblem, state: PyTree) -> dict[str, PyTree]:
-        snapshot = state.snapshot and (state.snapshot.iterate.params, state.snapshot.gradient)
+        snapshot = state.snapshot and state.snapshot._replace(iterate=state.snapshot.iterate.params)
         return super().save(problem, state._replace(snapshot=snapshot))
 
     def restore(
@@ -105,8 +134,14 @@ class SVRG(AbstractEpochs):
         state = super().restore(level, params, target, key, saved)
         if saved["snapshot"] is None:
             return state
-        reference = Iterate(problem, filled(params, saved["snapshot"][0]))
-        return state._replace(snapshot=_Snapshot(reference, state.snapshot[1]))
+        kept = saved["snapshot"]
+        reference = Iterate(problem, filled(params, kept["iterate"]))
+        rest = filled(None, kept["gradient"]), Misfit(**kept["misfit"]), kept["step_size"]
+        return state._replace(snapshot=_Snapshot(reference, *rest))
+
+
+def _placed(state: State, iterate: Iterate, output: PyTree) -> State:
+    return state._replace(inner=state.inner.replace(iterate=iterate, measured=None), output=output)
 
 
 def _tilted(problem: AbstractProblem, params: PyTree, slope: np.ndarray) -> AbstractProblem:

@@ -9,13 +9,10 @@ import scipy.spatial
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxinv.physics.acoustic.helmholtz import Helmholtz
-from jaxinv.physics.acoustic.velocity import points_per_wavelength, squared_slowness
 from jaxinv.problem.iterate import Iterate, cost, measure
 from jaxinv.problem.problem import Problem
 from jaxinv.problem.regularizers import TotalVariation
 from jaxinv.problem.sample import is_exact
-from jaxinv.problem.transforms import Fixed
-from jaxinv.problem.weights import weighted
 from jaxinv.run.driver import invert
 from jaxinv.run.result import Result
 from jaxinv.sketch.mixes import AbstractSketch, Rademacher, require_sketch
@@ -28,22 +25,24 @@ from jaxinv.validation import (
     HostArray,
     key_or_default,
     require,
-    require_array,
-    require_broadcast,
     require_count,
     require_function,
-    require_positive,
     require_shape,
     warn,
 )
-from jaxinv.workflows.velocity_bounds import VelocityBounds
+from jaxinv.workflows.waveform_inputs import (
+    bounded_parameters,
+    checked_data,
+    checked_velocity,
+    each_frequency,
+    usable_frequencies,
+)
 from jaxinv.workflows.waveform_result import WaveformResult
 from jaxinv.workflows.waveform_steps import WaveformSteps, is_unexplained
 
 COLUMNS = 8  # Fewer save little time, as each step also factorizes.
 STAGES_PER_SWEEP = 20
-BOUNDS_MARGIN = 1.5
-USABLE_POINTS = 4  # a wavelength. Here the phase drifts by 5° in each.
+AMPLITUDE_RATIO = 1.3
 EDGE = 0.01  # Jumps in ln v beyond this cost their size, and not its square.
 PENALTY = 0.3  # the cost of a unit jump in ln v along a length of 1/k, for one frequency
 UNEXPLAINED = (
@@ -105,12 +104,12 @@ def invert_waveforms(
         require_sketch(sketch)
     if callback is not None:
         require_function("callback", callback, "lambda record, velocity: print(record)")
-    forwards = _each_frequency(forward)
+    forwards = each_frequency(forward)
     grid, sources = forwards[0].grid, forwards[0].source_count
-    velocity = _checked_velocity(forwards, velocity)
-    data, weights = _checked_data(forwards, data, noise, mask)
-    transform, start, log_slope = _parameters(velocity, fixed, bounds)
-    used = _usable(forwards, weights, velocity)
+    velocity = checked_velocity(forwards, velocity)
+    data, weights = checked_data(forwards, data, noise, mask)
+    transform, start, log_slope = bounded_parameters(velocity, fixed, bounds)
+    used = usable_frequencies(forwards, weights, velocity)
     frequencies = np.array([float(forwards[index].frequency) for index in used])
 
     columns = min(COLUMNS if sketch is None else sketch.size, sources)
@@ -148,6 +147,7 @@ def invert_waveforms(
             callback(record, np.asarray(transform(params)) ** -0.5)
 
     stages, key = [problems[i] for i in _schedule(frequencies, sweeps)], key_or_default(key)
+    checked = 0 if estimate_spectrum else _check_amplitude(problems[0], start, sketch, key)
     result = invert(
         stages,
         start,
@@ -161,10 +161,9 @@ def invert_waveforms(
         checkpoint=checkpoint,
     )
     fields = {"target": steps.discrepancy, "part_chi2": (), "frequencies": (*frequencies.tolist(),)}
-    if result.status == Status.OUT_OF_STEPS and len(result.history) >= len(stages) * (
-        max_steps + 1
-    ):
-        fields |= _final_fit(result, problems, frequencies, sketch, key)
+    records = len(stages) * (max_steps + 1)
+    if result.status == Status.OUT_OF_STEPS and len(result.history) >= records:
+        fields |= _final_fit(result, problems, frequencies, sketch, key, checked)
     return WaveformResult(**vars(result) | fields)
 
 
@@ -193,16 +192,35 @@ def _spreading(forward: Helmholtz, velocity: np.ndarray) -> np.ndarray:
     return (weights / weights.max()) ** ((grid.ndim - 1) / 2)
 
 
+def _check_amplitude(
+    problem: Problem, start: PyTree, sketch: AbstractSketch, key: PRNGKeyArray
+) -> int:
+    """The velocity would be bent to make up for a wrong one. This gives its solves."""
+    (sample,) = draw_sample(problem, sketch, key)
+    predicted = sample.predicted(Iterate(problem, start).prepared[0].predict(sample.mix))
+    given, expected = (
+        np.linalg.norm(np.asarray(sample.weights) * np.asarray(each, complex))
+        for each in (sample.observed, predicted)
+    )
+    if not expected / AMPLITUDE_RATIO <= given <= expected * AMPLITUDE_RATIO:
+        warn(
+            f"At the lowest frequency the data are {given / expected:.3g} times as large as the "
+            "start predicts. Unless the sources' amplitude is known, pass estimate_spectrum=True."
+        )
+    return cost(problem, (sample,))
+
+
 def _final_fit(
     result: Result,
     problems: list[Problem],
     frequencies: np.ndarray,
     sketch: AbstractSketch,
     key: PRNGKeyArray,
+    spent: int,
 ) -> dict[str, PyTree]:
     """The fields of a finished run's result, with a last record for all the frequencies."""
     chi2s, unexplained, last = [], [], result.history[-1]
-    solves, exact = last.solves, True
+    solves, exact = last.solves + spent, True
     for number, problem in enumerate(problems, start=len(result.history)):
         sample = draw_sample(problem, sketch, fold_in(key, number))
         chi2s.append(measure(Iterate(problem, result.params), sample).chi2)
@@ -215,109 +233,3 @@ def _final_fit(
     if unexplained[0]:
         warn(notes[0])
     return {"status": Status.COMPLETED, "history": history, "part_chi2": (*chi2s,), "notes": notes}
-
-
-def _each_frequency(forward: object) -> list[Helmholtz]:
-    given = list(forward) if isinstance(forward, Sequence) else [forward]
-    surveys = [each for each in given if isinstance(each, Helmholtz)]
-    if not surveys or len(surveys) < len(given):
-        raise TypeError("forward must be a ji.Helmholtz, or a list of them.")
-    if len({(each.grid, each.data_shape[-2:]) for each in surveys}) > 1:
-        raise ValueError(
-            "The forward models must share their grid, and their numbers of sources and receivers."
-        )
-    return [single for each in surveys for single in each.each_frequency()]
-
-
-def _checked_velocity(forwards: list[Helmholtz], velocity: HostArray) -> np.ndarray:
-    grid = forwards[0].grid
-    require_positive("velocity", velocity)
-    require_shape("velocity", velocity, grid.shape, "one value a cell, with x first and depth last")
-    velocity, lowest = np.asarray(velocity, float), min(float(each.frequency) for each in forwards)
-    if (points := points_per_wavelength(grid, velocity, lowest)) < USABLE_POINTS:
-        remedy = "Refine the grid, or give lower frequencies."
-        if velocity.max() < 20 and points < 1:
-            remedy = "Give it in the grid's unit of length a second, and not as a squared slowness."
-        raise ValueError(
-            f"A velocity of {velocity.min():g} has only {points:.3g} points per wavelength at the "
-            f"lowest frequency, {lowest:g} Hz, but needs {USABLE_POINTS}. {remedy}"
-        )
-    return velocity
-
-
-def _checked_data(
-    forwards: list[Helmholtz], data: HostArray, noise: HostArray | None, mask: HostArray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """With each datum's weight, which is zero where it is masked."""
-    shape = len(forwards), *forwards[0].data_shape
-    require_array("data", data)
-    values = np.asanyarray(data)
-    if len(forwards) == 1 and values.ndim == 2:
-        values = values[None]
-    require_shape("data", values, shape, "frequencies by receivers by sources")
-    if not np.iscomplexobj(values):
-        raise ValueError("data must be complex, the traces' Fourier coefficients, but are real.")
-    if noise is not None:
-        require_array("noise", noise)
-        if np.shape(noise) == shape[:1] and shape[0] not in (1, shape[-1]):
-            raise ValueError("For a noise at each frequency, pass noise[:, None, None].")
-    deviations = 1 if noise is None else np.asanyarray(noise)
-    used = None if mask is None else np.asanyarray(mask)
-    values, weights = map(np.asarray, weighted(values, deviations, used, True))
-    weights = np.broadcast_to(weights, shape)
-    if noise is None:
-        counts = np.maximum(weights.sum(axis=(1, 2), keepdims=True), 1)
-        sizes = np.sqrt(np.sum(np.abs(values).astype(float) ** 2, (1, 2), keepdims=True) / counts)
-        weights = weights / np.where(sizes > 0, sizes, np.inf)
-    if not values.any():
-        raise ValueError("data are all zero.")
-    return values, weights
-
-
-def _usable(forwards: list[Helmholtz], weights: np.ndarray, velocity: np.ndarray) -> np.ndarray:
-    """The places of the frequencies that have data and that the grid resolves, lowest first."""
-    frequencies = np.array([float(each.frequency) for each in forwards])
-    highest = points_per_wavelength(forwards[0].grid, velocity, 1.0) / USABLE_POINTS
-    order = np.argsort(frequencies, kind="stable")
-    given = order[weights.max(axis=(1, 2))[order] > 0]
-    used = given[frequencies[given] <= highest]
-    reason = (
-        f"above {highest:.3g} Hz, where the grid has under {USABLE_POINTS} points per wavelength"
-    )
-    if not len(used):
-        raise ValueError(f"All the frequencies that have data lie {reason}. Refine the grid.")
-    if len(used) < len(given):
-        warn(
-            f"{len(given) - len(used)} of {len(given)} frequencies are left out: they lie {reason}."
-        )
-    return used
-
-
-def _parameters(
-    velocity: np.ndarray, fixed: HostArray | None, bounds: Sequence[HostArray] | None
-) -> tuple[Fixed, PyTree, float]:
-    """The transform, the start's parameters, and the change of ln v with a parameter."""
-    fixed = False if fixed is None else fixed
-    require_broadcast("fixed", fixed, velocity.shape, "the grid's shape")
-    require("fixed", fixed, lambda cells: (cells == 0) | (cells == 1), "be true or false")
-    fixed = np.broadcast_to(np.asarray(fixed, bool), velocity.shape)
-    if fixed.all():
-        raise ValueError(
-            "fixed holds every cell. It must be true only where the velocity is known."
-        )
-    if bounds is None:
-        bounds = velocity.min() / BOUNDS_MARGIN, velocity.max() * BOUNDS_MARGIN
-    if not np.iterable(bounds) or len(bounds) != 2:
-        raise ValueError("bounds must be a pair of velocities, (slowest, fastest).")
-    for bound in bounds:
-        require_broadcast("bounds", bound, velocity.shape, "the grid's shape")
-    slowest, fastest = (np.asarray(bound, float) for bound in bounds)
-    bounded = VelocityBounds(slowest, fastest)
-    inside = fixed | ((slowest <= velocity) & (velocity <= fastest))
-    require("velocity", velocity, lambda _: inside, "lie within the bounds where it is not fixed")
-    # On a bound itself, a cell could never move.
-    margin = (fastest / slowest) ** 0.01
-    free = np.clip(velocity, slowest * margin, fastest / margin)
-    transform = Fixed(fixed, squared_slowness(velocity), bounded)
-    start = bounded.inverse(squared_slowness(free))
-    return transform, start, float(np.mean(np.log(fastest / slowest))) / 2

@@ -45,6 +45,17 @@ def test_svrg_starts_an_epoch_along_the_exact_gradient():
     assert_close(CHAIN.start - result.params, 0.01 * gradient(CHAIN.start), 1e-9)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("optimizer", [None, ji.GaussNewton()])
+def test_svrg_undoes_the_epochs_in_which_a_small_sample_misleads_it(optimizer):
+    example = ji.examples.dc_square(jax.random.key(0), cells=12)
+    method = ji.SVRG(ji.Rademacher(4), optimizer)
+    result = ji.invert(example.problem, example.start, method, max_steps=90)
+    exact = [record.chi2 for record in result.history if record.exact]
+    assert exact == sorted(exact, reverse=True) and exact[-1] < exact[0] / 10
+    assert example.problem.chi2(result.params) == pytest.approx(exact[-1])
+
+
 def test_svrg_refuses_a_weight_that_changes():
     with pytest.raises(ValueError, match="Give the problem a regularization_weight"):
         ji.invert(CHAIN.problem(regularizer=damping), CHAIN.start, ji.SVRG(ji.Subset(2)))

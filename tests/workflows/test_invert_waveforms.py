@@ -69,7 +69,7 @@ def test_few_sources_are_fitted_exactly_and_a_start_that_fits_is_kept():
     assert_close(result.velocity, START, 1e-12)
     assert result.history[-1].exact
     assert result.chi2 == pytest.approx(np.mean(abs((forward(START**-2.0) - data) / noise) ** 2))
-    assert result.solves == 5 * (result.history[-1].stage + 1 + len(FREQUENCIES))
+    assert result.solves == 5 * (result.history[-1].stage + 2 + len(FREQUENCIES))
 
 
 @pytest.mark.long
@@ -93,7 +93,14 @@ def test_a_frequency_that_is_half_a_period_off_waits_and_is_named(given):
     assert "At 3 Hz the residual is larger than the data" in result.message
     assert "frequencies are not fitted to the noise" in result.message
     with pytest.warns(UserWarning, match="At 1.5, 2.2, 3 Hz.*estimate_spectrum=True"):
-        ji.invert_waveforms(**given | {"data": 1e-3 * data}, sweeps=1, max_steps=0)
+        ji.invert_waveforms(**given | {"data": -given["data"]}, sweeps=1, max_steps=0)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("factor", [0.6, 1.5, 1000])
+def test_a_wrong_amplitude_is_named(given, factor):
+    with pytest.warns(UserWarning, match="times as large.*estimate_spectrum=True"):
+        ji.invert_waveforms(**given | {"data": factor * given["data"]}, max_solves=1)
 
 
 @pytest.mark.long
@@ -146,7 +153,7 @@ def test_three_dimensions_in_float32():
         ({"forward": [survey(), survey(sources=3)]}, "must share their grid"),
         ({"data": np.ones((3, 12, 40), complex)}, "frequencies by receivers by sources"),
         ({"data": np.ones((3, 40, 12))}, "must be complex"),
-        ({"data": np.zeros((3, 40, 12), complex)}, "all zero"),
+        ({"data": np.array([1j, 0, 1]).reshape(3, 1, 1) * np.ones((40, 12))}, r"\[1\] is all zero"),
         ({"data": np.full((3, 40, 12), np.nan + 0j)}, "finite where it is not masked"),
         ({"velocity": START.T}, "x first and depth last"),
         ({"velocity": START / 1000}, "unit of length"),
