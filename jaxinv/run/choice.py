@@ -26,6 +26,7 @@ DIRECT_SOLVE, ITERATIVE_SOLVE, SET_UP = 3, 60, 250
 LEAST_WORK = 2**26  # of a step, over all unknowns. Below it, sampling cannot repay its compilation.
 # Typical of a sampled run: its steps over an exact run's, and its size near the target.
 MORE_STEPS, MIXES, SUBSET_SHARE = 3, 64, 1 / 4
+PRODUCTS = 4 * FEW_CG_STEPS  # in a step, once the limit on CG has doubled
 FIELD_BYTES = 64  # for each value of a field, with the copies that a step and its trial hold
 
 
@@ -115,8 +116,8 @@ def _pays(part: AbstractPart, sampling: _Sampling, start: PyTree) -> bool:
 
     def step(columns: int, mixes: int | None, shared: bool, solve: int) -> int:
         receivers = min(equations.receivers.shape[0], mixes or equations.receivers.shape[0])
-        if mixes is None and not equations.takes_reciprocity(columns, shared, 2 * FEW_CG_STEPS):
-            return SET_UP + solve * columns * (2 * FEW_CG_STEPS + 1)
+        if mixes is None and not equations.takes_reciprocity(columns, shared, PRODUCTS):
+            return SET_UP + solve * columns * (PRODUCTS + 1)
         return SET_UP + solve * (columns + receivers * (not shared)) + columns * receivers
 
     def pays(solve: int) -> bool:

@@ -28,6 +28,7 @@ MIXES = "Adaptive(TwoSided(Gaussian(8), Gaussian(16)), GaussNewton(), keep=True)
 CASES = {
     "few sources": ({"sources": 60, "receivers": 60}, "GaussNewton()", "rank of 60"),
     "many": ({}, MIXES, "can be mixed"),
+    "many receivers": ({"sources": 30, "receivers": 1500}, MIXES, "can be mixed"),
     "scattered gaps": ({"mask": RANDOM}, "SA(TwoSided(Subset(", "only subsets"),
     "outliers": ({"loss": ji.Huber()}, "SA(TwoSided(Subset(", "only subsets"),
     "no reciprocity": ({"physics": {"reciprocity": False}}, "Adaptive(Gaussian(8)", "mixed."),
