@@ -231,5 +231,5 @@ def _final_fit(
     listed = ", ".join(f"{frequency:g}" for frequency in frequencies[unexplained])
     notes = (UNEXPLAINED.format(listed),) if listed else ()
     if unexplained[0]:
-        warn(notes[0])
+        warn(UNEXPLAINED.format(listed))
     return {"status": Status.COMPLETED, "history": history, "part_chi2": (*chi2s,), "notes": notes}
