@@ -71,16 +71,16 @@ def timed(
 
     def once(seed: int, limit: float) -> tuple[float, float]:
         def watch(record: ji.Record, params: object) -> None:
-            if time.process_time() > begun + limit:
+            if time.perf_counter() > begun + limit:
                 raise TimeoutError
 
-        begun, key = time.process_time(), jax.random.key(seed)
+        begun, key = time.perf_counter(), jax.random.key(seed)
         try:
             result = ji.invert(*posed, method, key=key, callback=watch, max_steps=1000)
         except TimeoutError:
             return math.inf, math.inf
         names.append(result.method)
-        return (time.process_time() - begun, result.solves) if result.converged else (math.inf,) * 2
+        return (time.perf_counter() - begun, result.solves) if result.converged else (math.inf,) * 2
 
     names, runs = [], []
     once(0, limit + 10)

@@ -16,8 +16,13 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
         survey = scattered(coarse, count, ndim=3)
         table.append(race(survey, f"{count}, exact", ji.GaussNewton(), 1)[0])
         table.append(race(survey, f"{count}, sampled", sampled, seeds)[0])
+    finer = []
+    for cells in [] if quick else [24]:  # On the fine grid the exact route would take hours.
+        survey, name = scattered(cells, counts[-1], ndim=3), f"{counts[-1]}, {cells}³ cells"
+        finer.append(race(survey, f"{name}, exact", ji.GaussNewton(), 1)[0])
+        finer.append(race(survey, f"{name}, default", None, seeds)[0])
     survey = scattered(fine, counts[-1], ndim=3)
-    row, (result, *_) = race(survey, f"{counts[-1]}, default, {fine}³ cells", None, seeds)
+    row, (result, *_) = race(survey, f"{counts[-1]}, {fine}³ cells, default", None, seeds)
 
     figure, axes = pyplot.subplots(1, 3, figsize=(12, 3.5), layout="constrained")
     plane, places = ji.Grid((fine, fine), 1 / fine), list(range(fine))
@@ -35,7 +40,7 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
     axes[2].set_xticks(counts, map(str, counts))
     axes[2].set_xticks([], minor=True)
     axes[2].legend()
-    return [*table, row], figure
+    return [*table, *finer, row], figure
 
 
 if __name__ == "__main__":

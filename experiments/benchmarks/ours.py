@@ -34,7 +34,7 @@ def inversion(survey: SimpleNamespace, start: np.ndarray) -> Work:
 
 
 def wave_steps(truth: np.ndarray, start: np.ndarray) -> Work:
-    """One stage of experiments/marmousi_frequencies.py. Returns the change in the parameters."""
+    """Three stochastic steps at one frequency. Returns the change in the parameters."""
     example = ji.examples.marine_survey(
         truth, 20.0, [6.0], start=start, receivers=250, reciprocity=False
     )
