@@ -1,5 +1,6 @@
 """The test that lets a run on random samples stop."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -148,8 +149,13 @@ class StoppingTest(eqx.Module):
             return False, outcome
         delta *= 1 - PILOT_SHARE
         size, most = 2 * self.pilot, sample_size(self.epsilon, delta)
+        # Fresh probes may find less room than the pilot did, by its standard error.
+        room -= math.sqrt(2 / self.pilot) * norms
         while size < most and (room < margin(size, delta) * norms).any():
             size *= 2
+        ranks = [part.rank for part in problem.parts]
+        if max(ranks) <= min(2 * size, most):  # The exact misfit costs little more, with no margin.
+            return self._by_theorem(problem, iterate, target, ranks, outcome, key)
         if size < most:
             room, norms, outcome = _probed(problem, iterate, target, size, outcome, key)
             return bool((room >= margin(size, delta) * norms).all()), outcome

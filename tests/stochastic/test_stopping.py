@@ -165,6 +165,14 @@ def test_noise_is_certified_by_few_probes_even_within_the_published_margin(targe
         assert outcome.status == "target_reached" and outcome.solves <= most
 
 
+def test_an_undecided_pilot_is_followed_by_the_exact_misfit_where_that_is_cheap():
+    outcomes = verdicts(noisy(1), ji.StoppingTest(), 1.3, 10)
+    hopeful = [outcome for outcome in outcomes if outcome.chi2 <= 1.3]
+    assert len(hopeful) >= 5
+    for outcome in hopeful:
+        assert (outcome.status, outcome.exact, outcome.solves) == ("target_reached", True, 464)
+
+
 def test_unmixable_sources_are_summed_exactly_and_only_while_there_is_hope():
     rng = np.random.default_rng(0)
     residual, mask = rng.normal(size=(20, SOURCES)), rng.random((20, SOURCES)) < 0.5
