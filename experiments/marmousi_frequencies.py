@@ -15,9 +15,9 @@ NOISE = 0.05  # of each frequency's root mean square
 
 def experiment(quick: bool, velocity: Path | None) -> tuple[list[Row], Figure]:
     """What Liu leaves for later: noisy Marmousi at 20 m, by the default waveform inversion."""
-    stride = 12 if quick else 1
-    frequencies = [0.6, 0.9] if quick else np.linspace(2, 15, 27).tolist()
-    size = {"sources": 8, "receivers": 12, "layer": 4} if quick else {"receivers": 250}
+    stride = 6 if quick else 1
+    frequencies = [1.2, 2.0] if quick else np.linspace(2, 15, 27).tolist()
+    size = {"sources": 8, "receivers": 30} if quick else {"receivers": 250}
     # The data come from cells of half the width.
     truth, start = (
         None if model is None else np.kron(model, np.ones((2, 2)))

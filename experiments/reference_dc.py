@@ -20,10 +20,8 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
     for seed in range(1 if quick else 10):
         noise_key, key = jax.random.split(jax.random.key(seed))
         example = ji.examples.dc_square(noise_key, cells=12 if quick else 64)
-        options = {"key": key, "runs": 1, "max_steps": 1 if quick else 100}
-        once = ji.compare(
-            example.problem, example.start, methods, model_error=example.model_error, **options
-        )
+        options = {"key": key, "runs": 1, "model_error": example.model_error}
+        once = ji.compare(example.problem, example.start, methods, **options)
         for name in methods:
             runs[name] += once.runs[name]
 
