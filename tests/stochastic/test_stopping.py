@@ -167,10 +167,12 @@ def test_noise_is_certified_by_few_probes_even_within_the_published_margin(targe
 
 def test_an_undecided_pilot_is_followed_by_the_exact_misfit_where_that_is_cheap():
     outcomes = verdicts(noisy(1), ji.StoppingTest(), 1.3, 10)
-    hopeful = [outcome for outcome in outcomes if outcome.chi2 <= 1.3]
-    assert len(hopeful) >= 5
-    for outcome in hopeful:
-        assert (outcome.status, outcome.exact, outcome.solves) == ("target_reached", True, 464)
+    # The others' second stage has under half as many probes as there are sources.
+    dear = [outcome for outcome in outcomes if outcome.solves >= 64 + SOURCES / 2]
+    assert len(dear) > len(outcomes) / 2
+    for outcome in dear:
+        assert (outcome.status, outcome.exact) == ("target_reached", True)
+        assert outcome.solves == 64 + SOURCES
 
 
 def test_unmixable_sources_are_summed_exactly_and_only_while_there_is_hope():
