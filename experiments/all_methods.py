@@ -1,5 +1,3 @@
-from typing import Any
-
 import jax
 import optax
 from common import run
@@ -8,7 +6,7 @@ from matplotlib.figure import Figure
 import jaxinv as ji
 
 
-def experiment(quick: bool) -> tuple[Any, Figure]:
+def experiment(quick: bool) -> tuple[object, Figure]:
     """Every method on the demo's problem, with compression but without reciprocity."""
     example = ji.examples.dc_square(jax.random.key(0), cells=12 if quick else 64, reciprocity=False)
     few, groups = ji.Rademacher(4), 30 if quick else 441

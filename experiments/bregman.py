@@ -1,5 +1,3 @@
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +15,7 @@ CASES = {
 }
 
 
-def experiment(quick: bool) -> tuple[Any, Figure]:
+def experiment(quick: bool) -> tuple[object, Figure]:
     """Daskalakis's Figures 1, 3 and 4 at 2,048 unknowns: median errors over nine seeds."""
     size, steps, table = 64 if quick else 2048, 150, {}
     figure, axes = pyplot.subplots(1, 4, figsize=(14, 3.3), layout="constrained")

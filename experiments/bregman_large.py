@@ -2,7 +2,6 @@ import resource
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +37,7 @@ def generated_rows(truth: jax.Array, blocks: int) -> ji.sparse.Blocks:
     return ji.sparse.Blocks(draw)
 
 
-def experiment(quick: bool) -> tuple[Any, Figure]:
+def experiment(quick: bool) -> tuple[object, Figure]:
     """Daskalakis's own size, in float32: two million unknowns, and 10⁷ or 10⁸ rows."""
     size, table = 2**8 if quick else 2**21, []
     truth = ji.examples.random_cosines(jax.random.key(0), size=size, blocks=1).truth.astype("f4")

@@ -6,7 +6,6 @@ import json
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import matplotlib
@@ -19,7 +18,7 @@ import jaxinv as ji
 Row = dict[str, float | str]
 
 
-def run(experiment: Callable[..., tuple[Any, Figure]], script: str) -> None:
+def run(experiment: Callable[..., tuple[object, Figure]], script: str) -> None:
     """Call `experiment(quick)`, and write its figures and picture under the script's name.
 
     An experiment that also takes `velocity` gets the folder of the Marmousi2 files, or None.
@@ -123,7 +122,7 @@ def relative_error(values: jax.Array | np.ndarray, truth: jax.Array | np.ndarray
 
 
 def velocity_panels(
-    example: ji.examples.WaveExample, models: dict[str, Any], columns: int, truth: bool = True
+    example: ji.examples.WaveExample, models: dict[str, jax.Array], columns: int, truth: bool = True
 ) -> Figure:
     """Models on one colour scale, after the true one unless `truth` is false."""
     models = ({"true": example.truth} if truth else {}) | models

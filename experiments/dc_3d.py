@@ -1,5 +1,3 @@
-from typing import Any
-
 import jax
 from common import run
 from matplotlib import pyplot
@@ -8,7 +6,7 @@ from matplotlib.figure import Figure
 import jaxinv as ji
 
 
-def experiment(quick: bool) -> tuple[Any, Figure]:
+def experiment(quick: bool) -> tuple[object, Figure]:
     """A 3-D DC inversion on multigrid: 48³ cells and 1,296 sources."""
     cells, electrodes = (8, 3) if quick else (48, 6)
     example = ji.examples.dc_cube(jax.random.key(0), cells=cells, electrodes=electrodes)

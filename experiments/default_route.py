@@ -1,7 +1,6 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -66,7 +65,7 @@ def rivals(problem: ji.Problem) -> dict[str, ji.AbstractMethod]:
 
 def timed(
     posed: Posed, method: ji.AbstractMethod | None, seeds: int, limit: float
-) -> dict[str, Any]:
+) -> dict[str, float | str]:
     """Medians once compiled. They are infinite for a miss, or after `limit` seconds."""
 
     def once(seed: int, limit: float) -> tuple[float, float]:
@@ -92,7 +91,7 @@ def timed(
     return {"seconds": float(seconds), "solves": float(solves), "method": next(iter(names), "")}
 
 
-def experiment(quick: bool) -> tuple[Any, Figure]:
+def experiment(quick: bool) -> tuple[object, Figure]:
     """The time that `invert`'s own choice takes, over that of the best of five other methods."""
     problems, seeds = ({"DC": lambda: dc(10, 12)}, 1) if quick else (PROBLEMS, 5)
     table = []

@@ -1,5 +1,3 @@
-from typing import Any
-
 import numpy as np
 from common import run
 from matplotlib import pyplot
@@ -9,7 +7,7 @@ from surveys import race, scattered
 import jaxinv as ji
 
 
-def experiment(quick: bool) -> tuple[Any, Figure]:
+def experiment(quick: bool) -> tuple[object, Figure]:
     """2,000 sources and receivers, complete and with gaps: the default beside the exact route."""
     cells, count = (16, 150) if quick else (96, 2000)
     sampled = ji.Adaptive(ji.TwoSided(ji.Gaussian(8))) if quick else None

@@ -1,5 +1,4 @@
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,7 +9,7 @@ from matplotlib.figure import Figure
 import jaxinv as ji
 
 
-def experiment(quick: bool, velocity: Path | None) -> tuple[Any, Figure]:
+def experiment(quick: bool, velocity: Path | None) -> tuple[object, Figure]:
     """Three migrations of Marmousi at 40 m, each for the solves that plain migration takes."""
     stride, sources, receivers = (12, 4, 12) if quick else (2, 60, 120)
     frequencies = [0.6, 0.9] if quick else np.linspace(2.5, 7.5, 20)

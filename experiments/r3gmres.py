@@ -1,5 +1,4 @@
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -26,7 +25,7 @@ def examples() -> dict[str, tuple[ji.examples.LinearExample, np.ndarray, float]]
     }
 
 
-def experiment(quick: bool) -> tuple[Any, Figure]:
+def experiment(quick: bool) -> tuple[object, Figure]:
     """Hansen's four examples: the median best error over 50 seeds, with histories and bases."""
     keys, table = jax.random.split(jax.random.key(0), 2 if quick else 50), {}
     figure, axes = pyplot.subplots(4, 4, figsize=(14, 10), layout="constrained")

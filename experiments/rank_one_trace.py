@@ -1,5 +1,3 @@
-from typing import Any
-
 import jax
 import numpy as np
 from common import run
@@ -11,7 +9,7 @@ import jaxinv as ji
 EPSILON = DELTA = 0.2
 
 
-def experiment(quick: bool) -> tuple[Any, Figure]:
+def experiment(quick: bool) -> tuple[object, Figure]:
     """The probes that the trace of x xᵀ / ‖x‖² needs, with x_i = exp(−i θ), beside the bounds."""
     dimension, trials, count = (100, 50, 3) if quick else (1000, 1000, 13)
     rates = np.geomspace(1e-4, 10, count)
@@ -21,7 +19,7 @@ def experiment(quick: bool) -> tuple[Any, Figure]:
     sizes = np.arange(1, dimension + 1)
 
     figure, ax = pyplot.subplots(figsize=(7.5, 4), layout="constrained")
-    figures: dict[str, Any] = {"theta": rates.tolist()}
+    figures: dict[str, object] = {"theta": rates.tolist()}
     for name, sketch in sketches.items():
 
         def within_epsilon(key: jax.Array, sketch: type[ji.AbstractSketch] = sketch) -> jax.Array:

@@ -1,5 +1,3 @@
-from typing import Any
-
 import jax
 import numpy as np
 from common import run
@@ -8,7 +6,7 @@ from matplotlib.figure import Figure
 import jaxinv as ji
 
 
-def experiment(quick: bool) -> tuple[Any, Figure]:
+def experiment(quick: bool) -> tuple[object, Figure]:
     """The demo's problem over ten seeds for noise and samples, by the cheapest routes."""
     methods = {
         "compression and reciprocity": ji.GaussNewton(),

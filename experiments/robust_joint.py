@@ -1,6 +1,5 @@
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +24,9 @@ def slowness(params: jax.Array) -> jax.Array:
     return jnp.exp(0.2 * params) / 2000.0**2
 
 
-def physics(name: str, grid: ji.Grid, places: np.ndarray) -> tuple[Any, Any]:
+def physics(
+    name: str, grid: ji.Grid, places: np.ndarray
+) -> tuple[ji.AbstractForwardModel, Callable[[jax.Array], jax.Array]]:
     a, b, receivers = SIDE * places
     if name == "DC":
         return ji.DCResistivity(grid, (a, b), receivers), ji.Log()
@@ -51,7 +52,7 @@ def problems(name: str, cells: int, places: np.ndarray, seed: int) -> Callable[.
     return problem
 
 
-def experiment(quick: bool) -> tuple[Any, Figure]:
+def experiment(quick: bool) -> tuple[object, Figure]:
     """Outliers, an unknown noise, total variation and joint data, for DC and for waves."""
     cells, count, seeds = (16, 12, 1) if quick else (32, 24, 5)
     grid, exact, occam = ji.Grid((cells, cells), SIDE / cells), ji.GaussNewton(), ji.Occam()

@@ -1,5 +1,3 @@
-from typing import Any
-
 from common import run
 from matplotlib import pyplot
 from matplotlib.figure import Figure
@@ -8,7 +6,7 @@ from surveys import race, scattered
 import jaxinv as ji
 
 
-def experiment(quick: bool) -> tuple[Any, Figure]:
+def experiment(quick: bool) -> tuple[object, Figure]:
     """How the gain of sampling grows with a 3-D survey, and the largest survey on a fine grid."""
     coarse, fine, counts = (6, 8, [150]) if quick else (16, 48, [250, 500, 1000, 2000])
     sampled, seeds, table = ji.Adaptive(ji.TwoSided(ji.Gaussian(8))), 1 if quick else 5, []

@@ -1,5 +1,3 @@
-from typing import Any
-
 import jax
 import numpy as np
 from common import run
@@ -21,7 +19,7 @@ def six_bodies(x: np.ndarray, z: np.ndarray) -> np.ndarray:
     return np.select([in_disc, in_square], [1.0, 0.01], 0.1)
 
 
-def experiment(quick: bool) -> tuple[Any, Figure]:
+def experiment(quick: bool) -> tuple[object, Figure]:
     """The work tables of Ascher's lecture, without and with total variation."""
     cells, few = (12, 2) if quick else (64, 7)
     grid = ji.Grid((cells, cells), 1 / cells)
