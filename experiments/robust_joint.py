@@ -26,7 +26,7 @@ def slowness(params: jax.Array) -> jax.Array:
 
 def physics(
     name: str, grid: ji.Grid, places: np.ndarray
-) -> tuple[ji.AbstractForwardModel, Callable[[jax.Array], jax.Array]]:
+) -> tuple[ji.DCResistivity | ji.Helmholtz, Callable[[jax.Array], jax.Array]]:
     a, b, receivers = SIDE * places
     if name == "DC":
         return ji.DCResistivity(grid, (a, b), receivers), ji.Log()

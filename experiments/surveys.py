@@ -60,8 +60,10 @@ def scattered(
 def race(
     survey: Survey, name: str, method: ji.AbstractMethod | None, seeds: int, **budget: int
 ) -> tuple[dict[str, object], list[ji.Result]]:
-    """Print and return a row: medians and worst cases over the seeds. The first run compiles."""
+    """Print and return a row: medians and worst cases over the seeds."""
     runs, results = [], []
+    if seeds == 1:  # No median would hide its compilation.
+        ji.invert(survey.problem, survey.start, method, max_steps=1)
     for seed in range(seeds):
         begun, key = time.process_time(), jax.random.key(seed)
         results.append(result := ji.invert(survey.problem, survey.start, method, key=key, **budget))
