@@ -58,7 +58,7 @@ def experiment(quick: bool) -> tuple[object, Figure]:
                 example.problem,
                 example.start,
                 {name: method},
-                runs=5 if isinstance(method, ji.Adaptive) and not quick else 1,
+                runs=1 if quick or name == "all sources" else 5,  # The median drops compilation.
                 model_error=example.model_error,
                 target=target,
                 max_steps=2 if quick else 100,
