@@ -20,7 +20,7 @@ def test_the_reference_problem_over_ten_seeds():
         errors.append(example.model_error(result.model))
     assert (problem.forward.source_count, problem.rank) == (3969, 125)
     assert sum(ratio <= 1.2 for ratio in ratios) >= 9
-    assert np.median(solves) <= 1500  # The manual gives 1,269, for other keys.
+    assert np.median(solves) <= 1500  # The manual gives 1,413, for other keys.
     assert max(solves) <= 1800
     assert max(errors) <= 0.65
 
