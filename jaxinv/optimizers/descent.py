@@ -19,6 +19,7 @@ from jaxinv.optimizers.state import OptimizerState, seeks_minimum
 from jaxinv.problem.iterate import Iterate
 from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.penalty import Regularizer, penalty_hvp
+from jaxinv.problem.regularizers import has_edges
 from jaxinv.problem.sample import Sample
 from jaxinv.status import Record, Status
 from jaxinv.trees import to_device
@@ -126,7 +127,9 @@ class AbstractDescent(AbstractFirstOrder[_Memory]):
         change = to_device(np.subtract(slope.gradient(after.iterate, weight), gradient))
         last = Move(length, change, value - search.value) if length else None
         gain, cooling, at_cooling = state.gain(after, weight), 1.0, memory.chi2_at_cooling
-        is_slow, (chi2, aim) = gain <= self.min_progress, after.misfit.above_floor(target)
+        # Edges form slowly, so small gains come long before total variation's minimum.
+        share = 0.1 if has_edges(problem.regularizer) and seeks_minimum(state) else 1
+        is_slow, (chi2, aim) = gain <= share * self.min_progress, after.misfit.above_floor(target)
         if is_cooled(problem) and gain <= SETTLED:
             cooling = cooling_factor(problem, chi2, aim, slow=True)
             if chi2 < (1 - self.min_progress) * at_cooling:

@@ -14,6 +14,7 @@ class SteepestDescent(AbstractDescent):
     Args:
         chunk_size: the sources whose fields are held at a time.
         min_progress: three steps in a row that gain less than this share count as a stall.
+            Under `TotalVariation` with a given weight, a tenth of it applies.
         preconditioner: as for `GaussNewton`.
     """
 
