@@ -15,8 +15,8 @@ def experiment(quick: bool) -> tuple[object, Figure]:
         table.append(race(survey, f"{count}, exact", ji.GaussNewton(), 1)[0])
         table.append(race(survey, f"{count}, sampled", sampled, seeds)[0])
     finer = []
-    for cells in [] if quick else [24]:  # On the fine grid the exact route would take hours.
-        survey, name = scattered(cells, counts[-1], ndim=3), f"{counts[-1]}, {cells}³ cells"
+    if not quick:  # On the fine grid the exact route would take hours.
+        survey, name = scattered(24, counts[-1], ndim=3), f"{counts[-1]}, 24³ cells"
         finer.append(race(survey, f"{name}, exact", ji.GaussNewton(), 1)[0])
         finer.append(race(survey, f"{name}, default", None, seeds)[0])
     survey = scattered(fine, counts[-1], ndim=3)

@@ -44,8 +44,8 @@ class StoppingTest(eqx.Module):
     The soft test follows every step. It has δ/2, and shares the rest among a few smaller samples
     that first try to show that φ > ρ.
 
-    The exact misfit is used instead where it costs no more, where sources cannot be mixed, and
-    after repeated estimates that met the target but not the hard test's margin.
+    The exact misfit is used instead where it costs little more, where sources cannot be mixed,
+    and after repeated estimates that met the target but not the hard test's margin.
 
     Args:
         epsilon: the margin ε.
