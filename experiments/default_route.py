@@ -64,31 +64,42 @@ def rivals(problem: ji.Problem) -> dict[str, ji.AbstractMethod]:
 
 
 def timed(
-    posed: Posed, method: ji.AbstractMethod | None, seeds: int, limit: float
-) -> dict[str, float | str]:
-    """Medians once compiled. They are infinite for a miss, or after `limit` seconds."""
+    posed: Posed, method: ji.AbstractMethod | None, seed: int, limit: float
+) -> tuple[float, float]:
+    """Seconds and solves. They are infinite for a miss, or after `limit` seconds."""
 
-    def once(seed: int, limit: float) -> tuple[float, float]:
-        def watch(record: ji.Record, params: object) -> None:
-            if time.perf_counter() > begun + limit:
-                raise TimeoutError
+    def watch(record: ji.Record, params: object) -> None:
+        if time.perf_counter() > begun + limit:
+            raise TimeoutError
 
-        begun, key = time.perf_counter(), jax.random.key(seed)
-        try:
-            result = ji.invert(*posed, method, key=key, callback=watch, max_steps=1000)
-        except TimeoutError:
-            return math.inf, math.inf
-        names.append(result.method)
-        return (time.perf_counter() - begun, result.solves) if result.converged else (math.inf,) * 2
+    begun, key = time.perf_counter(), jax.random.key(seed)
+    try:
+        result = ji.invert(*posed, method, key=key, callback=watch, max_steps=1000)
+    except TimeoutError:
+        return math.inf, math.inf
+    return (time.perf_counter() - begun, result.solves) if result.converged else (math.inf,) * 2
 
-    names, runs = [], []
-    once(0, limit + 10)
+
+def race(posed: Posed, methods: dict[str, ji.AbstractMethod], seeds: int) -> dict[str, object]:
+    """Medians once compiled. The methods take turns, so that a slow spell hits them all."""
+    chosen = ji.invert(*posed, key=jax.random.key(0)).method
+    warm_up, _ = timed(posed, None, 0, math.inf)
+    for method in methods.values():
+        timed(posed, method, 0, 1.5 * warm_up + 10)
+    runs = {name: [] for name in ["default", *methods]}
     for seed in range(seeds):
-        runs.append(once(seed, limit))
-        if sum(math.isinf(seconds) for seconds, _ in runs) > seeds / 2:
-            break
-    seconds, solves = np.median(runs, axis=0)
-    return {"seconds": float(seconds), "solves": float(solves), "method": next(iter(names), "")}
+        runs["default"].append(timed(posed, None, seed, math.inf))
+        # A rival that takes this long has lost, and need not finish.
+        limit = 1.5 * runs["default"][-1][0] + 0.5
+        for name, method in methods.items():
+            if sum(math.isinf(seconds) for seconds, _ in runs[name]) <= seeds / 2:
+                runs[name].append(timed(posed, method, seed, limit))
+    medians = {name: np.median(own, axis=0).tolist() for name, own in runs.items()}
+    best = min(methods, key=lambda name: medians[name][0])
+    ratio = medians["default"][0] / min(medians[best][0], 1.5 * medians["default"][0])
+    return {"method": chosen, "best": best, "ratio": ratio} | {
+        name: {"seconds": seconds, "solves": solves} for name, (seconds, solves) in medians.items()
+    }
 
 
 def experiment(quick: bool) -> tuple[object, Figure]:
@@ -97,14 +108,8 @@ def experiment(quick: bool) -> tuple[object, Figure]:
     table = []
     for name, make in problems.items():
         posed = make()
-        default = timed(posed, None, seeds, math.inf)
-        # A rival that takes this long has lost, and need not finish.
-        limit = math.inf if quick else 1.5 * default["seconds"]
-        methods = list(rivals(posed[0]).items())[: 1 if quick else None]
-        others = {rival: timed(posed, method, seeds, limit) for rival, method in methods}
-        best = min(others, key=lambda rival: others[rival]["seconds"])
-        ratio = default["seconds"] / min(others[best]["seconds"], limit)
-        table.append({"problem": name, "default": default, "best": best, "ratio": ratio} | others)
+        methods = dict(list(rivals(posed[0]).items())[: 1 if quick else None])
+        table.append({"problem": name} | race(posed, methods, seeds))
         print(table[-1], flush=True)
         jax.clear_caches()
 
