@@ -92,7 +92,9 @@ from .workflows.eit import EITImage as EITImage
 from .workflows.eit import invert_eit as invert_eit
 from .workflows.ert import invert_ert as invert_ert
 from .workflows.migration import migrate as migrate
+from .workflows.section import Polarization as Polarization
 from .workflows.section import Section as Section
+from .workflows.time_lapse import invert_time_lapse as invert_time_lapse
 from .workflows.velocity_bounds import VelocityBounds as VelocityBounds
 from .workflows.waveform_result import WaveformResult as WaveformResult
 from .workflows.waveforms import invert_waveforms as invert_waveforms

@@ -66,14 +66,43 @@ def _parser() -> argparse.ArgumentParser:
 
     demo = add_command("demo", "Recover a conductivity image from 3,969 simulated sources.")
     demo.add_argument("--seed", type=_seed, default=0, help="for the noise and the samples")
-    ert = add_command("ert", "Invert a resistivity profile for a section.")
+    ert = add_command(
+        "ert", "Invert a resistivity or IP survey, in 2-D or 3-D, or a series of them."
+    )
     source = ert.add_mutually_exclusive_group(required=True)
-    formats = "unified, Res2DInv, UBC DCIP2D, R2, Syscal, AGI, ABEM, or a table with named columns"
-    source.add_argument("file", type=Path, nargs="?", metavar="FILE", help=formats)
+    formats = (
+        "unified, Res2DInv, Res3DInv, UBC, R2, Syscal, AGI, ABEM, or a table with named columns. "
+        "Several are a time-lapse series, whose first is the baseline"
+    )
+    source.add_argument("files", type=Path, nargs="*", default=[], metavar="FILE", help=formats)
     source.add_argument("--example", action="store_true", help="generate a small profile")
     ert.add_argument("--electrodes", type=Path, metavar="FILE", help="positions and elevations")
     ert.add_argument(
         "--spacing", type=float, metavar="METRES", help="for a file that numbers its electrodes"
+    )
+    ert.add_argument(
+        "--ground",
+        type=_number_or_word,
+        metavar="ELEVATION|FILE|electrodes",
+        help="level, through a file's points, or through all electrodes. Any below it are buried",
+    )
+    ert.add_argument(
+        "--water-level", type=float, metavar="ELEVATION", help="of a lake, river or sea"
+    )
+    ert.add_argument(
+        "--water-resistivity",
+        type=_number_or_word,
+        metavar="OHMM|fit",
+        help="(default: the file's, or else fit)",
+    )
+    ip = ert.add_mutually_exclusive_group()
+    ip.add_argument("--ip", type=Path, metavar="FILE", help="chargeabilities or phases")
+    ip.add_argument("--no-ip", action="store_true", help="ignore the file's IP data")
+    ert.add_argument(
+        "--ip-error",
+        type=float,
+        metavar="SIZE",
+        help="in the IP data's unit (default: the file's, or else 5%% of each and of their median)",
     )
     ert.add_argument(
         "--sign",
@@ -102,6 +131,13 @@ def _seed(text: str) -> int:
     if not text.isdecimal() or int(text) >= 2**32:
         raise argparse.ArgumentTypeError(f"expected a whole number below 2^32, but got {text!r}")
     return int(text)
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _error(text: str) -> float | str:

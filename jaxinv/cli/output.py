@@ -41,4 +41,10 @@ def finish(
             f"jaxinv: {'error' if failed else 'warning'}: {message or result.message}",
             file=sys.stderr,
         )
-    return 130 if result.status == Status.INTERRUPTED else int(failed)
+    return exit_code(result)
+
+
+def exit_code(result: Result) -> int:
+    return (
+        130 if result.status == Status.INTERRUPTED else int(result.status == Status.SOLVER_FAILURE)
+    )

@@ -4,9 +4,11 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxinv.physics.ert.geometric_factor import four_point, host_potentials
-from jaxinv.physics.ert.mesh import ProfileMesh
+from jaxinv.physics.ert.geometric_factor import four_point
+from jaxinv.physics.ert.mesh import SiteMesh
+from jaxinv.physics.ert.site import Site
 from jaxinv.physics.ert.survey import ERTSurvey
+from jaxinv.physics.ert.terrain import host_potentials
 
 
 def hill_resistivity(x: np.ndarray, depth: np.ndarray) -> np.ndarray:
@@ -30,7 +32,7 @@ def hill_profile(key: PRNGKeyArray) -> ERTSurvey:
     readings = np.array(
         [np.add(row, first) for row in dipole_dipole + wenner for first in range(28 - max(row))]
     )
-    mesh = ProfileMesh(electrodes, refinement=4)
+    mesh = SiteMesh.of(Site(electrodes), refinement=4)
     across, depth = mesh.grid.centers
     potentials = host_potentials(mesh, 1 / hill_resistivity(across + mesh.nodes[0, 0, 0], depth))
     resistance = four_point(np.pad(potentials, (0, 1)), readings)

@@ -11,12 +11,14 @@ from jaxinv.physics.ert.survey import ERTSurvey
 from jaxinv.run.result import Result, stored_history, stored_result
 from jaxinv.status import Status
 from jaxinv.validation import FormatError
-from jaxinv.workflows.section import Section
+from jaxinv.workflows.section import Polarization, Section
 from jaxinv.workflows.waveform_result import WaveformResult
 
-SECTION_ARRAYS = "resistivity", "nodes", "coverage", "predicted", "error"
+SECTION_ARRAYS = "resistivity", "nodes", "coverage", "predicted", "error", "water_resistivity"
+IP_ARRAYS = "values", "observed", "predicted", "error"
 SURVEY_ARRAYS = (
-    "electrodes", "readings", "apparent_resistivity", "resistance", "error", "valid", "lines"
+    "electrodes", "readings", "apparent_resistivity", "resistance", "error", "valid", "lines",
+    "ground", "water_level", "water_resistivity", "chargeability", "phase", "ip_error", "ip_unit",
 )  # fmt: skip
 
 
@@ -34,6 +36,9 @@ def write_result(
             "section": {name: getattr(result, name) for name in SECTION_ARRAYS},
             "survey": {name: getattr(result.survey, name) for name in SURVEY_ARRAYS},
         }
+        if (ip := result.ip) is not None:
+            arrays = {name: getattr(ip, name) for name in IP_ARRAYS}
+            content["ip"] = stored_result(ip.result) | {"arrays": arrays}
     elif isinstance(result, LinearResult):
         fields = dataclasses.fields(result)
         content = {"linear": {field.name: getattr(result, field.name) for field in fields}}
@@ -56,14 +61,12 @@ def read_result(path: str | Path, *, like: PyTree = None) -> Result | LinearResu
     try:
         if "linear" in stored:
             return LinearResult(**archive.filled(None, stored["linear"]))
-        model, params, status = stored["model"], stored["params"], Status(stored["status"])
-        rest = stored_history(stored), stored["target"], stored["completed_data"]
-        chi2s = stored.get("part_chi2", (rest[0][-1].chi2,))
-        rest = *rest, stored.get("notes", ()), chi2s, stored.get("noise")
-        rest = *rest, stored.get("method", ""), stored.get("reason", "")
+        model, params, *rest = _fields(stored)
         if "section" in stored:
-            survey, result = ERTSurvey(**stored["survey"]), Result(model, params, status, *rest)
-            return Section(**stored["section"], survey=survey, result=result)
+            survey, result = ERTSurvey(**stored["survey"]), Result(model, params, *rest)
+            ip = stored.get("ip")
+            ip = ip and Polarization(**ip["arrays"], result=Result(*_fields(ip)))
+            return Section(**stored["section"], survey=survey, result=result, ip=ip)
     except (KeyError, TypeError, ValueError) as error:
         raise FormatError(f"{path} holds no whole result: {error!r}.") from error
     try:
@@ -71,5 +74,14 @@ def read_result(path: str | Path, *, like: PyTree = None) -> Result | LinearResu
     except ValueError as error:
         raise ValueError(f"like does not suit the parameters in {path}: {error}.") from None
     if "frequencies" in stored:
-        return WaveformResult(model, params, status, *rest, frequencies=stored["frequencies"])
-    return Result(model, params, status, *rest)
+        return WaveformResult(model, params, *rest, frequencies=stored["frequencies"])
+    return Result(model, params, *rest)
+
+
+def _fields(stored: dict[str, PyTree]) -> list[PyTree]:
+    """Those of a `Result`, in order."""
+    history = stored_history(stored)
+    fields = [stored["model"], stored["params"], Status(stored["status"]), history]
+    fields += stored["target"], stored["completed_data"], stored.get("notes", ())
+    fields += stored.get("part_chi2", (history[-1].chi2,)), stored.get("noise")
+    return [*fields, stored.get("method", ""), stored.get("reason", "")]

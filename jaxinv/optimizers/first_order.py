@@ -56,7 +56,7 @@ def slope_at(
     )
     equations = [part.forward.equations for part in problem.parts]
     solves = sum(map(gradient_solves, equations, sample, chosen))
-    return Misfit.of(summaries), Slope(gradient, solves)
+    return Misfit.of(summaries, sample), Slope(gradient, solves)
 
 
 @eqx.filter_jit

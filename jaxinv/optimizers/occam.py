@@ -105,7 +105,10 @@ class Occam(AbstractSecondOrder[_Control]):
     def sensitivity(self, state: State[_Control]) -> Float[np.ndarray, " params"]:
         """How many deviations the data move with each parameter, as the last step saw it."""
         if (known := state.memory.control.sensitivity) is None:
-            known = Linearization(state.problem, state.memory.here, 0, "explicit").sensitivity()
+            route = "implicit" if self.jacobian == "implicit" else "explicit"
+            linearization = Linearization(state.problem, state.memory.here, 0, route)
+            if (known := linearization.sensitivity()) is None:
+                known = linearization.estimated_sensitivity()
         return np.asarray(known)
 
     def subproblem(self, state: State[_Control], target: float) -> Subproblem:

@@ -20,7 +20,7 @@ from jaxinv.optimizers.preconditioner import Preconditioning
 from jaxinv.problem.iterate import Evaluation
 from jaxinv.problem.linearization import Linearization, linear_model
 from jaxinv.problem.penalty import Duals, penalty_hvp
-from jaxinv.problem.sample import SketchedData
+from jaxinv.problem.sample import SketchedData, pooled
 from jaxinv.trees import flatten, to_device
 
 MOST_VALUES = 2**27  # that the images of the basis may hold
@@ -119,7 +119,8 @@ class Subspace:
     def chi2s(self, solutions: np.ndarray) -> Float[np.ndarray, "parts weights"]:
         """Linearized, and above their floors."""
         k, rows = self.count, np.vstack([np.ones(solutions.shape[1]), solutions])
-        return np.sum(rows * (self.grams[1:, : k + 1, : k + 1] @ rows), axis=1)
+        chi2s = np.sum(rows * (self.grams[1:, : k + 1, : k + 1] @ rows), axis=1)
+        return pooled(chi2s, self.linearization.here.misfit.counts, self.linearization.here.sample)
 
     def gains(self, solutions: np.ndarray) -> Weights:
         """The share of the reweighted misfit that each solution removes."""

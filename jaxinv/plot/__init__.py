@@ -3,6 +3,16 @@
 from jaxinv.plot.convergence import history
 from jaxinv.plot.diagnostics import normality, singular_values
 from jaxinv.plot.images import model
-from jaxinv.plot.profiles import fit, pseudosection, section
+from jaxinv.plot.readings import fit, pseudosection
+from jaxinv.plot.sections import section, slices
 
-__all__ = ["fit", "history", "model", "normality", "pseudosection", "section", "singular_values"]
+__all__ = [
+    "fit",
+    "history",
+    "model",
+    "normality",
+    "pseudosection",
+    "section",
+    "singular_values",
+    "slices",
+]

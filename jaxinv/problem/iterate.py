@@ -51,7 +51,8 @@ class Evaluation(NamedTuple):
     def rescaled(self, sample: Sample) -> "Evaluation":
         """For the same mixes under other scales of the loss, which takes no solve."""
         residuals, summaries = zip(*map(_compared, sample, self.simulated), strict=True)
-        return self._replace(sample=sample, residuals=list(residuals), misfit=Misfit.of(summaries))
+        misfit = Misfit.of(summaries, sample)
+        return self._replace(sample=sample, residuals=list(residuals), misfit=misfit)
 
     @property
     def simulated(self) -> list[Array]:
@@ -72,7 +73,7 @@ def evaluate(iterate: Iterate, sample: Sample) -> Evaluation:
         simulations.append(Simulation(prepared, fields, data, shared))
         residuals.append(residual)
         summaries.append(summary)
-    return Evaluation(iterate, sample, simulations, residuals, Misfit.of(summaries), {})
+    return Evaluation(iterate, sample, simulations, residuals, Misfit.of(summaries, sample), {})
 
 
 def measure(iterate: Iterate, sample: Sample) -> Misfit:
@@ -90,7 +91,7 @@ def compare(iterate: Iterate, sample: Sample) -> tuple[Misfit, list[Residual]]:
         return _streamed(prepared, part)
 
     residuals, summaries = zip(*map(compared, iterate.prepared, sample), strict=True)
-    return Misfit.of(summaries), [each.residual for each in residuals]
+    return Misfit.of(summaries, sample), [each.residual for each in residuals]
 
 
 def sizes(problem: AbstractProblem, sample: Sample) -> list[int]:

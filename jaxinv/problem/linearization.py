@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
@@ -16,7 +17,8 @@ from jaxinv.problem.iterate import Evaluation
 from jaxinv.problem.objective import AbstractProblem, Maps
 from jaxinv.problem.projection import Projection, project, projected
 from jaxinv.problem.sample import Misfit, Residual, Sample, SketchedData, Weighted
-from jaxinv.trees import flat_size, flatten, replaced
+from jaxinv.problem.tiles import Restricted
+from jaxinv.trees import flat_size, flatten, replaced, to_device
 
 # The derivative of a part's data matrix, or the transposed Jacobian of its residuals.
 Jacobian = Derivative | Float[Array, "params residuals"]
@@ -26,6 +28,7 @@ ROUTES = "auto", "explicit", "implicit"
 # multiplications, which repays the compilation, and if its own products are so many times cheaper.
 LEAST_WORK, LEAST_GAIN = 2**24, 8
 MOST_PROBED = 2**28  # values, to find which rows each parameter touches
+SENSITIVITY_PROBES = 32
 
 
 class Linearization:
@@ -76,18 +79,33 @@ class Linearization:
             arguments = projection, sample[number], simulations[number].data
             sample[number], data, residuals[number], summaries[number] = projected(*arguments)
             simulations[number] = replaced(simulations[number], data=data)
-        misfit = Misfit.of(summaries)
+        misfit = Misfit.of(summaries, there.sample)
         return Evaluation(there.iterate, tuple(sample), simulations, residuals, misfit, {})
 
     def sensitivity(self) -> Float[np.ndarray, " params"] | None:
         """How many deviations the data move with each parameter, if the Jacobian is explicit."""
-        total = 0
-        for matrix, part in zip(self.jacobians, self.here.residuals, strict=True):
+        total, transforms = 0, self.problem.maps.transforms
+        for matrix, part, model in zip(
+            self.jacobians, self.here.residuals, transforms, strict=True
+        ):
             if isinstance(matrix, Derivative):
                 return None
             weights = np.broadcast_to(np.asarray(part.loss_weights, matrix.dtype), matrix.shape[1])
-            total += np.einsum("pr,pr,r->p", np.asarray(matrix), np.asarray(matrix), weights)
+            squares = np.einsum("pr,pr,r->p", np.asarray(matrix), np.asarray(matrix), weights)
+            if isinstance(model, Restricted):
+                own = to_device(np.sqrt(squares), float)
+                squares = np.asarray(_shared_out(model, self.here.iterate.params, own)) ** 2
+            total += squares
         return np.sqrt(total)
+
+    def estimated_sensitivity(self) -> Float[np.ndarray, " params"]:
+        """The same for any Jacobian, to about an eighth, from its products with random signs."""
+        here, rng, total = self.here, np.random.RandomState(0), 0
+        point = self.problem.maps, here.iterate.params, self.jacobians, here.sample, here.simulated
+        for _ in range(SENSITIVITY_PROBES):
+            signs = [rng.choice([-1.0, 1.0], len(part.residual)) for part in here.residuals]
+            total += np.asarray(_adjoint_product(*point, list(map(to_device, signs)))) ** 2
+        return np.sqrt(total / SENSITIVITY_PROBES)
 
 
 def linear_model(
@@ -107,6 +125,8 @@ def linear_model(
         def push(vector: Array) -> Array:
             if isinstance(jacobian, Derivative):
                 return to_residual(jacobian(to_model(vector)))
+            if isinstance(model, Restricted):
+                vector = flatten(model.restrict(unflatten(vector)))[0]
             return matmul(vector.astype(jacobian.dtype), jacobian).astype(residual.dtype)
 
         return sample.weighted(residual), push
@@ -115,6 +135,29 @@ def linear_model(
         *map(linearized, maps.transforms, jacobians, sample, simulated), strict=True
     )
     return list(residuals), lambda vector: [push(vector) for push in pushes]
+
+
+@eqx.filter_jit
+def _adjoint_product(
+    maps: Maps,
+    params: PyTree,
+    jacobians: Sequence[Jacobian],
+    sample: Sample,
+    simulated: Sequence[Array],
+    vectors: list[Array],
+) -> Array:
+    parts, push = linear_model(maps, params, jacobians, sample, simulated)
+    weighted = [part.loss_weights**0.5 * each for part, each in zip(parts, vectors, strict=True)]
+    return jax.linear_transpose(push, flatten(params)[0])(weighted)[0]
+
+
+@eqx.filter_jit
+def _shared_out(model: Restricted, params: PyTree, values: Array) -> Array:
+    """The transpose of the restriction, on flattened values."""
+    origin, unflatten = flatten(params)
+    return jax.vjp(lambda vector: flatten(model.restrict(unflatten(vector)))[0], origin)[1](values)[
+        0
+    ]
 
 
 def _matrix(
@@ -126,6 +169,8 @@ def _matrix(
     products: float,
 ) -> Array | None:
     """None if it would not pay for so many products."""
+    if isinstance(model, Restricted):
+        model, params = model.transform, model.restrict(params)
     fields, receivers = simulation.fields, simulation.data.shape[-2]
     unknowns, work = fields.shape[-2], fields.size * receivers
     count = flat_size(params)

@@ -55,6 +55,7 @@ class SketchedData(eqx.Module):
     expand: Array | None = None  # turns the mix's data into every source's
     multiplicity: Array | None = None  # in a subset, the data that each datum stands for
     receivers: ReceiverMix | None = None  # what Gauss-Newton steps project the data on
+    is_tile: bool = eqx.field(static=True, default=False)  # It shares its chi² with the others.
     # The rest are arrays so that they are no part of a program's identity.
     padding: np.ndarray | Array = eqx.field(default_factory=lambda: np.array(0))  # zero columns
     is_exact: np.ndarray | Array = eqx.field(default_factory=lambda: np.array(False))
@@ -205,6 +206,13 @@ def is_whole(sample: Sample) -> bool:
     return is_exact(sample) and all(part.receivers is None for part in sample)
 
 
+def pooled(chi2s: np.ndarray, counts: np.ndarray, sample: Sample) -> np.ndarray:
+    """The parts' own, on the first axis, or for tiles their common mean."""
+    if not sample[0].is_tile:
+        return chi2s
+    return np.broadcast_to(np.average(chi2s, 0, counts), chi2s.shape)
+
+
 class Misfit(NamedTuple):
     """How well a sample is fitted, with an entry for each part of the problem."""
 
@@ -216,8 +224,9 @@ class Misfit(NamedTuple):
     counts: np.ndarray
 
     @staticmethod
-    def of(summaries: Sequence[Array | np.ndarray]) -> "Misfit":
-        return Misfit(*np.array([np.asarray(each) for each in summaries], float).T)
+    def of(summaries: Sequence[Array | np.ndarray], sample: Sample) -> "Misfit":
+        misfit = Misfit(*np.array([np.asarray(each) for each in summaries], float).T)
+        return misfit._replace(chi2s=pooled(misfit.chi2s, misfit.counts, sample))
 
     @property
     def value(self) -> float:

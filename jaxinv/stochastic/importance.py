@@ -57,7 +57,7 @@ class ImportanceSampling(AbstractEpochs):
             norms = norms / norms.mean() if norms.mean() > 0 else np.ones(count)
             summaries.append(summary)
             probabilities.append(EVEN_SHARE + (1 - EVEN_SHARE) * norms)
-        return probabilities, Misfit.of(summaries), cost(problem, problem.exact)
+        return probabilities, Misfit.of(summaries, problem.exact), cost(problem, problem.exact)
 
     def sample(self, problem: AbstractProblem, state: State, key: Key) -> Sample:
         pairs = zip(per_part(problem, self.sketch), state.snapshot, strict=True)

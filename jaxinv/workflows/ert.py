@@ -1,7 +1,6 @@
 """From a resistivity survey to a section."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -11,23 +10,16 @@ from jaxtyping import PyTree
 
 from jaxinv.linalg.devices import Devices
 from jaxinv.optimizers.occam import Occam
-from jaxinv.physics.ert.cells import Cells, LogReadings
-from jaxinv.physics.ert.errors import reading_errors
-from jaxinv.physics.ert.geometric_factor import four_point
-from jaxinv.physics.ert.model import ERT
+from jaxinv.optimizers.state import has_failed
+from jaxinv.physics.ert.errors import ip_data, reading_errors
+from jaxinv.physics.ert.maps import earth_of
 from jaxinv.physics.ert.survey import ERTSurvey
-from jaxinv.problem.losses import StudentT
-from jaxinv.problem.problem import Problem
-from jaxinv.problem.regularizers import Smoothness, TotalVariation
-from jaxinv.run.driver import checked_plan, run
-from jaxinv.status import Record
-from jaxinv.trees import to_device
+from jaxinv.status import Record, Status
+from jaxinv.trees import replaced
 from jaxinv.validation import HostArray
-from jaxinv.workflows.section import Section
-
-MAX_BYTES = 2**34  # of fields and Jacobian
-BLOCK_EDGE = 0.01  # Jumps in ln ρ beyond this cost their size, and not its square.
-ROBUST_DOF = 8.0  # Misfits of a few deviations are common in the field, and are no outliers.
+from jaxinv.workflows.ert_problem import Discretization, Fit, Settings, fit
+from jaxinv.workflows.polarization import fit_chargeability, fit_phase
+from jaxinv.workflows.section import Polarization, Section
 
 
 def invert_ert(
@@ -37,6 +29,8 @@ def invert_ert(
     absolute_error: float = 0.0,
     robust: bool = False,
     blocky: bool = False,
+    ip: bool = True,
+    ip_error: HostArray | None = None,
     min_weight: float = 0.5,
     soft_min_weight: float = 5.0,
     max_weight: float = 1e8,
@@ -51,6 +45,7 @@ def invert_ert(
     """The smoothest section that fits a survey's apparent resistivities to their errors.
 
     `Occam` fits logarithms of the data by log resistivities, from a uniform earth, in float64.
+    The section is 2-D or 3-D like the survey. Its chargeabilities or phases are fitted afterwards.
 
     Args:
         error: relative standard deviations (0.03 is 3%), or "reciprocal" to estimate them from
@@ -58,76 +53,91 @@ def invert_ert(
         absolute_error: in Ω. Divided by each resistance, it is added to the relative error.
         robust: use the loss `StudentT()`. The target then holds for the chi² without outliers.
         blocky: use `TotalVariation`, which favours uniform blocks with sharp edges.
+        ip: fit the survey's chargeabilities or phases, if it has any.
+        ip_error: their standard deviations, in their own unit. By default the survey's, or else 5%
+            of each value plus 5% of the median one.
         min_weight: as for `Occam`, like `soft_min_weight` and `max_weight`.
         target: the chi² at which to stop.
         max_steps: as for `invert`, like `max_solves`, `progress`, `callback` and `checkpoint`.
+            The last two follow the fit of the resistivities.
         devices: as for `ForwardModel`.
     """
-    if not isinstance(survey, ERTSurvey):
-        raise TypeError("survey must be a ji.ERTSurvey, such as ji.io.read_ert(path) returns.")
-    if survey.observed is None or not survey.valid.any():
-        raise ValueError("The survey has no valid apparent resistivity to invert.")
+    require_readings("survey", survey)
     errors, used = reading_errors(survey, error, absolute_error), survey.valid
-    observed, readings = survey.observed[used], survey.readings[used]
-    method = Occam(
-        min_weight=min_weight,
-        soft_min_weight=soft_min_weight,
-        max_weight=max_weight,
-        jacobian="explicit",
-    )
+    polarization = ip_data(survey, ip_error) if ip else None
+    method = Occam(min_weight=min_weight, soft_min_weight=soft_min_weight, max_weight=max_weight)
     with jax.enable_x64(True):
-        forward = ERT(survey.electrodes, refinement=2, devices=devices)
-        cells = Cells(survey, forward)
-        _require_room(forward, cells, len(readings))
-        grid, level = cells.grid, np.median(np.log(observed))
-        penalty = Smoothness(grid, reference=level, length=max(grid.extent) / np.pi)
-        if blocky:  # Cells grow with depth as resolution falls, and a jump costs less there.
-            weights = BLOCK_EDGE / grid.widths[1]
-            penalty = TotalVariation(grid, smoothing=BLOCK_EDGE, isotropic=False, weights=weights)
+        readings, factors = survey.readings[used], survey.geometric_factor[used]
+        discrete = Discretization(survey, readings, factors, devices, checkpoint)
+        method = replaced(method, jacobian=discrete.jacobian)
+        settings = Settings(robust, blocky, method, target, max_steps, max_solves, progress)
+        observed = np.asarray(survey.observed)[used]
+        found = fit_resistivity(discrete, observed, errors[used], settings, callback, checkpoint)
+        coverage = discrete.cells.coverage(method.sensitivity(found.state))
+        shown, places = discrete.cells.shown(coverage), np.where(used, np.cumsum(used) - 1, -1)
+        section = as_section(survey, discrete, found, coverage, shown, places, errors)
+        if (
+            polarization is None
+            or has_failed(section.status)
+            or section.status == Status.INTERRUPTED
+        ):
+            return section
 
-        def posed(factors: np.ndarray) -> Problem:
-            return Problem(
-                forward,
-                np.log(observed),
-                noise=errors[used],
-                transform=cells.transform,
-                regularizer=penalty,
-                observe=LogReadings(readings, factors, observed),
-                loss=StudentT(ROBUST_DOF) if robust else None,
-                compress=False,
-            )
-
-        # Geometric factors from this mesh cancel most of its error.
-        problem, start = posed(survey.geometric_factor[used]), to_device(np.full(grid.shape, level))
-        state = method.evaluate(method.begin(problem, start), problem.exact)
-        uniform = np.pad(method.simulated(state)[0], (0, 1))
-        problem = posed(np.exp(level) / four_point(uniform, readings))
-        plan = checked_plan(problem, start, method, None, target)
-        plan, state = plan._replace(begun=[method.init_from(problem, state)]), None
-        result, state = run(plan, max_steps, max_solves, progress, callback, checkpoint)
-        sensitivities = method.sensitivity(state)
-
-    predicted = np.full(len(used), np.nan)
-    predicted[used] = observed * np.exp(
-        errors[used] * np.asarray(state.memory.here.residuals[0].residual)
+        data, ip_errors = (each[used] for each in polarization)
+        if survey.phase is None:
+            found = fit_chargeability(discrete, found, data, ip_errors, settings)
+        else:
+            del found  # Complex fields need its room.
+            found = fit_phase(discrete, section.result.params, data, ip_errors, settings)
+    values, predicted = (
+        np.exp(found.result.params)[shown],
+        np.append(found.predicted, np.nan)[places],
     )
-    arrays = {name: np.asarray(getattr(result, name)) for name in ("model", "params")}
+    ip_section = Polarization(values, polarization[0], predicted, polarization[1], found.result)
+    return dataclasses.replace(section, ip=ip_section)
+
+
+def require_readings(name: str, survey: ERTSurvey) -> None:
+    if not isinstance(survey, ERTSurvey):
+        raise TypeError(f"{name} must be a ji.ERTSurvey, such as ji.io.read_ert(path) returns.")
+    if survey.observed is None or not survey.valid.any():
+        raise ValueError(f"{name} has no valid apparent resistivity to invert.")
+
+
+def fit_resistivity(
+    discrete: Discretization,
+    observed: np.ndarray,
+    errors: np.ndarray,
+    settings: Settings,
+    callback: Callable[[Record, PyTree], None] | None = None,
+    checkpoint: str | Path | None = None,
+) -> Fit:
+    """From a uniform earth."""
+    problem, start, *begun = discrete.calibrated_start(observed, errors, settings)
+    data = np.log(observed), errors, discrete.members(observed)
+    return fit(problem, start, *data, settings, begun, callback, checkpoint)
+
+
+def as_section(
+    survey: ERTSurvey,
+    discrete: Discretization,
+    found: Fit,
+    coverage: np.ndarray,
+    shown: tuple[slice, ...],
+    places: np.ndarray,
+    errors: np.ndarray,
+) -> Section:
+    """`places` holds each reading's place among those that were fitted, or -1."""
+    result, params = found.result, found.result.params
+    whole = {"model": discrete.whole_model(params), "part_chi2": (result.chi2,)}
+    water = params["water"] if isinstance(params, dict) else discrete.water
     return Section(
-        np.exp(arrays["params"])[cells.shown],
-        cells.nodes,
-        cells.coverage(sensitivities),
-        predicted,
+        np.exp(earth_of(params))[shown],
+        discrete.cells.corners(shown),
+        coverage[shown],
+        np.append(np.exp(found.predicted), np.nan)[places],
         errors,
         survey,
-        dataclasses.replace(result, **arrays),
+        dataclasses.replace(result, **whole),
+        None if water is None else float(np.exp(water)),
     )
-
-
-def _require_room(forward: ERT, cells: Cells, readings: int) -> None:
-    equations = forward.equations
-    fields = equations.channel_count * math.prod(equations.sources.shape)
-    if (size := 16 * fields + 8 * math.prod(cells.grid.shape) * readings) > MAX_BYTES:
-        raise ValueError(
-            f"This survey would take {size / 2**30:.0f} GiB, but the limit is "
-            f"{MAX_BYTES // 2**30}. Invert it in overlapping parts."
-        )

@@ -1,4 +1,4 @@
-"""What the inversion of a resistivity profile returns."""
+"""What the inversion of a resistivity survey returns."""
 
 import dataclasses
 import math
@@ -6,27 +6,72 @@ import math
 import numpy as np
 
 from jaxinv.physics.ert.survey import ERTSurvey
+from jaxinv.problem.losses import OUTLIER
 from jaxinv.run.result import Result
 from jaxinv.status import History, Status
+
+FEW = 0.1  # the greatest share of the readings that counts as outliers
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Polarization:
+    """The chargeabilities or phases of a `Section`, in the survey's `ip_unit`.
+
+    Attributes:
+        values: one for each of the section's cells.
+        observed: each reading's apparent value. It is NaN for those that were left out.
+        predicted: the same for these cells.
+        error: the standard deviation that each reading was given.
+        result: the inversion, whose parameters are the logarithms of the cells' values.
+    """
+
+    values: np.ndarray
+    observed: np.ndarray
+    predicted: np.ndarray
+    error: np.ndarray
+    result: Result
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """(observed − predicted) / error for each reading."""
+        return (self.observed - self.predicted) / self.error
+
+    @property
+    def chi2(self) -> float:
+        """The mean squared residual."""
+        return float(np.mean(self.residuals[np.isfinite(self.observed)] ** 2))
+
+    @property
+    def message(self) -> str:
+        """What the run's status means, and what to try next."""
+        if self.result.status != Status.STALLED:
+            return self.result.message
+        return _stall("polarization", self.residuals[np.isfinite(self.observed)], self.result)
+
+    def __repr__(self) -> str:
+        span = f"{self.values.min():.3g} to {self.values.max():.3g}"
+        return f"Polarization({self.result.status}: chi² {self.chi2:.3g}, {span})"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Section:
-    """A resistivity section: the cells between the end electrodes, without the mesh's padding.
+    """The resistivity under a profile or an area, without the mesh's padding.
 
     It reports on its run as a `Result` does.
 
     Attributes:
-        resistivity: in Ωm, of shape (cells along the profile, cells down).
-        nodes: the cells' corners as (x, elevation), one more along each axis.
+        resistivity: in Ωm, of shape (cells along, cells down) or (along, across, down).
+        nodes: the cells' corners in the electrodes' coordinates, one more along each axis.
         coverage: how many standard deviations the data would move if a block at the cell changed
-            by a factor of e. The block's side is half its depth, or one electrode spacing if that
-            is more. Below about 1, the data say nothing.
+            by a factor of e. The block's side is half its distance from the electrodes, or one
+            spacing if that is more. Below 4, the pictures count it as unresolved.
         predicted: each reading's apparent resistivity, to compare with `survey.observed`. It is
             NaN for those that were left out.
         error: the relative error that each reading was given.
         survey: the one that was inverted.
         result: the inversion, whose model is conductivity on the whole mesh.
+        water_resistivity: in Ωm, given or fitted, if the survey has water.
+        ip: the chargeabilities or phases, if the survey has any.
     """
 
     resistivity: np.ndarray
@@ -36,12 +81,16 @@ class Section:
     error: np.ndarray
     survey: ERTSurvey
     result: Result
+    water_resistivity: float | None = None
+    ip: Polarization | None = None
 
     @property
     def centers(self) -> np.ndarray:
-        """The cells' centres as (x, elevation), of shape (*resistivity.shape, 2)."""
-        along = self.nodes[1:] + self.nodes[:-1]
-        return (along[:, 1:] + along[:, :-1]) / 4
+        """The cells' centres, of shape (*resistivity.shape, ndim)."""
+        centers = self.nodes
+        for axis in range(self.resistivity.ndim):
+            centers = (np.delete(centers, 0, axis) + np.delete(centers, -1, axis)) / 2
+        return centers
 
     @property
     def residuals(self) -> np.ndarray:
@@ -51,8 +100,9 @@ class Section:
 
     @property
     def chi2(self) -> float:
-        """The mean squared residual of all the valid readings, also after a robust fit."""
-        return float(np.mean(self.residuals[self.survey.valid] ** 2))
+        """The mean squared residual of all the fitted readings, also after a robust fit."""
+        fitted = self.residuals[self.survey.valid & ~np.isnan(self.predicted)]
+        return float(np.mean(fitted**2)) if len(fitted) else math.nan
 
     @property
     def status(self) -> Status:
@@ -89,16 +139,53 @@ class Section:
         """What the status means, and what to try next."""
         if self.status != Status.STALLED:
             return self.result.message
-        return (
-            f"No plausible section fits the data to their errors: chi² stays at {self.chi2:.3g}. "
-            f"Errors {math.sqrt(self.chi2):.2g} times as large would explain that, and so might "
-            "outliers or a 3-D earth. Look at the misfit, and try a robust fit or larger errors."
-        )
+        advice = _stall("section", self.residuals[~np.isnan(self.predicted)], self.result)
+        if self.survey.water_resistivity is not None:
+            advice += (
+                f" The water may differ from {self.survey.water_resistivity:g} Ωm: try to fit it."
+            )
+        return advice
 
     def __repr__(self) -> str:
         span = f"{self.resistivity.min():.3g} to {self.resistivity.max():.3g} Ωm"
         fit = f"chi² {self.chi2:.3g}"
         if not math.isclose(self.chi2, self.result.chi2, rel_tol=1e-3):
             fit += f", or {self.result.chi2:.3g} as the run weighed it"
+        if self.water_resistivity is not None:
+            span += f", water of {self.water_resistivity:.3g} Ωm"
+        if self.ip is not None:
+            span += f", IP chi² {self.ip.chi2:.3g}"
         summary = f"Section({self.status}: {fit}, {span})"
         return summary if self.converged else f"{summary}\n{self.message}"
+
+
+def polarization_of(section: Section) -> Polarization:
+    if section.ip is None:
+        raise ValueError("This section has no chargeabilities or phases.")
+    return section.ip
+
+
+def ratio_of(section: Section, baseline: Section) -> np.ndarray:
+    if baseline.nodes.shape != section.nodes.shape or not np.allclose(
+        baseline.nodes, section.nodes
+    ):
+        raise ValueError("baseline has other cells. Both must come from one invert_time_lapse.")
+    return section.resistivity / baseline.resistivity
+
+
+def _stall(what: str, residuals: np.ndarray, result: Result) -> str:
+    squares = residuals**2
+    chi2, outliers = float(squares.mean()), squares > OUTLIER**2
+    finding = f"No plausible {what} fits the data to their errors: chi² stays at {chi2:.3g}."
+    is_robust = not math.isclose(chi2, result.chi2, rel_tol=1e-3)
+    # Least squares spread an outlier's misfit over its neighbours, so the rest need not fit.
+    if not is_robust and outliers.mean() <= FEW and squares[outliers].sum() > squares.sum() / 3:
+        return (
+            f"{finding} {outliers.sum():,} of {len(squares):,} readings are outliers, and make "
+            f"{squares[outliers].sum() / squares.sum():.0%} of that. Try --robust (robust=True)."
+        )
+    remedy = "larger errors" if is_robust else "a robust fit or larger errors"
+    return (
+        f"{finding} Errors {math.sqrt(chi2):.2g} times as large would explain that, and so might "
+        f"outliers or an earth that the cells cannot hold. Look at the misfit, and try {remedy}."
+    )

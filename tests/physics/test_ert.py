@@ -5,7 +5,7 @@ import scipy.special
 from helpers import assert_close
 
 import jaxinv as ji
-from jaxinv.physics.ert.mesh import _wavenumber_quadrature
+from jaxinv.physics.ert.wavenumbers import wavenumber_quadrature
 
 
 def arrays(count):
@@ -107,7 +107,7 @@ def test_geometric_factors_on_a_slope_are_a_tilted_half_spaces():
 
 @pytest.mark.parametrize("length", np.geomspace(3, 3000, 7))
 def test_the_wavenumbers_reproduce_a_point_source_with_positive_weights(length):
-    wavenumbers, weights = _wavenumber_quadrature(1.0, length)
+    wavenumbers, weights = wavenumber_quadrature(1.0, length)
     r = np.geomspace(1, length, 50)
     assert (weights > 0).all()
     assert_close(r * (scipy.special.k0(np.outer(r, wavenumbers)) @ weights), np.ones(50), 2e-3)

@@ -8,7 +8,9 @@ from jaxinv.io.ert.profile import Profile
 from jaxinv.io.text import TextFile
 from jaxinv.physics.ert.geometric_factor import flat_factor, four_point
 
-_REMEDY = "If they are potentials, add the line IPTYPE=0"
+_REMEDY = (
+    "IP data go beside the potentials, as the option ip. For potentials, add the line IPTYPE=0"
+)
 
 
 def require_potentials(file: TextFile, profile: Profile, title: str) -> None:

@@ -6,12 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxinv.io.ert.columns import Column, is_named_on_map, parse_header, with_map_names
-from jaxinv.io.ert.layout import along_x, in_metres, is_on_map, is_remote, on_line
+from jaxinv.io.ert.layout import (
+    along_x,
+    in_metres,
+    is_on_map,
+    is_remote,
+    is_stacked,
+    is_surface_line,
+    on_line,
+    require_coordinates,
+    steep_neighbours,
+)
 from jaxinv.io.ert.profile import Profile
 from jaxinv.io.ert.rows import read_columns
 from jaxinv.io.ert.terrain import elevations_at, elevations_on_map
 from jaxinv.io.text import TextFile
-from jaxinv.physics.ert.survey import is_sloping
+from jaxinv.physics.ert.ground import elevation
+from jaxinv.physics.ert.site import is_sloping, pairwise_distances
 
 _BESIDE = ("label", "name", "id", "electrode", "buried", "remote")  # columns that are no elevation
 
@@ -19,35 +30,57 @@ _BESIDE = ("label", "name", "id", "electrode", "buried", "remote")  # columns th
 class Listing(NamedTuple):
     file: TextFile
     points: np.ndarray  # (x, y, z) in metres, of those that are not remote
-    # (distance, elevation) of every row. A distance is NaN among elevations alone, inf if remote.
+    # The same of every row, but (distance, 0, elevation) if they lie on the ground along a line.
+    # The first is NaN among elevations alone, and inf if remote.
     places: np.ndarray
     labels: list[tuple[float, ...]]  # the numbers in each row's label, if there are labels
+    buried: np.ndarray | None = None  # the rows that are marked so
+    is_line: bool = True
 
     @property
     def has_distances(self) -> bool:
         return not np.isnan(self.places[:, 0]).any()
 
 
+def read_points(file: TextFile) -> np.ndarray:
+    """(x, y, elevation) of any number of points on the ground."""
+    file.require_whole()
+    columns, lines, _ = _named(file) or _bare(file)
+    if "x" not in columns:
+        raise file.error("points on the ground need the columns x and z, or x, y and z")
+    points = np.column_stack([columns["x"], columns.get("y", 0 * columns["x"]), columns["z"]])
+    require_coordinates(file, points, np.array(lines))
+    return points
+
+
 def read_electrodes(file: TextFile) -> Listing:
     file.require_whole()
     columns, lines, labels = _named(file) or _bare(file)
-    z = columns["z"]
+    z, buried = columns["z"], columns["buried"] == 1 if "buried" in columns else None
     for row in np.flatnonzero(~np.isfinite(z))[:1]:
         raise file.error("an elevation is missing", lines[row])
     if "x" not in columns:
-        return Listing(file, along_x(0 * z, z), np.column_stack([np.nan * z, z]), labels)
+        return Listing(file, along_x(0 * z, z), along_x(np.nan * z, z), labels, buried)
     near = ~is_remote(columns["x"])
     points = in_metres(file, np.column_stack([columns["x"], columns.get("y", 0 * z), z])[near])
-    places = np.full((len(z), 2), np.inf)
-    places[near] = on_line(file, points, np.array(lines)[near])
-    return Listing(file, points, places, labels)
+    places, lines = along_x(np.full(len(z), np.inf)), np.array(lines)[near]
+    is_line = is_surface_line(file, points, lines) and not np.any(
+        steep_neighbours(points) & np.any(buried)
+    )
+    places[near] = along_x(*on_line(file, points, lines).T) if is_line else points
+    return Listing(file, points, places, labels, buried, is_line)
 
 
 def place_electrodes(file: TextFile, profile: Profile, listing: Listing) -> None:
+    if not (listing.is_line and is_surface_line(file, profile.positions, profile.position_lines)):
+        _place_in_space(file, profile, listing)
+        return
     x = on_line(file, profile.positions, profile.position_lines)[:, 0]
     # The file's apparent resistivities rest on the positions that it gave.
     profile.resistance = profile.flat_resistance()
-    source, listed = listing.file, listing.places[~np.isinf(listing.places[:, 0])]
+    source, listed = listing.file, listing.places[near := ~np.isinf(listing.places[:, 0]), ::2]
+    if listing.buried is not None and len(listed) == len(x):
+        profile.buried = listing.buried[near][np.argsort(np.argsort(x))]
     known, line = listed[:, 0], source.lines[-1].number
     if not listing.has_distances:
         if len(listed) != len(x):
@@ -74,6 +107,49 @@ def place_electrodes(file: TextFile, profile: Profile, listing: Listing) -> None
     profile.positions = along_x(x, elevations_at(source, x, listed, line))
 
 
+def _place_in_space(file: TextFile, profile: Profile, listing: Listing) -> None:
+    """Where either has boreholes or is 3-D. Instruments then often hold made-up positions."""
+    source, points, positions = listing.file, listing.points, profile.positions
+    if not listing.has_distances:
+        raise source.error("boreholes and 3-D layouts need an x and a y beside each elevation")
+    if len(points) != len(positions):
+        if (
+            is_stacked(points)
+            or positions[:, 2].max() > 0
+            or (not listing.is_line and not np.ptp(positions[:, 1]))
+        ):
+            raise source.error(
+                f"it lists {len(points)} electrodes, and {file.path} has {len(positions)}"
+            )
+        axes = [0, 2] if listing.is_line and not np.ptp(points[:, 1]) else [0, 1, 2]
+        if positions[:, 2].any():
+            source.note(f"it is taken as the ground, and the z of {file.path} as counted from that")
+            profile.ground = points
+        else:
+            profile.resistance = profile.flat_resistance()
+        profile.positions = positions + np.outer(
+            elevation(points[:, axes], positions[:, axes[:-1]]), [0, 0, 1]
+        )
+        return
+
+    distances = pairwise_distances(positions[:, :2], points[:, :2])
+    rows = distances.argmin(axis=1)
+    if len(np.unique(rows)) < len(rows):
+        rows = (
+            np.argsort(np.argsort(positions[:, 0]))
+            if not np.ptp(positions[:, 1:], 0).any()
+            else np.arange(len(rows))
+        )
+        source.note(
+            f"its rows are taken in the order of the electrodes' numbers, or else of their x, y and z, in {file.path}"
+        )
+    if profile.resistance is not None or not is_stacked(positions):
+        profile.resistance, profile.apparent_resistivity = profile.flat_resistance(), None
+    profile.positions = points[rows]
+    if listing.buried is not None:
+        profile.buried = listing.buried[~np.isinf(listing.places[:, 0])][rows]
+
+
 def names_positions(header: list[Column]) -> bool:
     names = {column.name for column in with_map_names(header)}
     return "x" in names and bool({"y", "z", "h"} & names)
@@ -97,15 +173,20 @@ def _named(file: TextFile) -> tuple[dict[str, np.ndarray], list[int], list] | No
             raise file.error("no column is named z or elevation", line)
         kept = [c if c.name in set("xyz") else c._replace(name="") for c in header]
         kept = [c._replace(name="valid") if c.spelling == "buried" else c for c in kept]
-        columns, lines = read_columns(file, kept, place)
-        for row in np.flatnonzero(columns.pop("valid", 0))[:1]:
-            cause = "buried electrodes, in the ground or under water, cannot be read"
-            raise file.error(cause, lines[row])
+        columns, lines, _ = read_columns(file, kept, place)
+        if "valid" in columns:
+            columns["buried"] = columns.pop("valid")
         if not has_z:
             is_plan = is_named_on_map(header) or is_on_map(columns["x"], columns["y"])
+            is_plan |= _is_area(columns["x"], columns["y"])
             columns["z"] = np.zeros(len(lines)) if is_plan else columns.pop("y")
         return columns, lines, _labels(file, header, place)
     return None
+
+
+def _is_area(x: np.ndarray, y: np.ndarray) -> bool:
+    """As depths, y would be nowhere above 0."""
+    return is_stacked(along_x(x, y)) and y.max() > 0
 
 
 def _labels(file: TextFile, header: list[Column], place: int) -> list[tuple[float, ...]]:

@@ -1,10 +1,10 @@
-"""Coordinates in metres, on a map or in degrees, as distances along one line."""
+"""Coordinates in metres, on a map or in degrees, and whether they lie along one line."""
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxinv.io.text import TextFile
-from jaxinv.physics.ert.survey import MAX_ELECTRODES
+from jaxinv.physics.ert.site import MAX_ELECTRODES, pairwise_distances
 
 MAX_COORDINATE = 1e8
 MAX_ELEVATION = 20_000.0  # Mines add 10 km to theirs. More than this is a northing.
@@ -13,6 +13,7 @@ STRAIGHTNESS = 0.02
 # On a gently bent line, no chord is a smaller share of the way along it. One bend of 46° has this.
 LEAST_CHORD = 0.92
 STEEPEST_GROUND = 5.0  # rise over run, or 79°
+LEAST_STACKED = 3  # Fewer electrodes above one another are more likely typing errors.
 LARGEST_STEP_IN_DEGREES = 2e-3  # 220 m, or 2 mm if it were metres
 EARTH_RADIUS, SQUARED_ECCENTRICITY = 6_378_137.0, 6.69438e-3  # WGS 84
 
@@ -83,50 +84,82 @@ def line_axes(positions: np.ndarray) -> np.ndarray:
     return axes if axes[0] @ (plan[-1] - plan[0]) >= 0 else -axes
 
 
+def require_electrodes(file: TextFile, positions: np.ndarray, lines: np.ndarray) -> None:
+    if not 2 <= len(positions) <= MAX_ELECTRODES:
+        raise file.error(f"it has {len(positions)} electrodes, not 2 to {MAX_ELECTRODES:,}")
+    require_coordinates(file, positions, lines)
+
+
+def steep_neighbours(positions: Float[np.ndarray, "electrodes 3"]) -> np.ndarray:
+    """Whether each electrode's nearest is about straight above or below it."""
+    distances = pairwise_distances(positions, positions)
+    np.fill_diagonal(distances, np.inf)
+    steps = positions[distances.argmin(axis=1)] - positions
+    return np.abs(steps[:, 2]) > STEEPEST_GROUND * np.hypot(*steps.T[:2])
+
+
+def is_stacked(positions: Float[np.ndarray, "electrodes 3"]) -> bool:
+    """Whether some electrodes are in boreholes."""
+    is_sound = len(positions) <= MAX_ELECTRODES and np.isfinite(positions).all()
+    return bool(
+        is_sound and np.ptp(positions[:, 2]) and steep_neighbours(positions).sum() >= LEAST_STACKED
+    )
+
+
+def is_surface_line(file: TextFile, positions: np.ndarray, lines: np.ndarray) -> bool:
+    """Whether there are neither boreholes nor a 3-D layout."""
+    require_electrodes(file, positions, lines)
+    return not is_stacked(positions) and along_line(file, positions, lines) is not None
+
+
 def on_line(
     file: TextFile, positions: Float[np.ndarray, "electrodes 3"], lines: np.ndarray
 ) -> Float[np.ndarray, "electrodes 2"]:
     """(x, y, z) as (distance, elevation), if they lie on the ground along one line."""
-    if not 2 <= len(positions) <= MAX_ELECTRODES:
-        raise file.error(f"it has {len(positions)} electrodes, not 2 to {MAX_ELECTRODES:,}")
-    require_coordinates(file, positions, lines)
-    x, y, z = positions.T
-    if np.ptp(y):
-        x = _distances(file, positions, lines) if np.ptp(x) else y
-    order = np.argsort(x, kind="stable")
+    require_electrodes(file, positions, lines)
+    if (x := along_line(file, positions, lines)) is None:
+        raise file.error("its distances need one line, but this is a 3-D layout", int(lines[0]))
+    z, order = positions[:, 2], np.argsort(x, kind="stable")
     run, rise = np.diff(x[order]), np.abs(np.diff(z[order]))
     for gap in np.flatnonzero((rise > STEEPEST_GROUND * run) | (run == 0))[:1]:
         first, second = order[gap : gap + 2]
         cause = f"two electrodes are both at x = {x[first]:g}"
-        if (apart := np.linalg.norm(positions[first, :2] - positions[second, :2])) > rise[gap]:
-            cause = f"this is a 3-D layout: {cause}, and {apart:.3g} m apart across the line"
-        elif rise[gap]:
+        if rise[gap]:
             cause = (
                 f"electrodes at x = {x[first]:g} and {x[second]:g} have the elevations "
-                f"{z[first]:g} and {z[second]:g}. Buried electrodes and boreholes cannot be read"
+                f"{z[first]:g} and {z[second]:g}. If one is buried, give the ground"
             )
         raise file.error(cause, int(lines[second]))
     return np.column_stack([x, z])
 
 
-def _distances(file: TextFile, positions: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    x, y, _ = positions.T
+def along_line(file: TextFile, positions: np.ndarray, lines: np.ndarray) -> np.ndarray | None:
+    """The distances along a straight or gently bent line, or None for a 3-D layout."""
+    x, y, z = positions.T
+    if not np.ptp(y) or not np.ptp(x):
+        return y if np.ptp(y) else x
     plan = positions[:, :2] - positions[:, :2].mean(axis=0)
     along, across = line_axes(positions) @ plan.T
-    if (offset := np.abs(across).max()) <= STRAIGHTNESS * np.ptp(along):
+    order, offset = np.argsort(along, kind="stable"), np.abs(across).max()
+    stacked = is_stacked(positions)
+    if offset <= STRAIGHTNESS * max(np.ptp(along), stacked * np.ptp(z)):
+        ahead, aside, up = np.abs(np.diff([along[order], across[order], z[order]]))
+        if not stacked and np.any(aside > STEEPEST_GROUND * ahead + up + 1e-9 * np.ptp(along)):
+            return None  # Lines that are long and close together
         return x if np.ptp(y) <= STRAIGHTNESS * np.ptp(x) else along - along.min()
-    order = np.argsort(along, kind="stable")
     way = np.empty_like(along)
     way[order] = np.append(0, np.cumsum(np.linalg.norm(np.diff(plan[order], axis=0), axis=1)))
     ways, chords = np.abs(way[:, None] - way), np.linalg.norm(plan[:, None] - plan, axis=-1)
     # Between neighbours, the errors of a GPS receiver look like sharp bends.
     long = ways > way.max() / 5
-    if (share := (chords[long] / ways[long]).min()) < LEAST_CHORD:
-        raise file.error(
-            f"this is a 3-D layout: an electrode lies {offset:.3g} m off the line. Only straight "
-            "or gently bent profiles can be read",
-            int(lines[np.abs(across).argmax()]),
-        )
+    if stacked or (share := (chords[long] / ways[long]).min()) < LEAST_CHORD:
+        is_off = np.abs(y - np.median(y)) > STRAIGHTNESS * np.ptp(x)
+        if 0 < is_off.sum() <= 2 < len(y) / 4:
+            file.note(
+                f"it is taken as 3-D only for {is_off.sum()} of its electrodes, such as that on line "
+                f"{lines[is_off][0]}, which lie off the others' line"
+            )
+        return None
     file.note(
         f"the line is bent, up to {offset:.3g} m off a straight one. It is taken as straight, "
         f"with x as the distance along it, which overstates spans by up to {1 / share - 1:.1%}"

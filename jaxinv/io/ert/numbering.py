@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxinv.io.ert.columns import ROLES
+from jaxinv.io.ert.electrodes import Listing
 from jaxinv.io.ert.layout import along_x
 from jaxinv.io.ert.profile import Profile, drop_electrodes, from_coordinates
 from jaxinv.io.text import TextFile
@@ -34,10 +35,10 @@ def at_spacing(file: TextFile, numbers: np.ndarray, spacing: float, lines: list[
     return from_coordinates(file, along_x(spacing * steps), lines)
 
 
-def at_places(file: TextFile, numbers: np.ndarray, places: np.ndarray, lines: list[int]) -> Profile:
-    """`places` are (distance, elevation), and an infinite distance is remote."""
+def at_places(file: TextFile, numbers: np.ndarray, listing: Listing, lines: list[int]) -> Profile:
+    places = listing.places
     readings = checked_numbers(file, numbers, len(places), np.array(lines))
-    profile = Profile(along_x(*places.T), np.full(len(places), lines[0]), readings, np.array(lines))
-    profile.is_placed = True
+    profile = Profile(places, np.full(len(places), lines[0]), readings, np.array(lines))
+    profile.is_placed, profile.buried = True, listing.buried
     drop_electrodes(profile, np.isinf(places[:, 0]))
     return profile

@@ -1,4 +1,4 @@
-"""From what a file holds to a survey: electrodes along one line, and readings between them."""
+"""What a file holds: electrodes in space, readings between them, and their surroundings."""
 
 import dataclasses
 
@@ -6,15 +6,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxinv.io.ert.columns import Column
-from jaxinv.io.ert.layout import in_metres, is_remote, on_line, require_coordinates
+from jaxinv.io.ert.layout import in_metres, is_remote, require_coordinates
+from jaxinv.io.ert.polarization import IP
 from jaxinv.io.text import Line, TextFile
 from jaxinv.physics.ert.geometric_factor import flat_factor
-from jaxinv.physics.ert.survey import MAX_ELECTRODES, REMOTE, ERTSurvey
+from jaxinv.physics.ert.site import MAX_ELECTRODES
+from jaxinv.physics.ert.survey import REMOTE
+from jaxinv.validation import FormatError
 
 MAX_READINGS = 1_000_000
 # An electrode that is only ever B or N is remote from so many lengths of the line away.
 REMOTE_DISTANCE = 5.0
-_IP_NAMES = ("ip", "ma", "chargeability", "charg", "phase", "phi", "phia")
 
 
 @dataclasses.dataclass
@@ -30,6 +32,13 @@ class Profile:
     error: np.ndarray | None = None
     valid: np.ndarray | None = None
     is_placed: bool = False  # Its positions are already those of a file of electrodes.
+    ip: IP | None = None
+    ground: float | np.ndarray | None = None  # an elevation, or points (x, y, elevation)
+    buried: np.ndarray | None = None  # the electrodes that are marked so
+    water_level: float | None = None
+    water_resistivity: float | None = None
+    unread_water: FormatError | None = None  # to raise, unless the user describes the water
+    times: int = 1  # of the file's series, of which this is one
 
     def take_columns(
         self, file: TextFile, columns: dict[str, np.ndarray], header: list[Column], line: Line
@@ -42,10 +51,10 @@ class Profile:
         if self.resistance is None and "rhoa" in given and "k" in given:
             self.resistance = given["rhoa"] / given["k"]
         if self.apparent_resistivity is None and self.resistance is None:
+            if self.ip is not None:
+                return
             unknown = [c.spelling[:20] for c in header if c.spelling and not c.is_known][:6]
             ignored = f". These columns are not known: {unknown}" if unknown else ""
-            if any(c.spelling in _IP_NAMES for c in header):
-                ignored = ". IP data such as chargeabilities cannot be read by themselves"
             raise file.error(f"the readings have no values for rhoa, r, or u and i{ignored}", line)
         self.error, self.valid = given.get("err"), columns.get("valid")
         if self.error is not None and any(c[:2] == ("err", "ohm") for c in header):
@@ -104,19 +113,4 @@ def drop_electrodes(profile: Profile, remote: np.ndarray) -> None:
     profile.readings = numbers[profile.readings]
     profile.positions = profile.positions[~remote]
     profile.position_lines = profile.position_lines[~remote]
-
-
-def to_survey(file: TextFile, profile: Profile) -> ERTSurvey:
-    electrodes = on_line(file, profile.positions, profile.position_lines)
-    try:
-        return ERTSurvey(
-            electrodes,
-            profile.readings,
-            profile.apparent_resistivity,
-            resistance=profile.resistance,
-            error=profile.error,
-            valid=profile.valid,
-            lines=profile.lines,
-        )
-    except ValueError as error:
-        raise file.error(str(error).rstrip(".")) from None
+    profile.buried = None if profile.buried is None else profile.buried[~remote]

@@ -1,9 +1,12 @@
 """The protocol files of R2, cR2 and R3t, which ResIPy writes too."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxinv.io.ert.electrodes import Listing
 from jaxinv.io.ert.numbering import at_places, at_spacing, checked_numbers
+from jaxinv.io.ert.polarization import IP, as_ip
 from jaxinv.io.ert.profile import MAX_READINGS, Profile
 from jaxinv.io.ert.unified.outline import is_count
 from jaxinv.io.text import Line, TextFile, usual_width
@@ -32,18 +35,10 @@ def matches(file: TextFile) -> bool:
     return is_measured and is_counted and bool(np.ptp(electrodes, axis=1).all())
 
 
-def read(file: TextFile, listing: Listing | None, spacing: float | None) -> Profile:
-    counter, *rest = _lines(file, None)
-    count = file.require_count(counter, "readings", MAX_READINGS)
-    announced = f"line {counter.number} announces {count} readings"
-    if len(rest) > count + 1 and is_count(file, rest[count]):
-        cause = "a second data set begins here. Time-lapse series cannot be read: split the file"
-        raise file.error(cause, rest[count])
-    if more := next((line for line in rest[count:] if file.is_numeric(line)), None):
-        raise file.error(f"{announced}, but more follow", more)
-    if len(rest) < count or not count:
-        raise file.error(f"{announced}, and the file holds {len(rest)}", rest[-1])
-    rows, lines = rest[:count], [line.number for line in rest[:count]]
+def read(file: TextFile, listing: Listing | None, spacing: float | None, time: int) -> Profile:
+    sets = list(_data_sets(file))
+    rows, announced = sets[time]
+    count, lines = len(rows), [line.number for line in rows]
     width = usual_width(rows)
     table = np.array([file.require_numbers(line, [width], announced) for line in rows])
     if width <= PLAIN:
@@ -53,11 +48,11 @@ def read(file: TextFile, listing: Listing | None, spacing: float | None) -> Prof
     checked_numbers(file, labels[..., -1], MAX_READINGS, np.array(lines))
 
     if listing is not None and spacing is None and listing.has_distances:
-        profile = at_places(file, _rows_in(file, listing, labels, lines), listing.places, lines)
+        profile = at_places(file, _rows_in(file, listing, labels, lines), listing, lines)
     elif (strings := _strings(labels)) > 1:
         raise file.error(
-            f"its electrodes are on {strings} strings, as in a 3-D layout or in boreholes. If they "
-            "lie on one line, give a file of electrodes"
+            f"its electrodes are on {strings} strings, as in a 3-D layout or in boreholes. Give a "
+            "file of electrodes"
         )
     elif spacing is None:
         raise file.error(
@@ -67,7 +62,36 @@ def read(file: TextFile, listing: Listing | None, spacing: float | None) -> Prof
         profile = at_spacing(file, labels[..., -1], spacing, lines)
     profile.resistance = table[:, lead]
     profile.error = _errors(file, table[:, lead:])
+    profile.ip, profile.times = _phases(file, table[:, lead:]), len(sets)
     return profile
+
+
+def _data_sets(file: TextFile) -> Iterator[tuple[list[Line], str]]:
+    """The rows of each time, and a phrase for messages about them."""
+    lines = _lines(file, None)
+    while lines:
+        counter, *rest = lines
+        count = file.require_count(counter, "readings", MAX_READINGS)
+        announced = f"line {counter.number} announces {count} readings"
+        lines = rest[count:] if len(rest) > count + 1 and is_count(file, rest[count]) else []
+        if not lines and (more := next((n for n in rest[count:] if file.is_numeric(n)), None)):
+            raise file.error(f"{announced}, but more follow", more)
+        if len(rest) < count or not count:
+            raise file.error(f"{announced}, and the file holds {len(rest)}", rest[-1])
+        yield rest[:count], announced
+
+
+def _phases(file: TextFile, values: np.ndarray) -> IP | None:
+    """cR2 has them second, where R2 may have a baseline, a deviation or an apparent resistivity."""
+    if values.shape[1] == 1:
+        return None
+    resistance, second = values.T[:2]
+    is_baseline = np.mean(np.abs(second - resistance) < np.abs(resistance) / 2) > 0.5
+    if is_baseline or (values.shape[1] == 2 and np.mean(second < 0) < 0.5):
+        return None
+    if ip := as_ip(second, values[:, 3] if values.shape[1] == 4 else None, "mrad", True):
+        file.note("the column after the resistance is taken as phases in mrad")
+    return ip
 
 
 def _lines(file: TextFile, limit: int | None) -> list[Line]:

@@ -1,13 +1,17 @@
-"""Telling a profile's format from its content."""
+"""Telling a survey's format from its content."""
 
+import functools
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from jaxinv.io.ert import abem, protocol, res2dinv, sting, table, ubc, unified, unknown
+from jaxinv.io.ert import abem, protocol, res2dinv, res3dinv, sting, table, ubc, unified, unknown
 from jaxinv.io.ert.deviations import mend_deviations
-from jaxinv.io.ert.electrodes import Listing, place_electrodes, read_electrodes
-from jaxinv.io.ert.profile import Profile, detach_remote_electrodes, to_survey
+from jaxinv.io.ert.electrodes import Listing, place_electrodes, read_electrodes, read_points
+from jaxinv.io.ert.ip_file import matched_ip
+from jaxinv.io.ert.placement import FIT, THROUGH_ELECTRODES, Surroundings, to_survey
+from jaxinv.io.ert.profile import Profile, detach_remote_electrodes
 from jaxinv.io.ert.signs import SIGNS, mend_signs
 from jaxinv.io.text import NotTextError, TextFile
 from jaxinv.physics.ert.survey import ERTSurvey
@@ -20,8 +24,12 @@ def read_ert(
     electrodes: str | Path | None = None,
     spacing: float | None = None,
     sign: str = "auto",
+    ground: float | str | Path | None = None,
+    water_level: float | None = None,
+    water_resistivity: float | str | None = None,
+    ip: str | Path | None = None,
 ) -> ERTSurvey:
-    """Read a resistivity profile: unified, Res2DInv, UBC DCIP2D, R2, Syscal, AGI, ABEM or a table.
+    """Read a survey: unified, Res2DInv, Res3DInv, UBC, R2, Syscal, AGI, ABEM or a table.
 
     Readings keep their order. The apparent resistivity is the file's own where it has one, else
     resistance times the geometric factor. Readings that cannot be used stay in place, and are
@@ -33,38 +41,110 @@ def read_ert(
         spacing: in metres, for a table or an R2 protocol that numbers its electrodes.
         sign: the file's convention. "written" keeps the signs, "reversed" changes them all, and
             "magnitude" makes every apparent resistivity positive. "auto" infers it.
+        ground: the elevation of level ground, or a file of points on it. Electrodes below it are
+            buried. "electrodes" runs it through them all. By default it is inferred.
+        water_level: the elevation up to which water covers the ground, in place of the file's.
+        water_resistivity: in Ωm, or "fit" to leave it to the inversion. By default the file's.
+        ip: a file of chargeabilities or phases for the same readings.
 
     Raises:
-        FormatError: naming the line, if a file is damaged or is no profile on the ground.
+        FormatError: naming the line, if a file is damaged or its electrodes cannot be placed.
     """
+    options = electrodes, spacing, sign, ground, water_level, water_resistivity
+    return read_surveys(path, *options, ip, is_series=False)[0]
+
+
+def read_ert_series(
+    paths: str | Path | Sequence[str | Path],
+    *,
+    electrodes: str | Path | None = None,
+    spacing: float | None = None,
+    sign: str = "auto",
+    ground: float | str | Path | None = None,
+    water_level: float | None = None,
+    water_resistivity: float | str | None = None,
+) -> list[ERTSurvey]:
+    """A survey for each time in a file, or in several. The options are those of `read_ert`."""
+    options = electrodes, spacing, sign, ground, water_level, water_resistivity
+    listed = [paths] if isinstance(paths, str | Path) else paths
+    return [survey for path in listed for survey in read_surveys(path, *options, None, True)]
+
+
+def read_surveys(
+    path: str | Path,
+    electrodes: str | Path | None,
+    spacing: float | None,
+    sign: str,
+    ground: float | str | Path | None,
+    water_level: float | None,
+    water_resistivity: float | str | None,
+    ip: str | Path | None,
+    is_series: bool,
+) -> list[ERTSurvey]:
     if spacing is not None:
         require_positive("spacing", spacing)
     require_choice("sign", sign, SIGNS)
-    try:
-        file = TextFile(path)
-    except NotTextError as error:
-        raise FormatError(f"{error} It is in {unknown.KNOWN}.") from None
+    if isinstance(water_resistivity, str):
+        require_choice("water_resistivity, unless a number,", water_resistivity, (FIT,))
+    file, source = _opened(path), None if ip is None else _opened(ip)
+    surveys, times = [], 1
     with np.errstate(all="ignore"):  # Unusable values become NaN, and the survey lists them.
         listing = None if electrodes is None else read_electrodes(TextFile(electrodes))
-        profile = _read_profile(file, listing, spacing)
-        detach_remote_electrodes(file, profile)
-        if listing is not None and not profile.is_placed:
-            place_electrodes(file, profile, listing)
-        mend_deviations(file, profile)
-        survey = to_survey(file, profile)
-        if mend_signs(file, profile, survey, sign):
-            survey = to_survey(file, profile)
-    for note in file.notes + ([] if listing is None else listing.file.notes):
-        warn(note)
-    return survey
+        is_file = isinstance(ground, str | Path) and ground != THROUGH_ELECTRODES
+        points = read_points(TextFile(ground)) if is_file else ground  # pyright: ignore
+        given = Surroundings(points, water_level, water_resistivity)  # pyright: ignore
+        read = functools.partial(_read_profile, listing=listing, spacing=spacing)
+        while len(surveys) < times:
+            profile = read(file, time=len(surveys))
+            if (times := profile.times) > 1 and not is_series:
+                raise file.error(
+                    f"it holds a time-lapse series of {times} times. Read it with read_ert_series"
+                )
+            if profile.resistance is None and profile.apparent_resistivity is None:
+                raise file.error(
+                    "it holds IP data (chargeabilities or phases) alone. They go beside a file of "
+                    "resistances, as the option ip"
+                )
+            if source is not None:
+                profile.ip = matched_ip(file, profile, source, read(source, holds_ip=True))
+            surveys.append(_survey(file, profile, listing, given, sign))
+    for each in (file, source, listing and listing.file):
+        for note in each.notes if each else ():
+            warn(note)
+    return surveys
 
 
-def _read_profile(file: TextFile, listing: Listing | None, spacing: float | None) -> Profile:
+def _opened(path: str | Path) -> TextFile:
+    try:
+        return TextFile(path)
+    except NotTextError as error:
+        raise FormatError(f"{error} It is in {unknown.KNOWN}.") from None
+
+
+def _survey(
+    file: TextFile, profile: Profile, listing: Listing | None, given: Surroundings, sign: str
+) -> ERTSurvey:
+    detach_remote_electrodes(file, profile)
+    if listing is not None and not profile.is_placed:
+        place_electrodes(file, profile, listing)
+    mend_deviations(file, profile)
+    survey = to_survey(file, profile, given)
+    return to_survey(file, profile, given) if mend_signs(file, profile, survey, sign) else survey
+
+
+def _read_profile(
+    file: TextFile,
+    listing: Listing | None,
+    spacing: float | None,
+    time: int = 0,
+    holds_ip: bool = False,
+) -> Profile:
     unknown.refuse_foreign(file)
     formats = {
         sting: sting.matches,
         table: _is_table,
         protocol: protocol.matches,
+        res3dinv: res3dinv.matches,
         res2dinv: res2dinv.matches,
         unified: unified.matches,
         ubc: ubc.matches,
@@ -74,12 +154,14 @@ def _read_profile(file: TextFile, listing: Listing | None, spacing: float | None
         raise unknown.refusal(file)
     file.require_whole()
     if found is table:
-        return table.read(file, None if listing is None else listing.places, spacing)
+        return table.read(file, listing, spacing)
     if found is protocol:
-        return protocol.read(file, listing, spacing)
+        return protocol.read(file, listing, spacing, time)
     if spacing is not None and found is not sting:
         raise file.error("the spacing is only for files that number their electrodes")
-    return found.read(file)
+    if found is res2dinv:
+        return res2dinv.read(file, time)
+    return ubc.read(file, holds_ip) if found is ubc else found.read(file)
 
 
 def _is_table(file: TextFile) -> bool:

@@ -4,25 +4,47 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxinv.io.ert.columns import ROLES
 from jaxinv.io.results import write_result
-from jaxinv.workflows.section import Section
+from jaxinv.physics.ert.survey import site_of
+from jaxinv.workflows.section import Section, ratio_of
 
 FILES = "model.csv", "fit.csv", "model.vtk", "section.zip"
 
 
-def write_section(folder: str | Path, section: Section, *, overwrite: bool = False) -> None:
-    """Write `model.csv`, `fit.csv`, `model.vtk` and, for `read_result`, `section.zip`."""
+def write_section(
+    folder: str | Path,
+    section: Section,
+    *,
+    overwrite: bool = False,
+    baseline: Section | None = None,
+) -> None:
+    """Write `model.csv`, `fit.csv`, `model.vtk` and, for `read_result`, `section.zip`.
+
+    Args:
+        baseline: add the resistivity's ratio to that of this earlier section.
+    """
     model, fit, vtk, whole = paths = [Path(folder) / name for name in FILES]
     for path in paths:
         if path.exists() and not overwrite:
             raise FileExistsError(f"{path} exists. Choose another folder, or pass overwrite=True.")
+    survey, ip, cells = section.survey, section.ip, {"resistivity": section.resistivity}
+    if ip is not None:
+        cells["chargeability" if survey.phase is None else "phase"] = ip.values
+    if baseline is not None:
+        cells["ratio"] = ratio_of(section, baseline)
     Path(folder).mkdir(parents=True, exist_ok=True)
-    x, z = section.centers.reshape(-1, 2).T
-    _write_table(model, {"x": x, "z": z, "resistivity": section.resistivity.ravel()})
+    axes = "xz" if section.resistivity.ndim == 2 else "xyz"
+    centers = dict(zip(axes, section.centers.reshape(-1, len(axes)).T, strict=True))
+    _write_table(model, centers | {name: values.ravel() for name, values in cells.items()})
 
-    survey = section.survey
-    positions = np.append(survey.electrodes[:, 0], np.inf)[survey.readings]
-    columns = dict(zip(("ax", "bx", "mx", "nx"), positions.T, strict=True)) | {
+    columns = {}
+    for axis, values in zip(
+        "x" if site_of(survey).is_line else axes, survey.electrodes.T, strict=False
+    ):
+        positions = np.append(values, np.inf)[survey.readings].T
+        columns |= {role + axis: each for role, each in zip(ROLES, positions, strict=True)}
+    columns |= {
         "k": survey.geometric_factor,
         "observed": survey.observed,
         "predicted": section.predicted,
@@ -30,8 +52,12 @@ def write_section(folder: str | Path, section: Section, *, overwrite: bool = Fal
         "residual": section.residuals,
         "valid": survey.valid,
     }
-    _write_table(fit, columns if survey.lines is None else columns | {"line": survey.lines})
-    _write_vtk(vtk, section)
+    if survey.lines is not None:
+        columns["line"] = survey.lines
+    if ip is not None:
+        columns |= {"ip_observed": ip.observed, "ip_predicted": ip.predicted, "ip_error": ip.error}
+    _write_table(fit, columns)
+    _write_vtk(vtk, section.nodes, cells | {"coverage": section.coverage})
     write_result(whole, section, overwrite=True)
 
 
@@ -40,15 +66,16 @@ def _write_table(path: Path, columns: dict) -> None:
     np.savetxt(path, table, "%.10g", ",", header=",".join(columns), comments="")
 
 
-def _write_vtk(path: Path, section: Section) -> None:
-    """The legacy ASCII format, whose first axis runs fastest. The section lies at y = 0."""
-    width, height, _ = section.nodes.shape
+def _write_vtk(path: Path, nodes: np.ndarray, cells: dict[str, np.ndarray]) -> None:
+    """The legacy ASCII format, whose first axis runs fastest. A profile lies at y = 0."""
+    *shape, ndim = nodes.shape
+    points = np.column_stack([each.ravel() for each in nodes.T])
     with path.open("w", encoding="ascii") as file:
         file.write("# vtk DataFile Version 3.0\njaxinv resistivity section\nASCII\n")
-        file.write(f"DATASET STRUCTURED_GRID\nDIMENSIONS {width} {height} 1\n")
-        file.write(f"POINTS {width * height} double\n")
-        np.savetxt(file, section.nodes.swapaxes(0, 1).reshape(-1, 2), "%.10g 0 %.10g")
-        file.write(f"CELL_DATA {section.resistivity.size}\n")
-        for name in ("resistivity", "coverage"):
+        file.write("DATASET STRUCTURED_GRID\nDIMENSIONS {} {} {}\n".format(*shape, 1))
+        file.write(f"POINTS {len(points)} double\n")
+        np.savetxt(file, points, "%.10g 0 %.10g" if ndim == 2 else "%.10g")
+        file.write(f"CELL_DATA {cells['coverage'].size}\n")
+        for name, values in cells.items():
             file.write(f"SCALARS {name} double 1\nLOOKUP_TABLE default\n")
-            np.savetxt(file, getattr(section, name).T.ravel(), "%.10g")
+            np.savetxt(file, values.T.ravel(), "%.10g")

@@ -5,15 +5,16 @@ import itertools
 import numpy as np
 
 from jaxinv.io.ert.columns import Column, unit_factors
+from jaxinv.io.ert.polarization import IP, ip_in
 from jaxinv.io.text import Line, TextFile
 
 
 def read_columns(
     file: TextFile, header: list[Column], place: int, exact: bool = True
-) -> tuple[dict[str, np.ndarray], list[int]]:
-    """The rows under a header. Unless `exact`, late columns may be words with blanks in them.
+) -> tuple[dict[str, np.ndarray], list[int], IP | None]:
+    """The rows under a header, their lines and any IP data. An empty cell is NaN.
 
-    An empty cell is NaN.
+    Unless `exact`, late columns may be words with blanks in them.
     """
     lines = file.rows(place + 1)
     if not lines:
@@ -49,7 +50,7 @@ def read_columns(
         * np.array([value(line, row[index], name) for line, row in zip(lines, rows, strict=True)])
         for name, (index, factor) in wanted.items()
     }
-    return columns, [line.number for line in lines]
+    return columns, [line.number for line in lines], ip_in(file, header, rows)
 
 
 def _require_width(

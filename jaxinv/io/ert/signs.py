@@ -5,7 +5,7 @@ import scipy.special
 
 from jaxinv.io.ert.profile import Profile
 from jaxinv.io.text import TextFile
-from jaxinv.physics.ert.survey import REMOTE, ERTSurvey
+from jaxinv.physics.ert.survey import REMOTE, ERTSurvey, site_of
 
 SIGNS = "auto", "written", "reversed", "magnitude"
 LEAST_READINGS = 3  # Fewer show no convention.
@@ -37,7 +37,9 @@ def _infer(file: TextFile, profile: Profile, survey: ERTSurvey) -> bool:
     if rho is not None:
         of_rho, finding = _reversed(np.where(counted, rho, np.nan), survey)
     # On flat ground, sound apparent resistivities leave the resistances' signs unused.
-    if r is not None and (rho is None or survey.has_terrain or of_rho.any()):
+    if r is not None and (
+        rho is None or survey.observed is not survey.apparent_resistivity or of_rho.any()
+    ):
         of_r, own = _reversed(np.where(counted, factor * r, np.nan), survey)
         finding = own or (finding and (
             f"the apparent resistivities of {of_rho.sum():,} readings have the wrong sign, so "
@@ -86,6 +88,7 @@ def _reversed(values: np.ndarray, survey: ERTSurvey) -> tuple[np.ndarray, str]:
     orders, kinds = _arrays(survey)
     # Among many kinds of array, a small one may well be negative by chance.
     wrong = [kind for kind in range(len(orders)) if is_reversed(kinds == kind, least=5)]
+    wrong *= site_of(survey).is_line
     group, names = np.isin(kinds, wrong), ", ".join(orders[kind] for kind in wrong)
     finding = (
         f"the signs are reversed where the electrodes stand in the order {names}, so "

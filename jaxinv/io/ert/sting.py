@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 
+from jaxinv.io.ert.polarization import as_ip
 from jaxinv.io.ert.profile import Profile, from_coordinates
 from jaxinv.io.text import Line, TextFile
 
@@ -44,7 +45,16 @@ def read(file: TextFile) -> Profile:
         profile.positions = 0.3048 * profile.positions
     else:
         profile.apparent_resistivity = table[:, 1]
+    totals = np.array([_total_chargeability(file, line) for line in lines], float)
+    profile.ip = as_ip(1e3 * totals, None, "ms", False)
     return profile
+
+
+def _total_chargeability(file: TextFile, line: Line) -> float | None:
+    """In seconds. After the mark stand two timings, six windows and their total."""
+    cells = [cell.upper() for cell in _cells(file, line)]
+    total = cells[cells.index("IP:") + 9 :][:1] if "IP:" in cells else []
+    return file.number(total[0]) if total else None
 
 
 def _position_count(file: TextFile, line: Line) -> int:

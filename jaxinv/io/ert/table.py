@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxinv.io.ert import abem
 from jaxinv.io.ert.columns import ROLES, Column, parse_header
-from jaxinv.io.ert.layout import along_x
+from jaxinv.io.ert.electrodes import Listing
+from jaxinv.io.ert.layout import along_x, is_stacked
 from jaxinv.io.ert.numbering import at_places, at_spacing
 from jaxinv.io.ert.profile import Profile, from_coordinates
 from jaxinv.io.ert.rows import read_columns
@@ -47,8 +48,8 @@ def _is_prose(header: list[Column]) -> bool:
     return "kkk" not in known
 
 
-def read(file: TextFile, electrodes: np.ndarray | None, spacing: float | None) -> Profile:
-    """`electrodes` are (distance, elevation), for a table that numbers them."""
+def read(file: TextFile, listing: Listing | None, spacing: float | None) -> Profile:
+    """`listing` and `spacing` serve a table that numbers its electrodes."""
     if is_abem := abem.matches(file):
         place, header = 0, abem.isolate_table(file)
     else:
@@ -60,7 +61,7 @@ def read(file: TextFile, electrodes: np.ndarray | None, spacing: float | None) -
         header = list(map(_in_syscal, header))
     elif any(column.name == "ax" for column in header):
         header = [c._replace(name="") if c.name in set(ROLES) else c for c in header]
-    columns, lines = read_columns(file, header, place, exact=not is_syscal)
+    columns, lines, ip = read_columns(file, header, place, exact=not is_syscal)
     for name in {"rho", "rhoa", "r", "u", "i"} & set(columns):  # An empty one counts as absent.
         columns[name] = np.zeros(len(lines)) if np.isnan(columns[name]).all() else columns[name]
     units = {column.name: column.unit for column in header}
@@ -77,12 +78,14 @@ def read(file: TextFile, electrodes: np.ndarray | None, spacing: float | None) -
     if "ax" in columns:
         profile = _by_position(file, columns, lines)
     else:
-        profile = _by_role(file, columns, lines, bool(units["a"]), electrodes, spacing)
+        profile = _by_role(file, columns, lines, bool(units["a"]), listing, spacing)
+    profile.ip = ip
     profile.take_columns(file, columns, header, file.lines[place])
     if (is_syscal or is_abem) and empty.any():
         _doubt_poles(file, profile, empty)
     if (
         profile.is_placed
+        and not is_stacked(profile.positions)
         and profile.resistance is None
         and profile.apparent_resistivity is not None
     ):
@@ -109,6 +112,8 @@ def _doubt_poles(file: TextFile, profile: Profile, empty: np.ndarray) -> None:
 
 def _in_syscal(column: Column) -> Column:
     """Its M is a chargeability, and its deviation is no error of the reading."""
+    if column.spelling == "m":
+        return Column("", column.unit or "mv/v", "chargeability")
     if column.name not in _SYSCAL_NAMES:
         return column._replace(name="")
     if column.name == "rho":
@@ -127,7 +132,7 @@ def _by_role(
     columns: dict[str, np.ndarray],
     lines: list[int],
     has_unit: bool,
-    electrodes: np.ndarray | None,
+    listing: Listing | None,
     spacing: float | None,
 ) -> Profile:
     """Columns named a, b, m and n, which may hold positions or electrode numbers."""
@@ -139,10 +144,10 @@ def _by_role(
             return at_spacing(file, numbers, spacing, lines)
         return from_coordinates(file, along_x(spacing * values), lines)
     has_neighbours = 1 in np.diff(np.unique(numbers[numbers > 0]))
-    if could_count and electrodes is not None and not np.isnan(electrodes).any():
-        are_listed_places = np.isin(given, electrodes[:, 0]).all()
-        if has_neighbours or (given.max() <= len(electrodes) and not are_listed_places):
-            return at_places(file, numbers, electrodes, lines)
+    if could_count and listing is not None and listing.has_distances:
+        are_listed_places = np.isin(given, listing.places[:, 0]).all()
+        if has_neighbours or (given.max() <= len(listing.places) and not are_listed_places):
+            return at_places(file, numbers, listing, lines)
     if could_count and has_neighbours:
         raise file.error(
             "a, b, m and n may be electrode numbers or positions. For numbers, give the spacing "

@@ -1,4 +1,4 @@
-"""The observation files of UBC's DCIP2D: the general, the surface and the simple form."""
+"""The observation files of UBC's DCIP2D and DCIP3D: the general, surface and simple forms."""
 
 import re
 
@@ -7,7 +7,8 @@ import numpy as np
 from jaxinv.io.ert.chargeability import require_potentials
 from jaxinv.io.ert.columns import parse_header
 from jaxinv.io.ert.electrodes import names_positions
-from jaxinv.io.ert.layout import along_x
+from jaxinv.io.ert.layout import is_stacked
+from jaxinv.io.ert.polarization import IP
 from jaxinv.io.ert.profile import MAX_READINGS, Profile, from_coordinates
 from jaxinv.io.text import Line, TextFile, usual_width
 
@@ -93,10 +94,10 @@ def _are_quadrupoles(x: np.ndarray) -> bool:
     return bool(np.ptp(m) and is_near) and is_regular(0) and is_regular(2)
 
 
-def read(file: TextFile) -> Profile:
+def read(file: TextFile, holds_ip: bool = False) -> Profile:
+    """Its one column holds potentials, unless it says otherwise or is known to hold IP data."""
     declared = re.search(r"^\W*IPTYPE\W*(\d)", file.text[:10_000], re.I | re.M)
-    if declared and int(declared[1]):
-        raise file.error("IPTYPE marks its values as IP data (chargeabilities), not as potentials")
+    kind = int(declared[1]) if declared else int(holds_ip)
     lines = _rows(file, None)
     if not lines:
         raise file.error("it holds no readings")
@@ -113,17 +114,23 @@ def read(file: TextFile) -> Profile:
     else:
         rows, numbers = _by_source(file, lines, counter, poles)
 
-    table = np.array(rows).reshape(len(rows), -1) if rows else np.zeros((0, 9))
-    coordinates = along_x(table[:, 0:8:2], table[:, 1:8:2])
+    table = np.array(rows).reshape(len(rows), -1) if rows else np.zeros((0, 13))
+    coordinates = table[:, :12].reshape(-1, 4, 3)
+    if len(lines[0].fields) == 5 if lines and not simple else False:
+        coordinates = _on_map_if_flat(file, coordinates)
     for pole, near, far in zip(poles, (0, 2), (1, 3), strict=True):
         # A pole is written as a dipole whose ends coincide.
         coincide = (coordinates[:, near] == coordinates[:, far]).all(axis=1)
         coordinates[pole | coincide, far, 0] = np.inf
     profile = from_coordinates(file, coordinates, numbers)
-    profile.resistance = table[:, 8]
-    if table.shape[1] > 9:
-        profile.error = table[:, 9] / np.abs(table[:, 8])
-    if not declared:
+    values, deviations = table[:, 12], table[:, 13] if table.shape[1] > 13 else None
+    if kind:  # 2 marks secondary potentials.
+        profile.ip = IP(values, deviations, "V/A" if kind == 2 else "", False)
+        return profile
+    profile.resistance = values
+    profile.error = None if deviations is None else deviations / np.abs(values)
+    # In the ground, potentials need not fall as they do on it.
+    if not declared and not is_stacked(profile.positions):
         title = " ".join(word for line in above for word in (*line.fields, line.comment))
         require_potentials(file, profile, title)
     return profile
@@ -135,27 +142,43 @@ def _rows(file: TextFile, limit: int | None) -> list[Line]:
     return [line for line in lines if not line.fields[0].upper().startswith("IPTYPE")]
 
 
-def _with_elevations(x: list[float]) -> list[float]:
-    return [value for place in x for value in (place, 0.0)]
+def _in_space(places: list[float]) -> list[float]:
+    """(x, y, z) of four electrodes, which have an x, or x and z, or all three."""
+    points = np.zeros((4, 3))
+    points[:, {4: [0], 8: [0, 2], 12: [0, 1, 2]}[len(places)]] = np.reshape(places, (4, -1))
+    return points.ravel().tolist()
+
+
+def _on_map_if_flat(file: TextFile, coordinates: np.ndarray) -> np.ndarray:
+    """DCIP3D's surface form has x and y, where DCIP2D's general form has x and z."""
+    points = np.unique(coordinates.reshape(-1, 3), axis=0)
+    if not len(points) or re.search("COMMON_CURRENT", file.text[:10_000], re.I):
+        return coordinates
+    is_area = len(np.unique(points[:, 0])) < 0.9 * len(points)
+    if not is_area or points[:, 2].max() <= 0:
+        return coordinates
+    file.note(
+        "its pairs are taken as x and y on flat ground, as in DCIP3D. If they are x and the "
+        "elevation, add the line COMMON_CURRENT"
+    )
+    return coordinates[..., [0, 2, 1]]
 
 
 def _simple(file: TextFile, lines: list[Line]) -> list[list[float]]:
     width = min(usual_width(lines), 7)
     context = "XA XB XM XN, the potential and its deviation"
     rows = [file.require_numbers(line, [width], context)[width == 7 :] for line in lines]
-    return [_with_elevations(row[:4]) + row[4:] for row in rows]
+    return [_in_space(row[:4]) + row[4:] for row in rows]
 
 
 def _by_source(
     file: TextFile, lines: list[Line], counter: Line | None, poles: tuple[bool, bool]
 ) -> tuple[list[list[float]], list[int]]:
     rows, numbers, sources, place = [], [], 0, 0
-    if lines and len(lines[0].fields) == 7:
-        raise file.error("this is a 3-D layout in UBC's DCIP3D format, which cannot be read")
-    general = bool(lines) and len(lines[0].fields) == 5
+    found = len(lines[0].fields) if lines else 0
     # The older form may leave out a pole's second position.
-    source_width = 5 if general else 2 if poles[0] and lines and len(lines[0].fields) == 2 else 3
-    ends, width, context = 4 if general else 2, None, "a source and its number of readings"
+    source_width = found if found in (5, 7) or (found == 2 and poles[0]) else 3
+    ends, width, context = max(source_width - 1, 2), None, "a source and its number of readings"
     while place < len(lines):
         line = lines[place]
         source = file.require_numbers(line, [source_width], context)[:-1]
@@ -171,7 +194,7 @@ def _by_source(
             if poles[1] and width == 3:  # XM, the potential and its deviation
                 values = values[:1] + values
             places = [source[0], *source][-ends:] + values[:ends]
-            rows.append((places if general else _with_elevations(places)) + values[ends:])
+            rows.append(_in_space(places) + values[ends:])
             numbers.append(receiver.number)
         place, sources = place + 1 + count, sources + 1
     if counter is not None and file.require_count(counter, "sources", MAX_READINGS) != sources:

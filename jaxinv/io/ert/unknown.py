@@ -11,7 +11,7 @@ from jaxinv.io.text import TextFile
 from jaxinv.validation import FormatError
 
 KNOWN = (
-    "none of the formats that can be read: unified, Res2DInv, UBC DCIP2D, R2 protocol, Syscal, "
+    "none of the formats that can be read: unified, Res2DInv, Res3DInv, UBC, R2 protocol, Syscal, "
     "AGI .stg, ABEM Terrameter LS text, or a table under a header such as 'ax bx mx nx rhoa'"
 )
 # These hold tables that a reader would half understand.

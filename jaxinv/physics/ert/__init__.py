@@ -1,1 +1,1 @@
-"""Resistivity along a profile, in 2.5-D."""
+"""Field resistivity and induced polarization, in 2.5-D and 3-D."""

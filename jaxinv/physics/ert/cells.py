@@ -1,87 +1,106 @@
-"""The cells that a profile is inverted for, and the readings that it is fitted to."""
+"""The cells that a survey is inverted for."""
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
+import math
+
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Int
 
 from jaxinv.mesh.grid import Grid
-from jaxinv.physics.ert.geometric_factor import four_point
-from jaxinv.physics.ert.model import ERT
-from jaxinv.physics.ert.survey import ERTSurvey
-from jaxinv.trees import array_module, canonical, to_device
+from jaxinv.physics.ert.geometric_factor import median_depths
+from jaxinv.physics.ert.mesh import SiteMesh
 
-# As shares of the longest array: the depth of the section, and that of the cells inverted for.
+# As shares of the longest array: the least depth of the section, and that of the cells inverted for.
 SHOWN_DEPTH, INVERTED_DEPTH = 0.35, 0.5
-LEAST_RATIO = 1e-3  # of predicted to observed, below which the logarithm goes on as a line
-
-
-class Conductivity(eqx.Module):
-    """Maps log resistivities to the mesh's conductivity. The outer cells fill its padding."""
-
-    groups: tuple[np.ndarray, np.ndarray]  # of each column of the mesh's cells, and of each row
-
-    def __call__(self, params: ArrayLike) -> Array:
-        conductivity = array_module(params, self.groups).exp(-canonical(params))
-        return to_device(conductivity[self.groups[0]][:, self.groups[1]])
-
-    def touched_rows(self) -> Bool[np.ndarray, "slices nodes"]:
-        """For each column of the parameters and then each row, the nodes of its cells."""
-        cells = (group == np.arange(group[-1] + 1)[:, None] for group in self.groups)
-        across, down = (np.pad(c, ((0, 0), (0, 1))) | np.pad(c, ((0, 0), (1, 0))) for c in cells)
-        return np.vstack([across.repeat(down.shape[1], axis=1), np.tile(down, across.shape[1])])
-
-
-class LogReadings(eqx.Module):
-    """Maps the potentials between electrodes to ln ρₐ, which stays finite if a trial's ρₐ ≤ 0."""
-
-    readings: np.ndarray | Array
-    factors: np.ndarray | Array
-    observed: np.ndarray | Array
-
-    @jax.jit  # Four programs hold it, and so trace it only once.
-    def __call__(self, potentials: Array) -> Float[Array, " readings"]:
-        least = LEAST_RATIO * self.observed
-        predicted = self.factors * four_point(jnp.pad(potentials, (0, 1)), self.readings)
-        return jnp.log(jnp.maximum(predicted, least)) + jnp.minimum(predicted / least - 1, 0)
+MARGIN, BURIED_MARGIN = 1 / 8, 1 / 3  # beside the electrodes, as such shares
+JACOBIAN_VALUES = 2**28  # Beyond this, a 3-D mesh's cells are inverted for in pairs.
+RESOLVED = 4.0  # the coverage that marks the depth of investigation
 
 
 class Cells:
-    """Those of a forward model's cells that a survey can resolve.
+    """Those of a mesh's cells that some readings can resolve. The outer ones fill its padding.
 
     Attributes:
-        grid: the cells.
-        transform: from their log resistivities to the model.
-        shown: the columns and rows of `grid` that a section shows.
-        nodes: the corners of those cells.
-        spacing: the electrodes' median one.
+        grid: the cells. In 3-D its unit is the electrodes' spacing, so a penalty has no unit.
+        groups: for each axis, the cell that each of the mesh's earth belongs to.
     """
 
-    def __init__(self, survey: ERTSurvey, forward: ERT) -> None:
-        readings = survey.readings[survey.valid]
-        x = np.where(readings < 0, np.nan, survey.electrodes[readings, 0])
-        longest = np.max(np.nanmax(x, axis=1) - np.nanmin(x, axis=1))
-        across, depths = forward.nodes[:, 0, 0], forward.grid.nodes[1]
-        left, right = (int(np.abs(across - end).argmin()) for end in (np.nanmin(x), np.nanmax(x)))
-        first = min(int(np.searchsorted(across, across[left] - longest / 8)), left - 1)
-        last = max(int(np.searchsorted(across, across[right] + longest / 8)), right + 1)
-        rows = int(np.searchsorted(depths, INVERTED_DEPTH * longest)) + 1
-        widths = forward.grid.widths[0][first:last], forward.grid.widths[1][:rows]
-        self.grid = Grid((last - first, rows), widths)
-        groups = (
-            np.clip(np.arange(len(across) - 1) - first, 0, last - first - 1),
-            np.minimum(np.arange(len(depths) - 1), rows - 1),
+    def __init__(
+        self, mesh: SiteMesh, readings: Int[np.ndarray, "readings 4"], rows: int | None = None
+    ) -> None:
+        self.mesh, site = mesh, mesh.site
+        self._used = site.coordinates[np.setdiff1d(readings, [-1])]
+        places = np.where(readings[..., None] < 0, np.nan, site.coordinates[readings])
+        self._longest = np.nanmax(np.linalg.norm(places[:, None] - places[:, :, None], axis=-1))
+        self._deepest = max(self._used[:, -1].max(), 0)
+        depth = INVERTED_DEPTH * self._longest
+        if not self._deepest:  # Poles reach deeper than their length suggests.
+            depth = max(depth, 2 * median_depths(places[..., :-1]).max())
+        rows = rows or int(np.searchsorted(mesh.axes.down, self._deepest + depth)) + 1
+        margin = self._longest * (BURIED_MARGIN if self._deepest else MARGIN)
+        self._edges = [np.arange(*self._span(axis, margin, 1)) for axis in range(site.ndim - 1)]
+        self._edges.append(np.arange(min(rows + 1, len(mesh.axes.down))))
+        nodes = *mesh.axes.across, mesh.axes.down
+        for axis in range(2) if site.ndim == 3 else ():
+            edges, count = self._edges[axis], math.prod(map(len, self._edges))
+            is_fine = np.diff(nodes[axis][edges[:-1]]) < 0.75 * site.spacing
+            if count * len(readings) > JACOBIAN_VALUES:
+                self._edges[axis] = np.delete(edges, 1 + np.flatnonzero(is_fine)[::2])
+        self._nodes = [x[edges] for x, edges in zip(nodes, self._edges, strict=True)]
+        unit = 1 if site.ndim == 2 else site.spacing
+        self.grid = Grid(
+            [len(x) - 1 for x in self._nodes], [np.diff(x) / unit for x in self._nodes]
         )
-        self.transform, depth = (
-            Conductivity(groups),
-            int(np.searchsorted(depths, SHOWN_DEPTH * longest)),
+        self.groups = tuple(
+            np.searchsorted(edges[1:-1], np.arange(len(x) - 1), "right")
+            for x, edges in zip(nodes, self._edges, strict=True)
         )
-        self.shown = slice(left - first, right - first), slice(depth)
-        self.nodes = forward.nodes[left : right + 1, : depth + 1]
-        self.spacing = float(np.median(np.diff(np.sort(survey.electrodes[:, 0]))))
+
+    @property
+    def across(self) -> np.ndarray:
+        """The edges of a profile's columns."""
+        return self._nodes[0]
 
     def coverage(self, sensitivity: np.ndarray) -> np.ndarray:
-        """From each cell's sensitivity, that of a block of half its depth or one spacing."""
-        block = np.maximum(self.grid.centers[1] / 2, self.spacing) ** 2
-        return (sensitivity.reshape(self.grid.shape) * block / self.grid.volumes)[self.shown]
+        """From each cell's sensitivity, that of a block at it.
+
+        The block's side is half its distance from the electrodes, or one spacing if that is more.
+        """
+        centres = [(x[1:] + x[:-1]) / 2 for x in self._nodes]
+        distance = np.broadcast_to(centres[-1], self.grid.shape)
+        if self._deepest:
+            distance = np.full(self.grid.shape, np.inf)
+            for place in self._used:
+                squares = np.ix_(*((x - own) ** 2 for x, own in zip(centres, place, strict=True)))
+                distance = np.minimum(distance, np.sqrt(sum(squares)))
+        block = np.maximum(distance / 2, self.mesh.site.spacing) ** self.grid.ndim
+        volumes = math.prod(np.ix_(*map(np.diff, self._nodes)))
+        return sensitivity[: volumes.size].reshape(self.grid.shape) * block / volumes
+
+    def shown(self, coverage: np.ndarray) -> tuple[slice, ...]:
+        """The cells of a section: among the electrodes, and down to the depth of investigation."""
+        site, shown = self.mesh.site, []
+        for axis, edges in enumerate(self._edges[:-1]):
+            is_wide = self._deepest or np.ptp(self._used[:, axis]) < site.spacing
+            first, last = self._span(axis, MARGIN * self._longest * bool(is_wide), 0)
+            ends = np.searchsorted(edges, first, "right") - 1, np.searchsorted(edges, last - 1)
+            shown.append(slice(*map(int, ends)))
+        # The last row stands for all below it too, which inflates its coverage.
+        resolved = np.argwhere(coverage[*shown, :-1] >= RESOLVED)[:, -1].max(initial=0) + 2
+        least = self._deepest + (MARGIN if self._deepest else SHOWN_DEPTH) * self._longest
+        rows = max(resolved, np.searchsorted(self._nodes[-1], least))
+        return *shown, slice(0, int(min(rows, max(self.grid.shape[-1] - 1, 1))))
+
+    def corners(self, cells: tuple[slice, ...]) -> np.ndarray:
+        """In the electrodes' coordinates."""
+        edges = [
+            own[part.start : part.stop + 1] for own, part in zip(self._edges, cells, strict=True)
+        ]
+        return self.mesh.nodes[np.ix_(*edges[:-1], edges[-1] + self.mesh.water_rows)]
+
+    def _span(self, axis: int, margin: float, least: int) -> tuple[int, int]:
+        """The mesh's nodes among the electrodes and in a margin of `least` cells or more."""
+        x, used = self.mesh.axes.across[axis], self._used[:, axis]
+        left, right = (int(np.abs(x - end).argmin()) for end in (used.min(), used.max()))
+        least = max(least, margin > 0)
+        first = min(int(np.searchsorted(x, x[left] - margin)), left - least)
+        return first, max(int(np.searchsorted(x, x[right] + margin)), right + least) + 1

@@ -4,12 +4,13 @@ import numpy as np
 import scipy  # It loads its optimizers when they are first used.
 
 from jaxinv.physics.ert.survey import ERTSurvey
-from jaxinv.validation import HostArray, require, require_shape
+from jaxinv.validation import HostArray, require, require_positive, require_shape
 
 DEFAULT_ERROR = 0.03
 # Reciprocal readings share the errors of position and of the 2-D earth, and so cannot show them.
 MODELLING_ERROR = 0.02
 LEAST_PAIRS = 10
+IP_ERROR = 0.05  # of a reading, plus as much of the typical one
 
 
 def reading_errors(survey: ERTSurvey, error: HostArray | str | None, absolute: float) -> np.ndarray:
@@ -35,6 +36,22 @@ def reading_errors(survey: ERTSurvey, error: HostArray | str | None, absolute: f
         )
     errors[survey.valid] += absolute / resistance[survey.valid]
     return errors
+
+
+def ip_data(survey: ERTSurvey, error: HostArray | None) -> tuple[np.ndarray, np.ndarray] | None:
+    """The chargeabilities or phases that can be used, with NaN for the rest, and their errors."""
+    values = survey.phase if survey.chargeability is None else survey.chargeability
+    if error is not None:
+        require_positive("ip_error", error)
+        if np.ndim(error):
+            require_shape("ip_error", error, survey.valid.shape, "one value a reading")
+    if values is None or not np.any(values[used := survey.valid & np.isfinite(values)]):
+        return None
+    sizes = np.abs(values)
+    errors = IP_ERROR * (sizes + np.median(sizes[used & (sizes > 0)]))
+    if (error := survey.ip_error if error is None else error) is not None:
+        errors = np.where(np.isfinite(error) & np.greater(error, 0), error, errors)
+    return np.where(used, values, np.nan), errors
 
 
 def _from_reciprocals(survey: ERTSurvey, resistance: np.ndarray) -> np.ndarray:

@@ -1,15 +1,18 @@
-"""Apparent resistivity over resistance: the formula for flat ground, and a solve for terrain."""
+"""Apparent resistivity over resistance: a formula under a level surface, a solve under terrain."""
 
 from typing import TypeVar
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 from jaxtyping import Array, Float, Int
 
-from jaxinv.physics.ert.mesh import CORNERS, ProfileMesh
+from jaxinv.physics.ert.site import Site, pairwise_distances
+from jaxinv.physics.ert.terrain import terrain_potentials
 
 Potentials = TypeVar("Potentials", np.ndarray, Array)
+Readings = Int[np.ndarray, "readings 4"]
+
+# The last site's potentials. A reader may build its survey twice, and a series has one for each time.
+_LATEST: dict[tuple, np.ndarray] = {}
 
 
 def four_point(potentials: Potentials, readings: np.ndarray | Array) -> Potentials:
@@ -22,45 +25,47 @@ def four_point(potentials: Potentials, readings: np.ndarray | Array) -> Potentia
 
 
 def flat_factor(
-    positions: Float[np.ndarray, "electrodes ndim"], readings: Int[np.ndarray, "readings 4"]
+    positions: Float[np.ndarray, "electrodes ndim"], readings: Readings
 ) -> Float[np.ndarray, " readings"]:
     """2π / (1/AM − 1/BM − 1/AN + 1/BN), or NaN where that measures nothing."""
-    distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
     with np.errstate(divide="ignore"):
-        return _factor(1 / (2 * np.pi * distances), readings)
+        return _factor(1 / (2 * np.pi * pairwise_distances(positions, positions)), readings)
 
 
-def terrain_factor(
-    electrodes: Float[np.ndarray, "electrodes 2"], readings: Int[np.ndarray, "readings 4"]
-) -> Float[np.ndarray, " readings"]:
-    """From the potentials of a uniform earth under the ground through the electrodes."""
-    potentials = host_potentials(ProfileMesh(electrodes, refinement=4), 1.0)
-    np.fill_diagonal(potentials, np.inf)
-    return _factor(potentials, readings)
+def site_factor(site: Site, readings: Readings) -> Float[np.ndarray, " readings"]:
+    """For a uniform earth that includes any water."""
+    if not site.has_terrain and not site.cover.any():
+        return flat_factor(site.electrodes, readings)
+    if site.has_terrain:
+        key = site.electrodes.tobytes(), site.ground.tobytes(), site.water_level, site.is_plain
+        if (potentials := _LATEST.get(key)) is None:
+            _LATEST.clear()
+            potentials = _LATEST[key] = terrain_potentials(site)
+    else:
+        places = np.column_stack([site.electrodes[:, :-1], site.cover])
+        images = np.column_stack([site.electrodes[:, :-1], -site.cover])
+        with np.errstate(divide="ignore"):
+            potentials = sum(
+                1 / (4 * np.pi * pairwise_distances(places, x)) for x in (places, images)
+            )
+    return _factor(np.where(np.eye(len(site.depths), dtype=bool), np.inf, potentials), readings)
 
 
-def host_potentials(
-    mesh: ProfileMesh, conductivity: np.ndarray | float
-) -> Float[np.ndarray, "electrodes electrodes"]:
-    """What `ERT` gives, but from SciPy: reading a file compiles nothing, and is in float64."""
-    nodes = np.arange(mesh.nodes[..., 0].size).reshape(mesh.grid.node_shape)
-    width, height = mesh.grid.shape
-    corners = np.stack([nodes[i : i + width, j : j + height] for i, j in CORNERS])
-    places = tuple(index.ravel() for index in np.broadcast_arrays(corners[:, None], corners))
-    stiffness, mass = (
-        scipy.sparse.csc_array(((conductivity * part).ravel(), places)) for part in mesh.elements()
-    )
-    own = nodes[mesh.electrode_columns, 0]
-    potentials = np.zeros((len(own), len(own)))
-    for squared, weight in zip(mesh.squared_wavenumbers, mesh.weights, strict=True):
-        factors = scipy.sparse.linalg.splu(
-            stiffness + squared * mass, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
-        )
-        for chunk in np.array_split(np.arange(len(own)), -(-len(own) // 32)):
-            sources = np.zeros((nodes.size, len(chunk)), order="F")
-            sources[own[chunk], np.arange(len(chunk))] = 1
-            potentials[:, chunk] += weight * factors.solve(sources)[own]
-    return potentials
+def median_depths(x: Float[np.ndarray, "readings 4 axes"]) -> Float[np.ndarray, " readings"]:
+    """Edwards's, above which a uniform earth gives half of the signal. A remote electrode is NaN."""
+    distances = np.linalg.norm(x[:, 2:, None] - x[:, None, :2], axis=-1)
+    signs = np.array([[1, -1], [-1, 1]])
+
+    def from_below(depth: np.ndarray) -> np.ndarray:
+        return np.nansum(signs / np.hypot(distances, 2 * depth[:, None, None]), axis=(1, 2))
+
+    low, high = np.zeros(len(x)), np.nanmax(distances, axis=(1, 2))
+    whole = from_below(low)
+    for _ in range(30):
+        middle = (low + high) / 2
+        deeper = np.sign(whole) * from_below(middle) > np.abs(whole) / 2
+        low, high = np.where(deeper, middle, low), np.where(deeper, high, middle)
+    return high
 
 
 def _factor(potentials: np.ndarray, readings: np.ndarray) -> np.ndarray:

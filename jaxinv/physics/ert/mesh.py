@@ -1,121 +1,106 @@
-"""The mesh and the wavenumbers of 2.5-D resistivity, both made from the electrode positions."""
+"""Quadrilaterals or hexahedra that follow the ground, made from a survey's geometry."""
 
-import itertools
+import functools
 
 import numpy as np
-import scipy.special
+import scipy.sparse
 
 from jaxinv.mesh.grid import Grid
+from jaxinv.physics.ert.axes import Axes, design_axes
+from jaxinv.physics.ert.site import Site
+from jaxinv.physics.ert.wavenumbers import wavenumber_quadrature
 
-CORNERS = list(itertools.product((0, 1), repeat=2))
-# A cell's width as a share of its distance from the electrodes: where the data have resolution,
-# and in the padding beyond.
-FINE_GRADING, COARSE_GRADING = 0.15, 0.35
-PADDING = 60  # distance to the insulating outer walls, in profile lengths
-FAR_DISTANCE = 15  # in profile lengths: as far as the wavenumbers reproduce 1/r
+PINCHED = 1e-5  # in steps: the height left to cells of water where there is none
 
 
-class ProfileMesh:
-    """Quadrilaterals that follow the ground through electrodes at (x, elevation).
+class SiteMesh:
+    """Columns of cells, with any water in their first rows.
 
     Attributes:
-        grid: the cells, in distance from the left wall and depth below the surface.
-        nodes: their corners as (x, elevation).
-        electrode_columns: the column of nodes at whose top each electrode lies.
-        squared_wavenumbers: k² / (1 + k²h²/12) for cells of width h; see `elements`.
-        weights: sum the wavenumbers' fields to the potential.
+        grid: the cells, in distance from the first walls and from the top.
+        nodes: their corners, in the electrodes' coordinates.
     """
 
-    def __init__(self, electrodes: np.ndarray, refinement: int) -> None:
-        x, elevation = electrodes[np.argsort(electrodes[:, 0])].T
-        self.grid, left = _profile_grid(x, refinement)
-        across, depth = np.meshgrid(*self.grid.nodes, indexing="ij")
-        self.nodes = np.stack([across + left, np.interp(across + left, x, elevation) - depth], -1)
-        self.electrode_columns = np.abs(self.nodes[:, :1, 0] - electrodes[:, 0]).argmin(axis=0)
-        wavenumbers, weights = _wavenumber_quadrature(np.diff(x).min(), x[-1] - x[0])
-        self.squared_wavenumbers = wavenumbers**2 / (1 + (wavenumbers * depth[0, 1]) ** 2 / 12)
+    def __init__(self, site: Site, axes: Axes) -> None:
+        self.site, self.axes, self.water_rows = site, axes, len(axes.water) - 1
+        water = np.diff(axes.water)[:: 1 if axes.floats else -1]
+        widths = [*map(np.diff, axes.across), np.append(water, np.diff(axes.down))]
+        self.grid = Grid([len(each) for each in widths], widths)
+        plan = np.stack(np.meshgrid(*axes.across, indexing="ij"), axis=-1) @ site.axes
+        ground = site.elevation(plan)[..., None]
+        top = site.under_air(ground)
+        wet = top - axes.water if axes.floats else ground + axes.water[::-1]
+        wet = wet.clip(ground, top) + PINCHED * axes.step * np.arange(len(axes.water))[::-1]
+        z = np.concatenate([wet[..., :-1], ground - axes.down], axis=-1)[..., None]
+        self.nodes = np.concatenate([plan[..., None, :].repeat(z.shape[-2], axis=-2), z], axis=-1)
+
+    @classmethod
+    def of(cls, site: Site, refinement: int, most_nodes: float = np.inf) -> "SiteMesh":
+        return cls(site, design_axes(site, refinement, most_nodes))
+
+    @property
+    def has_all_on_nodes(self) -> bool:
+        """Whether no electrode on or in the ground is more than a tenth of a cell from a node."""
+        nodes = zip((*self.axes.across, self.axes.down), self.site.coordinates.T, strict=True)
+        places = np.array([np.interp(own, x, np.arange(len(x))) for x, own in nodes])
+        return bool(np.abs(places - places.round()).max() <= 0.1)
+
+    @functools.cached_property
+    def wavenumbers(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of a profile: k² / (1 + k²h²/12) for cells of width h, and the weights of their fields."""
+        site = self.site
+        gaps = site.distances if site.depths.any() else np.diff(np.sort(site.electrodes[:, 0]))
+        wavenumbers, weights = wavenumber_quadrature(gaps.min(), self.axes.length)
         # A uniform earth gives K₀(k r) / πσ for each wavenumber, and 1 / 2πσr in space.
-        self.weights = weights / 2
+        return wavenumbers**2 / (1 + (wavenumbers * self.axes.step) ** 2 / 12), weights / 2
 
-    def elements(self) -> tuple[np.ndarray, np.ndarray]:
-        """Bilinear stiffness and mass for unit conductivity, of shape (corner, corner, *cells).
+    def probes(self, electrodes: np.ndarray | None = None) -> scipy.sparse.coo_array:
+        """For those electrodes, or all, the weights of the nodes that stand for each."""
+        site, rows = self.site, []
+        chosen = np.arange(len(site.depths)) if electrodes is None else electrodes
+        for *plan, depth in site.coordinates[chosen]:
+            step = None if site.is_plain else self.axes.step
+            parts = [_weights(*each, step) for each in zip(self.axes.across, plan, strict=True)]
+            z = self.nodes[*(places[weights.argmax()] for places, weights in parts), :, -1]
+            parts.append(self._vertical_weights(z[self.water_rows] - z, depth))
+            places, weights = zip(*parts, strict=True)
+            numbers = np.ravel_multi_index(np.ix_(*places), self.grid.node_shape)
+            rows.append((numbers.ravel(), functools.reduce(np.multiply.outer, weights).ravel()))
+        numbers, weights = map(np.concatenate, zip(*rows, strict=True))
+        probes = np.arange(len(rows)).repeat([len(own) for own, _ in rows])
+        return scipy.sparse.coo_array(
+            (weights, (probes, numbers)), (len(rows), self.axes.node_count)
+        )
 
-        The stiffness is integrated at ±√(2/3) and the mass at Gauss's ±√(1/3). With the adjusted
-        wavenumbers, the leading error on square cells is then a multiple of the squared 3-D
-        Laplacian, which vanishes away from the source. That leaves a tenth of the usual error
-        between neighbouring electrodes.
-        """
-        width, height = self.grid.shape
-        corners = np.stack([self.nodes[i : i + width, j : j + height] for i, j in CORNERS])
-        signs = 2 * np.array(CORNERS) - 1
-        stiffness = mass = np.zeros((4, 4, width, height))
-        for point in signs * np.sqrt(2 / 3):
-            factors = (1 + signs * point) / 2
-            slopes = signs / 2 * factors[:, ::-1]
-            jacobian = np.einsum("ca,cxzb->xzab", slopes, corners - corners[0])
-            gradients = np.einsum("xzba,ca->cxzb", np.linalg.inv(jacobian), slopes)
-            area = np.abs(np.linalg.det(jacobian))
-            stiffness = stiffness + area * np.einsum("cxzb,dxzb->cdxz", gradients, gradients)
-            values = ((1 + signs * point / np.sqrt(2)) / 2).prod(axis=1)
-            mass = mass + area * np.outer(values, values)[:, :, None, None]
-        return stiffness, mass
+    def _vertical_weights(self, depths: np.ndarray, depth: float) -> tuple[np.ndarray, np.ndarray]:
+        """They stay in the earth or in the water, since the potential has a kink between them."""
+        bed, step = self.water_rows, self.axes.step
+        if depth == 0:
+            return np.array([bed]), np.ones(1)
+        if depth > 0:
+            places, weights = _weights(depths[bed:], depth, step)
+            return places + bed, weights
+        distinct = np.flatnonzero(np.diff(depths[: bed + 1], prepend=-np.inf) > step / 10)
+        if self.axes.floats and np.isin(depth, self.site.depths[self.site.cover < step / 100]):
+            return np.zeros(1, int), np.ones(1)
+        places, weights = _weights(depths[distinct], max(depth, depths[0]), step)
+        return distinct[places], weights
 
 
-def _profile_grid(x: np.ndarray, refinement: int) -> tuple[Grid, float]:
-    """A grid with a node at each of the sorted positions `x`, and the position of its first node.
+def _weights(nodes: np.ndarray, place: float, step: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes along one axis, and weights that interpolate to third order.
 
-    Cells at the electrodes are as nearly square as can be, which the elements need for their order.
+    Cells of width h add (h² − step²) / 12 times a second derivative to the potential's error. A
+    spread of that variance, at the source and at the receiver, cancels it.
     """
-    gaps, length = np.diff(x), x[-1] - x[0]
-    step = _cell_width(gaps, refinement)
-
-    def outward(distance: float, fine_distance: float) -> np.ndarray:
-        widths = [step]
-        while (reach := sum(widths)) < distance:
-            grading = FINE_GRADING if reach < fine_distance else COARSE_GRADING
-            widths.append(max(step, grading * reach))
-        return np.array(widths)
-
-    def between(gap: float) -> np.ndarray:
-        if gap * FINE_GRADING < 3 * step:
-            widths = np.ones(max(1, round(gap / step)))
-        else:
-            half = outward(gap / 2, gap)
-            widths = np.append(half, half[::-1])
-        return widths * gap / widths.sum()
-
-    side = outward(PADDING * length, 0)
-    across = np.concatenate([side[::-1], *map(between, gaps), side])
-    down = outward(PADDING * length, length / 4)
-    return Grid((len(across), len(down)), (across, down)), x[0] - side.sum()
-
-
-def _cell_width(gaps: np.ndarray, refinement: int) -> float:
-    """The width of cells at the electrodes. Gaps that it does not divide call for a smaller one."""
-    # One close pair of electrodes must not refine the whole profile without bound.
-    gaps = gaps.clip(min=np.median(gaps) / 3)
-    widths = gaps.min() / np.arange(refinement, 2 * refinement + 1)
-    counts = gaps / widths[:, None]
-    # This is about the relative error that stretching the cells adds between neighbours.
-    error = (np.abs(counts / counts.round() - 1) / counts**2).max(axis=1)
-    return widths[np.argmax(error <= max(0.004, error.min()))]
-
-
-def _wavenumber_quadrature(nearest: float, length: float) -> tuple[np.ndarray, np.ndarray]:
-    """Wavenumbers k and weights w with Σ w K₀(k r) = 1/r, from `nearest` to far beyond `length`.
-
-    Dipole arrays measure first and second differences of 1/r, so those are fitted too.
-    """
-    far = FAR_DISTANCE * length
-    lowest, highest = 0.5 / far, 4 / nearest
-    count = int(np.ceil(np.log(highest / lowest))) + 1
-    wavenumbers = np.geomspace(lowest, highest, count)
-    r = np.geomspace(nearest, far, 20 * count)[:, None]
-    kr = wavenumbers * r
-    k0, k1 = scipy.special.k0(kr), scipy.special.k1(kr)
-    relative = np.concatenate([r * k0, r * kr * k1, r * (kr**2 * k0 + kr * k1) / 2]) * wavenumbers
-    # One weight is negative. Without it, this is the non-negative fit, and SciPy's optimizers,
-    # which take long to import, are not needed.
-    while (weights := np.linalg.lstsq(relative, np.ones(len(relative)))[0]).min() < 0:
-        wavenumbers, relative = wavenumbers[weights > 0], relative[:, weights > 0]
-    return wavenumbers, weights * wavenumbers
+    nearest = int(np.abs(nodes - place).argmin())
+    width = np.mean(np.diff(nodes[max(nearest - 1, 0) : nearest + 2]) ** 2) ** 0.5
+    variance = 0 if step is None else (1 - (step / width) ** 2) / 12
+    is_on_node = abs(nodes[nearest] - place) < 1e-3 * width
+    if step is None or len(nodes) == 1 or (is_on_node and abs(variance) < 1e-4):
+        return np.array([nearest]), np.ones(1)
+    count = min(3 if is_on_node else 4, len(nodes))
+    first = nearest - 1 - (not is_on_node and place < nodes[nearest])
+    places = np.arange(count) + np.clip(first, 0, len(nodes) - count)
+    moments = np.vander((nodes[places] - place) / width, increasing=True).T
+    return places, np.linalg.solve(moments, np.array([1, 0, variance, 0])[:count])

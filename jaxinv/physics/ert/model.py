@@ -1,13 +1,13 @@
-"""2.5-D resistivity: point electrodes on an earth that varies only along the profile and down."""
+"""The potentials of point electrodes, in an earth that is 2-D or 3-D."""
 
 import itertools
 import math
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, Float, PyTree
 
 from jaxinv.forward.equations import Equations
@@ -16,87 +16,122 @@ from jaxinv.forward.probes import SparseProbes
 from jaxinv.linalg.devices import Devices
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.mesh.grid import Grid
-from jaxinv.physics.coefficients import check_coefficient, guarded
-from jaxinv.physics.ert.mesh import CORNERS, ProfileMesh
-from jaxinv.physics.ert.survey import checked_electrodes
-from jaxinv.solvers.dissection import NestedDissection
+from jaxinv.physics.coefficients import check_coefficient, guarded, require_passive
+from jaxinv.physics.ert.elements import corners_of, element_matrices
+from jaxinv.physics.ert.mesh import SiteMesh
+from jaxinv.physics.ert.site import Site
+from jaxinv.solvers.cg import CG
+from jaxinv.solvers.default import default_solver
+from jaxinv.solvers.multigrid import Multigrid
 from jaxinv.trees import to_device
-from jaxinv.validation import HostArray, require_count
+from jaxinv.validation import HostArray, require_count, require_shape
 
 
-class ERT(AbstractForwardModel[Grid]):
-    """Potentials between surface electrodes. The model is conductivity in S/m, on `grid`.
+class MeshERT(AbstractForwardModel[Grid]):
+    """`ERT` on a given mesh, for all its site's electrodes or for those chosen."""
+
+    nodes: Float[np.ndarray, "*nodes ndim"]
+    water_rows: int = eqx.field(static=True)
+    has_positive_model: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        mesh: SiteMesh,
+        chosen: np.ndarray | None = None,
+        solver: Solver | None = None,
+        reciprocity: bool | None = True,
+        devices: Devices = None,
+    ) -> None:
+        self.grid, self.nodes, self.water_rows = mesh.grid, mesh.nodes, mesh.water_rows
+        is_profile = mesh.grid.ndim == 2
+        # Chosen electrodes get room for any weights, so that such models share their programs.
+        room = 0 if chosen is None or mesh.site.is_plain else 4**mesh.grid.ndim
+        probes = SparseProbes(mesh.probes(chosen), per_probe=room)
+        stiffness, mass = jax.tree.map(to_device, element_matrices(mesh))
+        channels, weights = map(to_device, mesh.wavenumbers) if is_profile else (None, None)
+        self.equations = Equations(
+            Elements(None if solver is None and is_profile else self.grid, stiffness, mass),
+            probes,
+            probes,
+            solver or default_solver(mesh.grid.ndim, CG(preconditioner=Multigrid()), math.inf),
+            reciprocity,
+            devices,
+            channels=channels,
+            channel_weights=weights,
+            sums_channels=is_profile,
+            reciprocal=True,
+        )
+
+    def check_model(self, model: PyTree) -> None:
+        if self.is_complex(model):
+            require_shape("conductivity", model, self.grid.shape, "one value a cell")
+            require_passive("conductivity", model)
+        else:
+            check_coefficient("conductivity", self.grid, model)
+
+    def is_complex(self, model: PyTree) -> bool:
+        return bool(np.iscomplexobj(model))
+
+
+class ERT(MeshERT):
+    """Potentials between electrodes. The model is conductivity in S/m on `grid`, real or complex.
 
     Entry (i, j) of the data is the potential at electrode i, in volts, when one ampere enters at
     electrode j and leaves far away. `ERTSurvey.predict` turns this matrix into readings. The
     diagonal stands for an infinite value and means nothing.
 
-    Across the profile the equation is Fourier transformed to −div(σ grad u) + k² σ u = δ, so a
-    source costs one solve for each wavenumber k.
+    Across a profile the equation is Fourier transformed to −div(σ grad u) + k² σ u = δ, so a
+    source costs one solve for each wavenumber k. In 3-D it costs one.
 
     Args:
-        electrodes: positions (x, elevation) in metres, of shape (electrodes, 2), in any order.
-        refinement: cells between the closest electrodes.
-        solver: by default `NestedDissection()`.
+        electrodes: positions in metres, in any order: (x, elevation) of shape (electrodes, 2) for a
+            profile, or (x, y, elevation) of shape (electrodes, 3).
+        ground: as for `ERTSurvey`, like `water_level`.
+        refinement: cells between neighbouring electrodes.
+        solver: by default `NestedDissection()`, or in 3-D multigrid CG where that cannot serve.
         reciprocity: as for `ForwardModel`. Here the sources' fields are the receivers' too, so
             derivatives of the full data cost no solve.
         devices: as for `ForwardModel`.
 
     Attributes:
-        grid: the cells, in distance from the left wall and depth below the surface.
-        nodes: the cells' corners as (x, elevation), of shape (*grid.node_shape, 2).
+        grid: the cells, in distance from the first walls and depth below the top.
+        nodes: the cells' corners in the electrodes' coordinates, of shape (*grid.node_shape, ndim).
+        water_rows: how many of the first rows of cells are water. Over land they have no height.
     """
-
-    nodes: Float[np.ndarray, "across down 2"]
-    has_positive_model: ClassVar[bool] = True
 
     def __init__(
         self,
         electrodes: HostArray,
         *,
+        ground: HostArray | None = None,
+        water_level: float | None = None,
         refinement: int = 3,
         solver: Solver | None = None,
         reciprocity: bool | None = True,
         devices: Devices = None,
     ) -> None:
-        electrodes = checked_electrodes(electrodes)
+        site = Site(electrodes, ground, water_level)
         require_count("refinement", refinement)
-        mesh = ProfileMesh(electrodes, refinement)
-        self.grid, self.nodes = mesh.grid, mesh.nodes
-        own = mesh.electrode_columns * self.grid.node_shape[1]
-        shape = len(own), math.prod(self.grid.node_shape)
-        probes = SparseProbes(
-            scipy.sparse.coo_array((np.ones(len(own)), (np.arange(len(own)), own)), shape)
-        )
-        self.equations = Equations(
-            Elements(None if solver is None else self.grid, *map(to_device, mesh.elements())),
-            probes,
-            probes,
-            NestedDissection() if solver is None else solver,
-            reciprocity,
-            devices,
-            channels=to_device(mesh.squared_wavenumbers),
-            channel_weights=to_device(mesh.weights),
-            sums_channels=True,
-            reciprocal=True,
-        )
-
-    def check_model(self, model: PyTree) -> None:
-        check_coefficient("conductivity", self.grid, model)
+        super().__init__(SiteMesh.of(site, refinement), None, solver, reciprocity, devices)
 
 
 class Elements(eqx.Module):
-    """The mesh's element matrices, which sum to a 9-point stencil."""
+    """The mesh's element matrices, which sum to a stencil of 9 or 27 points."""
 
     grid: Grid | None  # Only multigrid needs it. Without it, all meshes of a shape share programs.
     stiffness: Array  # (corner, corner, *cells), for unit conductivity
-    mass: Array
+    mass: Array | None
 
-    def __call__(self, conductivity: PyTree, squared_wavenumber: Float[Array, ""]) -> Stencil:
-        elements = guarded(conductivity) * (self.stiffness + squared_wavenumber * self.mass)
-        coefficients = {}
-        for first, second in itertools.combinations_with_replacement(range(4), 2):
-            (i, j), (k, m) = CORNERS[first], CORNERS[second]
-            on_nodes = jnp.pad(elements[first, second], ((i, 1 - i), (j, 1 - j)))
-            coefficients[k - i, m - j] = coefficients.get((k - i, m - j), 0) + on_nodes
+    def __call__(
+        self, conductivity: PyTree, squared_wavenumber: Float[Array, ""] | None
+    ) -> Stencil:
+        unit = self.stiffness
+        if self.mass is not None and squared_wavenumber is not None:
+            unit = unit + squared_wavenumber * self.mass
+        elements, coefficients = guarded(conductivity) * unit, {}
+        corners = enumerate(corners_of(unit.ndim - 2))
+        for (first, here), (second, there) in itertools.combinations_with_replacement(corners, 2):
+            on_nodes = jnp.pad(elements[first, second], [(i, 1 - i) for i in here])
+            offset = tuple(j - i for i, j in zip(here, there, strict=True))
+            coefficients[offset] = coefficients.get(offset, 0) + on_nodes
         return Stencil(coefficients, symmetric=True, coordinates=self.grid and self.grid.nodes)

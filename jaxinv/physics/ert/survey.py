@@ -1,25 +1,26 @@
-"""Four-point resistivity readings along a profile."""
+"""Four-point resistivity readings, with their induced polarization."""
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
-from jaxinv.physics.ert.geometric_factor import flat_factor, four_point, terrain_factor
+from jaxinv.physics.ert.geometric_factor import four_point, site_factor
+from jaxinv.physics.ert.site import Site
 from jaxinv.trees import Jittable
-from jaxinv.validation import HostArray, require, require_finite, require_shape
+from jaxinv.validation import HostArray, require, require_positive, require_shape
 
 REMOTE = -1
-MAX_ELECTRODES = 2000
-LEVEL = 1e-4  # Ground counts as flat if no slope is steeper.
 
 PerReading = Float[np.ndarray, " readings"]
 
 
 class ERTSurvey(Jittable):
-    """Electrodes on the ground along a line, and readings between them.
+    """Electrodes on the ground, in it or in water, and readings between them.
 
     Args:
-        electrodes: positions (x, elevation) in metres, of shape (electrodes, 2).
+        electrodes: positions in metres: (x, elevation) of shape (electrodes, 2) for a profile, or
+            (x, y, elevation) of shape (electrodes, 3).
         readings: the electrodes A, B, M, N of each reading, counted from 0, of shape
             (readings, 4). Current enters at A and leaves at B; the voltage is u_M − u_N. A remote
             electrode is -1.
@@ -29,21 +30,37 @@ class ERTSurvey(Jittable):
         error: relative standard deviations (0.03 is 3%), if known.
         valid: false for readings to leave out. Those that cannot be used are left out anyway.
         lines: where each reading stands in its file, for messages.
+        ground: its elevation if it is level, or points on it, shaped like `electrodes`. Electrodes
+            below it are buried. By default it runs through the electrodes.
+        water_level: the elevation up to which water covers the ground.
+        water_resistivity: in Ωm. If it is not known, an inversion fits it.
+        chargeability: apparent, in `ip_unit`, one value a reading, and NaN where there is none.
+        phase: of the apparent conductivity, in mrad, in place of a chargeability. It is positive
+            where the ground polarizes.
+        ip_error: the standard deviations of either, in their own unit, if known.
+        ip_unit: such as "mV/V" or "ms", for labels.
 
     Attributes:
-        electrodes: positions (x, elevation) in metres, of shape (electrodes, 2).
+        electrodes: positions in metres, of shape (electrodes, 2) or (electrodes, 3).
+        ground: points on the ground, or None if it runs through the electrodes.
+        water_level: an elevation, or None.
+        water_resistivity: in Ωm, or None.
+        chargeability: one value a reading, or None.
+        phase: in mrad, one value a reading, or None.
+        ip_error: one value a reading, or None.
+        ip_unit: that of the chargeability or the phase, or "" if it is not known.
         readings: the electrodes A, B, M, N, counted from 0, of shape (readings, 4).
         apparent_resistivity: in Ωm, one value a reading, or None for a planned survey.
         resistance: in Ω, one value a reading, or None.
         error: relative standard deviations, one value a reading, or None.
         lines: each reading's line in its file, or None.
         valid: true for the readings that can be used.
-        geometric_factor: apparent resistivity over resistance, in metres. With terrain it is
-            computed for a uniform earth under the ground through the electrodes.
+        geometric_factor: apparent resistivity over resistance, in metres. It is that of a
+            uniform earth, which includes any water. Under terrain it is computed numerically.
         rejected: maps the index of each reading that is not `valid` to the reason.
     """
 
-    electrodes: Float[np.ndarray, "electrodes 2"]
+    electrodes: Float[np.ndarray, "electrodes ndim"]
     readings: Int[np.ndarray, "readings 4"]
     apparent_resistivity: PerReading | None
     resistance: PerReading | None
@@ -51,7 +68,15 @@ class ERTSurvey(Jittable):
     geometric_factor: PerReading
     valid: Bool[np.ndarray, " readings"]
     lines: Int[np.ndarray, " readings"] | None
+    ground: Float[np.ndarray, "points ndim"] | None
+    water_level: float | None = eqx.field(static=True)
+    water_resistivity: float | None = eqx.field(static=True)
+    chargeability: PerReading | None
+    phase: PerReading | None
+    ip_error: PerReading | None
+    ip_unit: str = eqx.field(static=True)
     _reasons: np.ndarray
+    _is_on_flat_ground: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -63,8 +88,24 @@ class ERTSurvey(Jittable):
         error: HostArray | None = None,
         valid: HostArray | None = None,
         lines: HostArray | None = None,
+        ground: HostArray | None = None,
+        water_level: float | None = None,
+        water_resistivity: float | None = None,
+        chargeability: HostArray | None = None,
+        phase: HostArray | None = None,
+        ip_error: HostArray | None = None,
+        ip_unit: str = "",
     ) -> None:
-        self.electrodes = checked_electrodes(electrodes)
+        site = Site(electrodes, ground, water_level)
+        self.electrodes, self.ground = site.electrodes, None if ground is None else site.ground
+        if water_resistivity is not None:
+            require_positive("water_resistivity", water_resistivity)
+            if water_level is None:
+                raise ValueError("The water's resistivity needs its level too.")
+        if chargeability is not None and phase is not None:
+            raise ValueError("Give a chargeability or a phase, and not both.")
+        self.water_level, self.ip_unit = site.water_level, ip_unit if phase is None else "mrad"
+        self.water_resistivity = None if water_resistivity is None else float(water_resistivity)
         self.readings = _checked_readings(readings, len(self.electrodes))
 
         def column(name: str, values: HostArray | None, dtype: type) -> np.ndarray | None:
@@ -77,8 +118,13 @@ class ERTSurvey(Jittable):
         self.apparent_resistivity = column("apparent_resistivity", apparent_resistivity, float)
         self.error, self.lines = column("error", error, float), column("lines", lines, int)
         self.resistance = column("resistance", resistance, float)
-        factor = terrain_factor if self.has_terrain else flat_factor
-        self.geometric_factor = factor(self.electrodes, self.readings)
+        self.chargeability = column("chargeability", chargeability, float)
+        self.phase, self.ip_error = (
+            column("phase", phase, float),
+            column("ip_error", ip_error, float),
+        )
+        self._is_on_flat_ground = not site.has_terrain and not site.cover.any()
+        self.geometric_factor = site_factor(site, self.readings)
         if self.apparent_resistivity is None and self.resistance is not None:
             self.apparent_resistivity = self.resistance * self.geometric_factor
         faults = [
@@ -92,29 +138,33 @@ class ERTSurvey(Jittable):
         self.valid = self._reasons == 0
 
     def __repr__(self) -> str:
-        length, left_out = np.ptp(self.electrodes[:, 0]), len(self.valid) - self.valid.sum()
+        site, left_out = site_of(self), len(self.valid) - self.valid.sum()
+        extent = " × ".join(f"{np.ptp(each):.4g}" for each in site.coordinates.T[:-1])
+        buried, wet = np.sum(site.depths > 0), np.sum((site.cover > 0) & (site.depths <= 0))
         parts = [
-            f"{len(self.electrodes)} electrodes over {length:.4g} m"
-            + (" of terrain" if self.has_terrain else ""),
+            f"{len(self.electrodes)} electrodes over {extent} m" + " of terrain" * site.has_terrain,
+            *[f"{buried} buried"] * bool(buried),
+            *[f"{wet} under water"] * bool(wet),
             f"{len(self.valid):,} readings" + (f" ({left_out:,} left out)" if left_out else ""),
         ]
         if self.observed is not None and self.valid.any():
             values = self.observed[self.valid]
             parts.append(f"{values.min():.4g} to {values.max():.4g} Ωm")
+        parts += [name for name in ("chargeability", "phase") if getattr(self, name) is not None]
         return f"ERTSurvey({', '.join(parts)})"
 
     @property
     def has_terrain(self) -> bool:
-        """Whether the electrodes differ in elevation."""
-        return is_sloping(self.electrodes)
+        """Whether the surface, of the ground or of water on it, differs in elevation."""
+        return site_of(self).has_terrain
 
     @property
     def observed(self) -> PerReading | None:
         """The apparent resistivities to fit, and to compare `predict` with.
 
-        An instrument knows no terrain, so there its own values give way to the resistances.
+        An instrument knows no terrain or depth, so there its values give way to the resistances.
         """
-        if self.resistance is None or not self.has_terrain:
+        if self.resistance is None or self._is_on_flat_ground:
             return self.apparent_resistivity
         return self.resistance * self.geometric_factor
 
@@ -142,9 +192,8 @@ class ERTSurvey(Jittable):
         return jnp.where(defined, factor * resistance, jnp.nan)
 
 
-def is_sloping(electrodes: np.ndarray) -> bool:
-    run, rise = np.diff(electrodes[np.argsort(electrodes[:, 0])], axis=0).T
-    return bool((np.abs(rise) > LEVEL * run).any())
+def site_of(survey: ERTSurvey) -> Site:
+    return Site(survey.electrodes, survey.ground, survey.water_level)
 
 
 def _not_positive(values: np.ndarray | None) -> np.ndarray | bool:
@@ -158,31 +207,3 @@ def _checked_readings(readings: HostArray, count: int) -> Int[np.ndarray, "readi
     rule = f"be electrodes from 0 to {count - 1}, or {REMOTE} for a remote one"
     require("readings", readings, lambda r: np.isin(r, np.arange(REMOTE, count)), rule)
     return readings.astype(int)
-
-
-def checked_electrodes(positions: HostArray) -> Float[np.ndarray, "electrodes 2"]:
-    electrodes = np.asarray(positions, float)
-    if electrodes.ndim != 2 or electrodes.shape[1] != 2 or len(electrodes) < 2:
-        raise ValueError(
-            "electrodes must be two or more positions (x, elevation), of shape (count, 2), "
-            f"but has shape {electrodes.shape}."
-        )
-    require_finite("electrodes", electrodes)
-    if len(electrodes) > MAX_ELECTRODES:
-        raise ValueError(
-            f"{len(electrodes)} electrodes are more than the limit of {MAX_ELECTRODES:,}."
-        )
-    order = np.argsort(electrodes[:, 0], kind="stable")
-    gaps = np.diff(electrodes[order, 0])
-    if gaps.min() == 0:
-        first, second = order[gaps.argmin() :][:2]
-        raise ValueError(
-            f"electrodes[{first}] and electrodes[{second}] are both at x = "
-            f"{electrodes[first, 0]:g}. Each needs its own place on the surface."
-        )
-    if gaps.min() < 1e-6 * gaps.sum():
-        raise ValueError(
-            f"Two electrodes are {gaps.min():g} m apart on a line of {gaps.sum():g} m. "
-            "Check for a mistyped position."
-        )
-    return electrodes

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxinv.io.ert.layout import along_x, on_line
+from jaxinv.io.ert.layout import along_x, is_surface_line, on_line
 from jaxinv.io.ert.profile import MAX_READINGS, Profile
 from jaxinv.io.ert.res2dinv.cursor import Cursor
-from jaxinv.io.ert.res2dinv.header import GENERAL, Header
-from jaxinv.io.ert.res2dinv.water import check_last_blocks, refuse_water_here
+from jaxinv.io.ert.res2dinv.header import BOREHOLES, GENERAL, Header
+from jaxinv.io.ert.res2dinv.water import is_water_here, read_last_blocks
 from jaxinv.io.ert.terrain import elevations_at, horizontal
 from jaxinv.io.text import TextFile
 
@@ -23,8 +23,16 @@ class _Topography(NamedTuple):
 def place_on_ground(cursor: Cursor, header: Header, profile: Profile) -> None:
     file, lines = cursor.file, profile.position_lines
     listed = _topography(cursor)
-    check_last_blocks(cursor)
+    has_surface_factors = read_last_blocks(cursor, profile)
     x, y, z = profile.positions.T
+    if header.array in BOREHOLES:
+        profile.ground = 0.0
+        if listed is not None and np.ptp(listed.points[:, 1]):
+            file.note("its topography is ignored, and depths count from level ground")
+        return
+    if not is_surface_line(file, profile.positions, lines):
+        profile.ground = None if listed is None or y.any() else along_x(*listed.points.T)
+        return
     if y.any():  # The general array's pairs are places on a map.
         x = on_line(file, profile.positions, lines)[:, 0]
     on_tape = header.array != GENERAL or header.location == 2
@@ -32,7 +40,7 @@ def place_on_ground(cursor: Cursor, header: Header, profile: Profile) -> None:
         terrain, on_tape = _beside_readings(file, header, listed, x)
         z = elevations_at(file, x, terrain, listed.line)
     level = horizontal(file, x, z, lines) if on_tape else x
-    if np.ptp(z):
+    if has_surface_factors if profile.water_level is not None else np.ptp(z):
         # Instruments know no terrain. They apply flat ground's factors to the file's distances.
         profile.positions = along_x(x) if on_tape else along_x(x, z)
         if header.has_level_factors:
@@ -83,7 +91,8 @@ def _topography(cursor: Cursor) -> _Topography | None:
     named = cursor.heading("topo")
     if (line := cursor.peek()) is None or not (named or file.leading_numbers(line)):
         return None
-    refuse_water_here(cursor)
+    if is_water_here(cursor):
+        return None
     if set(file.leading_numbers(line)) == {0} or not (
         kind := cursor.flag("the flag for topography", (0, 1, 2))
     ):
@@ -99,8 +108,7 @@ def _topography(cursor: Cursor) -> _Topography | None:
         [file.require_numbers(cursor.take(what), [2], announced) for _ in range(count)]
     )
     cursor.heading("first electrode")
-    refuse_water_here(cursor)
-    line = cursor.peek()
+    line = None if is_water_here(cursor) else cursor.peek()
     after = file.leading_numbers(line) if line else []
     if len(after) > 1 and any(after):
         raise file.error(f"{announced}, but more follow", line)

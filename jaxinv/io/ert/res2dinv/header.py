@@ -6,37 +6,27 @@ from typing import NamedTuple
 
 from jaxinv.io.ert.profile import MAX_READINGS
 from jaxinv.io.ert.res2dinv.cursor import Cursor
+from jaxinv.io.ert.res2dinv.values import Values, read_ip_header
 from jaxinv.io.text import Line, TextFile
 
-GENERAL = 11
+GENERAL, MOST_TIMES = 11, 1000
+_SERIES = r"time.?(sequence|lapse|section)"
 _HEADINGS = r"type of (measurement|data|geometric)|remote electrodes|borehole|error estimate"
-_REFUSED = {
-    8: "the equatorial dipole-dipole array is a 3-D layout",
-    12: "boreholes hold buried electrodes",
-    13: "boreholes hold buried electrodes",
-}
+BOREHOLES = 12, 13  # of apparent resistivities, and of resistances
 
 
 class Header(NamedTuple):
     spacing: float
     array: int
-    is_resistance: bool
     readings: int
     count_line: Line
     location: int  # of an indexed array: 0 leftmost, 1 middle. Of the general: 2 along the ground
-    has_errors: bool
-    has_ip: bool
     has_level_factors: bool  # Its geometric factors rest on horizontal distances.
-
-    def values(self, found: int) -> int:
-        """How many follow a reading's positions. IP data may have any number of windows."""
-        return max(found, 2 + self.has_errors) if self.has_ip else 1 + self.has_errors
+    values: Values
 
 
 def matches(file: TextFile) -> bool:
-    """Whether the header holds together, but for one damaged value. So does Res3DInv's."""
-    if _is_res3dinv(file):
-        return True
+    """Whether the header holds together, but for one damaged value."""
     if (start := header_start(file)) is None:
         return False
     lines = file.rows()[start:]
@@ -63,28 +53,7 @@ def matches(file: TextFile) -> bool:
     return readings > 1 and (is_closed or ((is_array or has_flags) and readings in flags[1:]))
 
 
-def _is_res3dinv(file: TextFile) -> bool:
-    """Its header gives the grid's size and its spacings in x and y, before the array type."""
-    lines = file.from_first_row(file.rows(stop=60))
-    rows = [file.leading_numbers(line) for line in lines]
-    above = list(itertools.takewhile(lambda row: 0 < len(row) < 3, rows))
-    head, widths = list(itertools.chain(*above)), "".join(str(len(row)) for row in above)
-    if len(head) < 2 or not all(size.is_integer() and size > 1 for size in head[:2]):
-        return False
-    if any(re.match("non.?uniform grid", " ".join(line.fields), re.I) for line in lines[:4]):
-        return True
-    return (
-        re.fullmatch("(11|2){2}1{2,5}", widths) is not None
-        and min(head[2:4]) > 0
-        and head[4] in range(1, 14)
-        and head[5].is_integer()
-        and (head[5] > 1 or head[4] == GENERAL)
-        and any(len(row) > 4 for row in rows)
-        and not _is_unified(file)
-    )
-
-
-def _is_unified(file: TextFile) -> bool:
+def is_unified(file: TextFile) -> bool:
     return any(line.comment.lower().split()[:1] == ["x"] for line in file.lines[1:20])
 
 
@@ -95,7 +64,7 @@ def header_start(file: TextFile) -> int | None:
     if lines and len(lines[0].fields) > 1:
         counts = "0" + counts[1:]  # a title that starts with a number
     match = re.match(r"(0*)(1{2,}|1(?=01112))(0?)", counts)  # The array type may be no number.
-    if match is None or _is_unified(file):
+    if match is None or is_unified(file):
         return None
     start, run = match.end(1), len(match[2])
     # The title itself may be a number.
@@ -103,50 +72,57 @@ def header_start(file: TextFile) -> int | None:
 
 
 def read_header(cursor: Cursor) -> Header:
-    if _is_res3dinv(file := cursor.file):
-        raise file.error("this is a 3-D layout in Res3DInv's format, which cannot be read")
-    line = cursor.take("the electrode spacing")
+    file, line = cursor.file, cursor.take("the electrode spacing")
     spacing = file.require_number(line, line.fields[0], "the electrode spacing", finite=True)
-    line = cursor.peek()
-    if line and (code := file.number(line.fields[0])) in _REFUSED:
-        raise file.error(f"array type {code:g} cannot be read: {_REFUSED[int(code or 0)]}", line)
-    array = cursor.flag("Res2DInv's array type", (1, 2, 3, 4, 5, 6, 7, GENERAL))
+    if (line := cursor.peek()) and file.number(line.fields[0]) == 8:
+        raise file.error("array type 8, the equatorial dipole-dipole, cannot be read", line)
+    array = cursor.flag("Res2DInv's array type", (1, 2, 3, 4, 5, 6, 7, GENERAL, *BOREHOLES))
     if array == GENERAL:
         cursor.take("the sub-array type")
-    is_resistance = False
+    is_resistance = array == BOREHOLES[1]
     if cursor.heading("^(?!.*geometric).*(type|measurement|resist)") or array == GENERAL:
         is_resistance = bool(cursor.flag("the type of measurement", (0, 1)))
-    _skip_remote_electrodes(cursor)
+    skip_remote_electrodes(cursor)
     has_level_factors = cursor.heading("type of geometric") and not cursor.flag(
         "the type of geometric factor", (0, 1)
     )
     count_line = cursor.take("the number of readings")
     count = file.require_count(count_line, "readings", MAX_READINGS)
-    if not count:
-        raise file.error("it announces no readings", count_line)
-    location = cursor.flag("the type of x-location", (0, 1, 2) if array == GENERAL else (0, 1))
-    if has_ip := bool(cursor.flag("the flag for IP data", (0, 1))):
-        for _ in range(2):  # Their name and their unit may be blank.
-            cursor.heading("^(?!error|time seq)")
-        cursor.take("the IP data's timing")
-    _refuse_time_lapse(cursor)
+    location = cursor.flag("the type of x-location", (0, 1, 2) if array >= GENERAL else (0, 1))
+    ip = read_ip_header(cursor) if cursor.flag("the flag for IP data", (0, 1)) else None
+    times = _times(cursor)
     if has_errors := cursor.heading("error"):
         cursor.heading("type")
         cursor.flag("the type of error", (0,))
-    _skip_remote_electrodes(cursor)
-    _refuse_time_lapse(cursor)
-    flags = location, has_errors, has_ip, has_level_factors
-    return Header(spacing, array, is_resistance, count, count_line, *flags)
+    skip_remote_electrodes(cursor)
+    values = Values(is_resistance, has_errors, ip, max(times, _times(cursor)))
+    if array in BOREHOLES:  # The readings repeat the positions that are listed first.
+        while not cursor.heading("measured data"):
+            cursor.take("the heading 'Measured data'")
+    return Header(spacing, array, count, count_line, location, has_level_factors, values)
 
 
-def _refuse_time_lapse(cursor: Cursor) -> None:
+def refuse_time_lapse(cursor: Cursor) -> None:
     line = cursor.peek()
-    if cursor.heading(r"time.?(sequence|lapse|section)"):
-        cause = "it holds a time-lapse series, which cannot be read. Save each time by itself"
+    if cursor.heading(_SERIES):
+        cause = "this kind of time-lapse series cannot be read. Save each time by itself"
         raise cursor.file.error(cause, line)
 
 
-def _skip_remote_electrodes(cursor: Cursor) -> None:
+def _times(cursor: Cursor) -> int:
+    """How many a series has. Their unit and intervals are not used."""
+    if not cursor.heading(_SERIES):
+        return 1
+    cursor.heading("number")
+    times = cursor.file.require_count(cursor.take("the number of times"), "times", MOST_TIMES)
+    if cursor.heading("unit"):
+        cursor.take("the unit of time")
+    while cursor.heading("interval|time"):
+        cursor.take("an interval of time")
+    return max(times, 1)
+
+
+def skip_remote_electrodes(cursor: Cursor) -> None:
     """They stay remote, so their positions are not used."""
     if cursor.heading("remote"):
         while cursor.heading("[cp]2|location|position"):

@@ -6,7 +6,8 @@ from jaxinv.io.ert.layout import along_x
 from jaxinv.io.ert.profile import Profile, from_coordinates
 from jaxinv.io.ert.res2dinv.cursor import Cursor
 from jaxinv.io.ert.res2dinv.ground import place_on_ground
-from jaxinv.io.ert.res2dinv.header import GENERAL, Header, header_start, read_header
+from jaxinv.io.ert.res2dinv.header import BOREHOLES, GENERAL, Header, header_start, read_header
+from jaxinv.io.ert.res2dinv.values import take_rows, take_values
 from jaxinv.io.text import Line, TextFile
 
 # A, B, M and N, in units of a from the leftmost electrode.
@@ -19,26 +20,16 @@ _FIXED_ARRAYS = {
 DIPOLE_DIPOLE, POLE_DIPOLE, SCHLUMBERGER = 3, 6, 7
 
 
-def read(file: TextFile) -> Profile:
+def read(file: TextFile, time: int) -> Profile:
     cursor = Cursor(file, file.rows()[header_start(file) :])
     header = read_header(cursor)
-    announced = f"line {header.count_line.number} announces {header.readings} readings"
-    rows = cursor.lines[cursor.place : cursor.place + header.readings]
-    cursor.place += len(rows)
-    if len(rows) < header.readings and all(len(row.fields) > 2 for row in rows):
-        raise file.error(f"{announced}, and the file holds {len(rows)}", cursor.lines[-1])
-    if (line := cursor.peek()) and len(after := file.leading_numbers(line)) > 2 and any(after):
-        raise file.error(f"{announced}, but more follow", line)
-
-    parse = _general if header.array == GENERAL else _indexed
+    rows, announced = take_rows(cursor, header.count_line, header.readings)
+    parse = _general if header.array >= GENERAL else _indexed
     coordinates, values = parse(file, header, rows, announced)
+    if header.array in BOREHOLES:  # They count depths.
+        coordinates[..., 2] *= -1
     profile = from_coordinates(file, coordinates, [row.number for row in rows])
-    if header.is_resistance:
-        profile.resistance = values[:, 0]
-    else:
-        profile.apparent_resistivity = values[:, 0]
-    if header.has_errors:
-        profile.error = _errors(file, values)
+    take_values(file, profile, header.values, values, time)
     place_on_ground(cursor, header, profile)
     return profile
 
@@ -47,7 +38,7 @@ def _indexed(
     file: TextFile, header: Header, rows: list[Line], announced: str
 ) -> tuple[np.ndarray, np.ndarray]:
     lead = 2 if header.array in _FIXED_ARRAYS else 3
-    width = lead + header.values(len(rows[0].fields) - lead)
+    width = lead + header.values.count(len(rows[0].fields) - lead)
     table = np.array([file.require_numbers(row, [width], announced) for row in rows])
     x, a, n = table[:, :1], table[:, 1:2], table[:, 2]
     sound = (a[:, 0] > 0) & np.isfinite(table[:, :lead]).all(axis=1)
@@ -93,25 +84,6 @@ def _pole_dipole_start(
     return starts[name]
 
 
-def _errors(file: TextFile, values: np.ndarray) -> np.ndarray:
-    """Beside IP data, exporters write the error either before or after the chargeability."""
-    first = values[:, 1] / np.abs(values[:, 0])
-    if values.shape[1] != 4:
-        return first
-    second = values[:, 2] / np.abs(values[:, 0])
-
-    def doubt(errors: np.ndarray) -> float:
-        """Relative errors are positive, below 1, and much alike."""
-        sound = errors[(errors > 0) & (errors < 1)]
-        spread = np.std(np.log(sound)) if len(sound) else 0.0
-        return float(spread + 20 * np.mean((errors < 0) | (errors >= 1)))
-
-    if 2 * doubt(second) + 0.1 < doubt(first):
-        file.note("the error is taken from the column after the IP value, not the one before it")
-        return second
-    return first
-
-
 def _general(
     file: TextFile, header: Header, rows: list[Line], announced: str
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +96,7 @@ def _general(
                 f"a reading must start with its 2, 3 or 4 electrodes ({announced})", row
             )
         lead = 1 + 2 * len(used)
-        width = len(values[0]) if values else header.values(len(row.fields) - lead)
+        width = len(values[0]) if values else header.values.count(len(row.fields) - lead)
         numbers = file.require_numbers(row, [lead + width], announced)
         places[used, ::2] = np.reshape(numbers[1:lead], (-1, 2))
         values.append(numbers[lead:])

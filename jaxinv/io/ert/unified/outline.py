@@ -1,8 +1,12 @@
 """The counts and headers by which the format is known."""
 
+import re
+
 from jaxinv.io.ert.columns import ROLES, Column, parse_words, with_map_names
 from jaxinv.io.text import Line, TextFile
-from jaxinv.physics.ert.survey import MAX_ELECTRODES
+from jaxinv.physics.ert.site import MAX_ELECTRODES
+
+SITE = "jaxinv:"
 
 
 def matches(file: TextFile) -> bool:
@@ -39,6 +43,18 @@ def uncounted_header(file: TextFile) -> Line | None:
     is_above_rows = any(map(file.is_numeric, file.lines[place + 1 : place + 2]))
     is_counted = any(is_count(file, line) for line in file.lines[: place + 2])
     return first if is_above_rows and not is_counted else None
+
+
+def site_remark(file: TextFile) -> dict[str, float | None]:
+    """What the format has no place for, from a comment such as 'jaxinv: ground water_level=0'."""
+    for line in file.lines[:200]:
+        if (text := line.comment.strip().lower()).startswith(SITE):
+            words = (
+                word.partition("=")
+                for word in re.findall(r"[a-z_]+(?:=[^\s;]+)?", text[len(SITE) :])
+            )
+            return {name: file.number(value.strip(',"')) for name, _, value in words}
+    return {}
 
 
 def first_count(file: TextFile) -> int | None:

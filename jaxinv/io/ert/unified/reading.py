@@ -6,13 +6,29 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxinv.io.ert.columns import ROLES, Column, is_named_on_map, parse_words, unit_factors
-from jaxinv.io.ert.layout import along_x, in_metres, is_on_map, on_line
+from jaxinv.io.ert.layout import (
+    along_x,
+    in_metres,
+    is_on_map,
+    is_stacked,
+    is_surface_line,
+    on_line,
+    require_coordinates,
+)
 from jaxinv.io.ert.numbering import checked_numbers
+from jaxinv.io.ert.polarization import IP, ip_in
 from jaxinv.io.ert.profile import MAX_READINGS, Profile
 from jaxinv.io.ert.terrain import elevations_at, elevations_on_map, horizontal
-from jaxinv.io.ert.unified.outline import first_count, is_count, table_header, uncounted_header
+from jaxinv.io.ert.unified.outline import (
+    first_count,
+    is_count,
+    site_remark,
+    table_header,
+    uncounted_header,
+)
 from jaxinv.io.text import Line, TextFile
-from jaxinv.physics.ert.survey import MAX_ELECTRODES
+from jaxinv.physics.ert.ground import elevation
+from jaxinv.physics.ert.site import MAX_ELECTRODES, pairwise_distances
 
 _DEFAULT_HEADERS = {
     "readings": {5: "a b m n rhoa", 6: "a b m n rhoa err"},
@@ -25,6 +41,7 @@ class _Table(NamedTuple):
     columns: dict[str, np.ndarray]
     header: list[Column]
     lines: np.ndarray
+    ip: IP | None
 
 
 def read(file: TextFile) -> Profile:
@@ -36,19 +53,26 @@ def read(file: TextFile) -> Profile:
     if (second := _next_count(file, rest, "readings")) is None:
         raise file.error("it ends before the number of readings", file.lines[-1])
     data = _table(file, rest, second, "readings")
-    positions, points = _positions(file, electrodes), None
+    site, points, ground = site_remark(file), None, None
+    positions = _positions(file, electrodes, "map" in site)
     if ending := _next_count(file, rest, "topography points"):
         points = _table(file, rest, ending, "topography points")
         if extra := next((line for line in rest if file.is_numeric(line)), None):
             raise file.error("more rows follow than the counts above announce", extra)
     if points is not None and len(points.lines):
-        positions = _on_terrain(file, positions, electrodes.lines, points)
+        terrain = _positions(file, points, "map" in site)
+        if "ground" in site:
+            ground = terrain
+        else:
+            positions, ground = _on_terrain(file, positions, electrodes.lines, terrain, points)
     else:
         positions = in_metres(file, positions)
 
     numbers = np.column_stack([data.columns[role] for role in ROLES])
     readings = checked_numbers(file, numbers, len(positions), data.lines)
-    profile = Profile(positions, electrodes.lines, readings, data.lines)
+    profile = Profile(positions, electrodes.lines, readings, data.lines, ip=data.ip, ground=ground)
+    profile.water_level = site.get("water_level")
+    profile.water_resistivity = site.get("water_resistivity")
     units = {column.name: column.unit for column in data.header}
     for name in {"rho", "z"} & set(data.columns):
         data.columns.setdefault("rhoa" if units[name] == "ohmm" else "r", data.columns[name])
@@ -105,49 +129,53 @@ def _table(file: TextFile, rest: Iterator[Line], counter: Line, what: str) -> _T
         name: factor * np.array([file.require_number(row, row.fields[i], name) for row in lines])
         for name, (i, factor) in unit_factors(file, header, header_line).items()
     }
-    return _Table(columns, header, np.array([line.number for line in lines]))
+    ip = ip_in(file, header, [line.fields for line in lines])
+    return _Table(columns, header, np.array([line.number for line in lines]), ip)
 
 
-def _positions(file: TextFile, table: _Table) -> np.ndarray:
+def _positions(file: TextFile, table: _Table, is_map: bool) -> np.ndarray:
     x = table.columns["x"]
     y, z = table.columns.get("y", 0 * x), table.columns.get("z", table.columns.get("h", 0 * x))
     run = np.diff(x) * np.sign(x[-1] - x[0])
     # pyGIMLi's 2-D meshes hold the elevation in y.
     is_gentle = np.ptp(y) and not z.any() and (np.abs(np.diff(y)) < 1.5 * run).all()
-    if is_gentle and not is_on_map(x, y) and not is_named_on_map(table.header):
-        file.note("z is zero or absent, so y is taken as the elevation")
+    is_deep = not z.any() and y.max() <= 0 and is_stacked(along_x(x, y))
+    is_map = is_map or is_named_on_map(table.header)
+    if (is_gentle or is_deep) and not is_map and not is_on_map(x, y):
+        remedy = ". For a map, name the columns easting and northing" * bool(is_deep)
+        file.note(f"z is zero or absent, so y is taken as the elevation{remedy}")
         return along_x(x, y)
     return np.column_stack([x, y, z])
 
 
 def _on_terrain(
-    file: TextFile, positions: np.ndarray, lines: np.ndarray, points: _Table
-) -> np.ndarray:
-    """Electrodes with no elevations get the terrain's. Others must lie on it."""
-    terrain = _positions(file, points)
+    file: TextFile, positions: np.ndarray, lines: np.ndarray, terrain: np.ndarray, points: _Table
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Electrodes with no elevations get the terrain's. If some lie below it, it is the ground."""
     if positions[:, 1].any() == terrain[:, 1].any():  # Degrees need one origin for both.
         both = in_metres(file, np.vstack([positions, terrain]))
         positions, terrain = np.split(both, [len(lines)])
     else:
         positions = in_metres(file, positions)
     (x, y, z), line = positions.T, int(points.lines[0])
+    require_coordinates(file, terrain, points.lines)
+    is_line = is_surface_line(file, positions, lines)
     if not z.any():
+        if not is_line:
+            return np.column_stack([x, y, elevation(terrain, positions[:, :2])]), None
         if (z := elevations_on_map(file, positions, terrain, line)) is not None:
-            return np.column_stack([x, y, z])
+            return np.column_stack([x, y, z]), None
         x = on_line(file, positions, lines)[:, 0] if np.ptp(y) else x
         z = elevations_at(file, x, terrain[:, ::2], line)
-        return along_x(horizontal(file, x, z, lines) if "h" in points.columns else x, z)
-    terrain = terrain[:, ::2]
+        return along_x(horizontal(file, x, z, lines) if "h" in points.columns else x, z), None
+
     # The list may hold only what lies between the electrodes or beyond them.
-    spacing = np.ptp(x) / len(x)
-    for (place, height), line in zip(terrain, points.lines, strict=True):
-        nearest = np.abs(x - place).argmin()
-        if abs(x[nearest] - place) < 0.1 * spacing and height - z[nearest] > 0.5 * spacing:
-            cause = f"the ground lies {height - z[nearest]:g} m above the electrode here"
-            raise file.error(f"{cause}. Buried electrodes cannot be read", int(line))
-    if len(terrain) > 1 and np.ptp(terrain[:, 1]) == 0 and terrain[0, 1] - z.max() > 0.5 * spacing:
-        raise file.error(
-            "the ground lies above all the electrodes. Buried electrodes cannot be read",
-            int(points.lines[0]),
-        )
-    return positions
+    distances, axes = pairwise_distances(positions, positions), 1 + bool(np.ptp(terrain[:, 1]))
+    spacing = np.median(np.partition(distances, 1, axis=1)[:, 1])
+    depths = elevation(terrain[:, [*range(axes), 2]], positions[:, :axes]) - z
+    is_near = pairwise_distances(positions[:, :axes], terrain[:, :axes]).min(axis=1) < 0.1 * spacing
+    is_level = len(terrain) > 1 and not np.ptp(terrain[:, 2]) and depths.min() > 0.5 * spacing
+    if not (is_stacked(positions) or is_level or np.any(is_near & (depths > 0.5 * spacing))):
+        return positions, None
+    file.note("electrodes that lie below its topography are taken as buried")
+    return positions, terrain

@@ -1,0 +1,116 @@
+"""From an inversion's parameters to the mesh's conductivity, and from potentials to its data."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxinv.linalg.stencil import along_axis
+from jaxinv.physics.ert.geometric_factor import four_point
+from jaxinv.trees import array_module, canonical, to_device
+
+LEAST_RATIO = 1e-3  # of predicted to observed, below which the logarithm goes on as a line
+
+
+def earth_of(params: PyTree) -> PyTree:
+    """The parameters are the earth's cells, or if the water is fitted a dict with both."""
+    return params["earth"] if isinstance(params, dict) else params
+
+
+class Conductivity(eqx.Module):
+    """Of log resistivities."""
+
+    groups: tuple[np.ndarray, ...]  # along each axis, the parameter of each of the earth's cells
+    water_rows: int = eqx.field(static=True, default=0)
+    water: np.ndarray | None = None  # its log resistivity, unless it is among the parameters
+
+    def __call__(self, params: PyTree) -> Array:
+        module = array_module(params, self)
+        earth = module.exp(-canonical(earth_of(params)))
+        if not self.water_rows:
+            return self.on_mesh(earth, 0.0)
+        water = params["water"] if self.water is None else self.water
+        return self.on_mesh(earth, module.exp(-canonical(water)))
+
+    def on_mesh(self, earth: np.ndarray | Array, water: np.ndarray | Array | float) -> Array:
+        module = array_module(earth, water, self)
+        for axis, group in enumerate(self.groups):
+            earth = module.asarray(earth)[(slice(None),) * axis + (group,)]
+        if self.water_rows:
+            rows = module.full((*earth.shape[:-1], self.water_rows), water, earth.dtype)
+            earth = module.concatenate([rows, earth], axis=-1)
+        return to_device(earth)
+
+    def touched_rows(self) -> Bool[np.ndarray, "slices nodes"]:
+        """For each slice of the parameters along each axis, the nodes of its cells."""
+        groups = [*self.groups[:-1], np.append(np.full(self.water_rows, -1), self.groups[-1])]
+        shape = [len(group) + 1 for group in groups]
+
+        def nodes(axis: int, number: int) -> np.ndarray:
+            cells = groups[axis] == number
+            touched = np.append(cells, False) | np.append(False, cells)
+            return np.broadcast_to(along_axis(touched, axis, len(shape)), shape).ravel()
+
+        slices = [(axis, n) for axis, group in enumerate(groups) for n in range(group[-1] + 1)]
+        slices += [(len(shape) - 1, -1)] * bool(self.water_rows and self.water is None)
+        return np.array([nodes(*each) for each in slices])
+
+
+class ComplexConductivity(eqx.Module):
+    """Of the logarithms of phases in mrad. Water has none."""
+
+    cells: Conductivity
+    magnitude: Array
+
+    def __call__(self, params: PyTree) -> Array:
+        module = array_module(params, self)
+        phase = canonical(self.cells.on_mesh(module.exp(canonical(params)), 0.0))
+        return to_device(canonical(self.magnitude) * module.exp(1e-3j * phase))
+
+    def touched_rows(self) -> Bool[np.ndarray, "slices nodes"]:
+        return self.cells.touched_rows()[: sum(group[-1] + 1 for group in self.cells.groups)]
+
+
+class ColumnMeans(eqx.Module):
+    """A long line's parameters on the columns of a tile, which are wide far from its electrodes."""
+
+    columns: np.ndarray  # the tile's, for each of the line's
+    shares: np.ndarray  # of those
+    filled: np.ndarray  # for each of the tile's, itself, or the nearest if it holds none
+
+    def __call__(self, params: PyTree) -> PyTree:
+        means = _column_means(self, earth_of(params))
+        return params | {"earth": means} if isinstance(params, dict) else means
+
+
+@jax.jit
+def _column_means(means: ColumnMeans, values: Array) -> Array:
+    add = functools.partial(jax.ops.segment_sum, num_segments=len(means.filled))
+    return add(means.shares[:, None] * values, means.columns, indices_are_sorted=True)[means.filled]
+
+
+class LogReadings(eqx.Module):
+    """Maps the potentials between electrodes to ln ρₐ, which stays finite if a trial's ρₐ ≤ 0."""
+
+    readings: np.ndarray | Array
+    factors: np.ndarray | Array
+    observed: np.ndarray | Array
+
+    @jax.jit  # Four programs hold it, and so trace it only once.
+    def __call__(self, potentials: Array) -> Float[Array, " readings"]:
+        least = LEAST_RATIO * self.observed
+        predicted = self.factors * four_point(jnp.pad(potentials, (0, 1)), self.readings)
+        return jnp.log(jnp.maximum(predicted, least)) + jnp.minimum(predicted / least - 1, 0)
+
+
+class Phases(eqx.Module):
+    """Maps complex potentials to the phases of the apparent conductivities, in mrad."""
+
+    readings: np.ndarray | Array
+
+    def __call__(self, potentials: Array) -> Float[Array, " readings"]:
+        impedance = four_point(jnp.pad(potentials, (0, 1)), self.readings)
+        return -1e3 * jnp.arctan(impedance.imag / impedance.real)

@@ -1,0 +1,109 @@
+"""The potentials of a uniform earth of 1 Ωm under terrain, more exactly than a mesh gives them."""
+
+import jax
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from jaxtyping import Float
+
+from jaxinv.forward.simulation import PreparedModel
+from jaxinv.physics.ert.elements import corners_of, element_matrices
+from jaxinv.physics.ert.memory import inversion_mesh, require_room
+from jaxinv.physics.ert.mesh import SiteMesh
+from jaxinv.physics.ert.model import MeshERT
+from jaxinv.physics.ert.site import Site, pairwise_distances
+from jaxinv.solvers import kernels
+from jaxinv.trees import to_device
+
+Potentials = Float[np.ndarray, "electrodes electrodes"]
+
+HOST_VALUES = 2**21  # of one wavenumber's fields, up to which SciPy is done before JAX has compiled
+CHUNK = 32  # sources at a time
+
+
+def terrain_potentials(site: Site) -> Potentials:
+    if site.ndim == 3:
+        return _without_singularity(inversion_mesh(site))
+    mesh = SiteMesh.of(site, 4)
+    if mesh.axes.node_count * len(site.depths) <= HOST_VALUES or not kernels.have_kernels(float):
+        return host_potentials(mesh, 1.0)
+    with jax.enable_x64(True):
+        return np.array(MeshERT(mesh, reciprocity=False)(np.ones(mesh.grid.shape)))
+
+
+def host_potentials(mesh: SiteMesh, conductivity: np.ndarray | float) -> Potentials:
+    """What `ERT` gives for a profile, but from SciPy, which compiles nothing and is in float64."""
+    nodes = np.arange(mesh.axes.node_count).reshape(mesh.grid.node_shape)
+    width, height = mesh.grid.shape
+    corners = np.stack([nodes[i : i + width, j : j + height] for i, j in corners_of(2)])
+    places = tuple(index.ravel() for index in np.broadcast_arrays(corners[:, None], corners))
+    stiffness, mass = (
+        scipy.sparse.csc_array((np.ravel(conductivity * np.asarray(part)), places))
+        for part in element_matrices(mesh)
+    )
+    probes, count = mesh.probes().tocsr(), len(mesh.site.depths)
+    potentials = np.zeros((count, count))
+    for squared, weight in zip(*mesh.wavenumbers, strict=True):
+        factors = scipy.sparse.linalg.splu(
+            stiffness + squared * mass, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
+        )
+        for chunk in np.array_split(np.arange(count), -(-count // CHUNK)):
+            potentials[:, chunk] += weight * (probes @ factors.solve(probes[chunk].toarray().T))
+    return potentials
+
+
+def _without_singularity(mesh: SiteMesh) -> Potentials:
+    """1/r from the source and its image, plus the smooth field that cancels their surface flux.
+
+    The flux of 1/r through a triangle is its solid angle (Lowry, Allen and Shive; Blome et al.).
+    """
+    site, top, count = mesh.site, mesh.nodes[:, :, 0], len(mesh.site.depths)
+    require_room(mesh, CHUNK)
+    lift = np.outer(site.cover, [0, 0, 1])
+    # A source on the surface must lie exactly on its triangles.
+    above = np.column_stack([site.electrodes[:, :2], _on_triangles(mesh)])
+    smooth, fluxes = np.empty((count, count)), np.empty(count)
+    with jax.enable_x64(True):
+        forward, probes = MeshERT(mesh), mesh.probes().tocsr()
+        system = PreparedModel(forward.equations, to_device(np.ones(mesh.grid.shape))).systems
+        assert system is not None
+        for first in range(0, count, CHUNK):
+            chunk = np.arange(first, min(first + CHUNK, count))
+            loads = np.zeros((*mesh.grid.node_shape, CHUNK))
+            for column, i in enumerate(chunk):
+                angles = _solid_angles(top - (above[i] - lift[i]))
+                images = _solid_angles(top - (above[i] + lift[i])) if site.cover[i] else angles
+                loads[:, :, 0, column] = angles + images
+                fluxes[i] = 4 * np.pi + np.sum(angles + images)
+            fields = system.solve(to_device(loads.reshape(-1, CHUNK))).value
+            smooth[:, chunk] = (probes @ np.asarray(fields))[:, : len(chunk)]
+    with np.errstate(divide="ignore"):
+        images = 1 / pairwise_distances(site.electrodes, site.electrodes + 2 * lift)
+    potentials = (1 / site.distances + images + smooth) / fluxes
+    return (potentials + potentials.T) / 2
+
+
+def _on_triangles(mesh: SiteMesh) -> np.ndarray:
+    """The elevation of the mesh's top above each electrode. Diagonals run from (0, 0) to (1, 1)."""
+    pairs = zip(mesh.site.coordinates.T, mesh.axes.across, strict=False)
+    places = np.array([np.interp(x, nodes, np.arange(len(nodes))) for x, nodes in pairs])
+    (i, j), (s, t), z = places.astype(int), places % 1, mesh.nodes[:, :, 0, 2]
+    between, more, less = z[i + (s > t), j + (s <= t)], np.maximum(s, t), np.minimum(s, t)
+    return (1 - more) * z[i, j] + (more - less) * between + less * z[i + 1, j + 1]
+
+
+def _solid_angles(top: Float[np.ndarray, "across along 3"]) -> np.ndarray:
+    """Each node's share, as seen from the origin below, by Van Oosterom and Strackee's formula."""
+    lengths = np.sqrt(np.einsum("ijk,ijk->ij", top, top))
+    # A source at a node sees none of that node's triangles.
+    units = np.moveaxis(top, -1, 0) / np.where(lengths > 1e-9 * np.median(lengths), lengths, np.inf)
+    low, high, shares = slice(-1), slice(1, None), np.zeros(lengths.shape)
+    for corners in ((low, low), (high, low), (high, high)), ((low, low), (high, high), (low, high)):
+        a, b, c = (units[:, *corner] for corner in corners)
+        volumes = sum(a[k] * (b[k - 2] * c[k - 1] - b[k - 1] * c[k - 2]) for k in range(3))
+        angles = 2 * np.arctan2(volumes, 1 + np.sum(a * b + b * c + c * a, axis=0))
+        for corner in corners:
+            shares[corner] += (
+                np.where(np.abs(volumes) > 1e-7, angles, angles * (abs(angles) < 1e-6)) / 3
+            )
+    return shares

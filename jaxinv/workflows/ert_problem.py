@@ -1,0 +1,221 @@
+"""A resistivity survey as a problem of the shared core, and Occam's inversion of it."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxinv import archive
+from jaxinv.linalg.devices import Devices, device_memory
+from jaxinv.optimizers.occam import Occam
+from jaxinv.optimizers.second_order import State
+from jaxinv.physics.ert import tiles
+from jaxinv.physics.ert.cells import Cells
+from jaxinv.physics.ert.geometric_factor import four_point
+from jaxinv.physics.ert.maps import Conductivity, LogReadings, earth_of
+from jaxinv.physics.ert.memory import inversion_mesh, require_room
+from jaxinv.physics.ert.model import MeshERT
+from jaxinv.physics.ert.survey import ERTSurvey, site_of
+from jaxinv.problem.losses import AbstractLoss, StudentT
+from jaxinv.problem.objective import AbstractProblem
+from jaxinv.problem.problem import Problem
+from jaxinv.problem.regularizers import Smoothness, TotalVariation
+from jaxinv.problem.tiles import Restricted, Tiles
+from jaxinv.run.driver import checked_plan, run
+from jaxinv.run.result import Result
+from jaxinv.status import Record
+from jaxinv.trees import as_arrays, map_arrays
+
+BLOCK_EDGE = 0.01  # Jumps in ln ρ beyond this cost their size, and not its square.
+ROBUST_DOF = 8.0  # Misfits of a few deviations are common in the field, and are no outliers.
+
+
+class Settings(NamedTuple):
+    """The arguments of `invert_ert` that all its runs share."""
+
+    robust: bool
+    blocky: bool
+    method: Occam
+    target: float
+    max_steps: int
+    max_solves: int | None
+    progress: bool | None
+
+    @property
+    def loss(self) -> AbstractLoss | None:
+        return StudentT(ROBUST_DOF) if self.robust else None
+
+
+class Fit(NamedTuple):
+    result: Result  # in NumPy
+    predicted: np.ndarray  # NaN where there are no data
+    state: State
+
+
+class Discretization:
+    """Some readings between a survey's electrodes, with their meshes, cells and forward models."""
+
+    def __init__(
+        self,
+        survey: ERTSurvey,
+        readings: np.ndarray,
+        factors: np.ndarray,
+        devices: Devices,
+        checkpoint: str | Path | None = None,
+    ) -> None:
+        rows, may_split = _as_stored(checkpoint)
+        self.mesh, self.factors = inversion_mesh(site_of(survey)), factors
+        self.cells = Cells(self.mesh, readings, rows)
+        self.tiles = (tiles.split if may_split else tiles.whole)(self.cells, readings)
+        chosen = self.tiles[0].electrodes
+        columns = len(survey.electrodes) if chosen is None else len(chosen) * len(self.tiles)
+        require_room(self.tiles[0].mesh, columns, 8 if survey.phase is None else 16)
+        self.forwards = [MeshERT(t.mesh, t.electrodes, devices=devices) for t in self.tiles]
+        self.water = None if survey.water_resistivity is None else np.log(survey.water_resistivity)
+        # Two Jacobians may be held at once, in float32, and the fields need room too.
+        values = math.prod(self.cells.grid.shape) * len(readings) / len(self.tiles)
+        self.jacobian = "explicit" if 4 * values <= device_memory() / 6 else "implicit"
+
+    def conductivity(self, groups: tuple[np.ndarray, ...], water: float | None) -> Conductivity:
+        return Conductivity(
+            groups, self.mesh.water_rows, None if water is None else np.array(water)
+        )
+
+    def penalty(self, reference: np.ndarray | float, blocky: bool) -> Smoothness | TotalVariation:
+        grid = self.cells.grid
+        if not blocky:
+            return Smoothness(grid, reference=reference, length=max(grid.extent) / np.pi)
+        # Cells grow with depth as resolution falls, and a jump costs less there.
+        weights, reference = BLOCK_EDGE / grid.widths[-1], reference if np.ndim(reference) else 0.0
+        return TotalVariation(
+            grid, reference=reference, smoothing=BLOCK_EDGE, isotropic=False, weights=weights
+        )
+
+    def problem(
+        self,
+        data: np.ndarray,
+        errors: np.ndarray,
+        maps: Sequence[tuple[Callable, Callable]],
+        penalty: PyTree,
+        loss: AbstractLoss | None,
+    ) -> AbstractProblem:
+        """From each tile's transform and data map. Data that are NaN are left out."""
+        parts = []
+        for tile, forward, (transform, observe) in zip(
+            self.tiles, self.forwards, maps, strict=True
+        ):
+            mask = np.isfinite(data[tile.members]) & (np.arange(len(tile.members)) < tile.size)
+            if mask.any():
+                parts.append(
+                    Problem(
+                        forward,
+                        data[tile.members],
+                        noise=np.where(mask, errors[tile.members], 1),
+                        transform=Restricted(tile.restrict, transform)
+                        if tile.restrict
+                        else transform,
+                        mask=None if mask.all() else mask,
+                        regularizer=None if tile.restrict else penalty,
+                        observe=observe,
+                        loss=loss,
+                        compress=False,
+                    )
+                )
+        return Tiles(parts, regularizer=penalty) if self.tiles[0].restrict else parts[0]
+
+    def members(self, data: np.ndarray) -> np.ndarray:
+        """The reading of each residual in a `problem` of these data, or -1 for a repeat."""
+        tiles = (tile for tile in self.tiles if np.isfinite(data[tile.members]).any())
+        return np.concatenate(
+            [np.where(np.arange(len(t.members)) < t.size, t.members, -1) for t in tiles]
+        )
+
+    def resistivity_problem(
+        self, observed: np.ndarray, errors: np.ndarray, penalty: PyTree, loss: AbstractLoss | None
+    ) -> AbstractProblem:
+        fits_water = self.mesh.water_rows > 0 and self.water is None
+        maps = self._maps(np.nan_to_num(observed, nan=1.0), self.water)
+        return self.problem(
+            np.log(observed), errors, maps, {"earth": penalty} if fits_water else penalty, loss
+        )
+
+    def calibrated_start(
+        self, observed: np.ndarray, errors: np.ndarray, settings: Settings
+    ) -> tuple[AbstractProblem, PyTree, State]:
+        """The problem of these data, with a uniform start and the state there.
+
+        From here on the geometric factors are the meshes' own, which cancel most of their error.
+        """
+        level, method = float(np.nanmedian(np.log(observed))), settings.method
+        start, penalty = np.full(self.cells.grid.shape, level), self.penalty(level, settings.blocky)
+        ones = np.ones(len(observed))
+        if fits_water := self.mesh.water_rows > 0 and self.water is None:
+            start = {"earth": start, "water": np.array(level)}
+        maps, start = self._maps(ones, None if fits_water else level), as_arrays(start)
+        regularizer = {"earth": penalty} if fits_water else penalty
+        uniform = self.problem(ones, ones, maps, regularizer, settings.loss)
+        state = method.evaluate(method.begin(uniform, start), uniform.exact)
+        self.factors = np.empty(len(observed))
+        for tile, potentials in zip(self.tiles, method.simulated(state), strict=True):
+            resistances = four_point(np.pad(potentials, (0, 1)), tile.readings)
+            self.factors[tile.members] = np.exp(level) / resistances
+
+        problem = self.resistivity_problem(observed, errors, penalty, settings.loss)
+        if self.water is not None or len(problem.parts) < len(uniform.parts):
+            solves, state = state.solves, method.begin(problem, start)
+            state = method.evaluate(state, problem.exact)
+            state = state.replace(solves=solves + state.solves)
+        return problem, start, state
+
+    def whole_model(self, params: PyTree) -> np.ndarray:
+        """The conductivity on the whole mesh, of which tiles see only their part."""
+        return np.asarray(self.conductivity(self.cells.groups, self.water)(params))
+
+    def _maps(self, observed: np.ndarray, water: float | None) -> list[tuple[Callable, Callable]]:
+        return [
+            (
+                self.conductivity(tile.groups, water),
+                LogReadings(tile.readings, self.factors[tile.members], observed[tile.members]),
+            )
+            for tile in self.tiles
+        ]
+
+
+def fit(
+    problem: AbstractProblem,
+    start: PyTree,
+    data: np.ndarray,
+    errors: np.ndarray,
+    members: np.ndarray,
+    settings: Settings,
+    begun: list[State] | None = None,
+    callback: Callable[[Record, PyTree], None] | None = None,
+    checkpoint: str | Path | None = None,
+) -> Fit:
+    """`begun` may hold the state at the start. It is emptied, so that its fields can be freed."""
+    method = settings.method
+    plan = checked_plan(problem, start, method, None, settings.target)
+    if begun:
+        plan = plan._replace(begun=[method.init_from(plan.stages[0], begun.pop())])
+    budgets = settings.max_steps, settings.max_solves, settings.progress
+    result, state = run(plan, *budgets, callback, checkpoint)
+    residuals = np.empty(len(data) + 1)
+    residuals[members] = np.concatenate([part.residual for part in state.memory.here.residuals])
+    arrays = {name: map_arrays(np.asarray, getattr(result, name)) for name in ("model", "params")}
+    return Fit(dataclasses.replace(result, **arrays), data + errors * residuals[:-1], state)
+
+
+def _as_stored(checkpoint: str | Path | None) -> tuple[int | None, bool]:
+    """A checkpoint's rows of cells, and whether it has tiles. Format 1 chose both otherwise."""
+    if not isinstance(checkpoint, str | Path) or not Path(checkpoint).exists():
+        return None, True
+    stored = archive.read(Path(checkpoint))
+    try:
+        parts = stored["run"]["fingerprint"].get("number of parts", 1)
+        return int(earth_of(stored["params"]).shape[-1]), parts > 1
+    except (KeyError, AttributeError, IndexError):  # It is another run's, as resuming will say.
+        return None, True

@@ -1,0 +1,89 @@
+"""A monitoring series, each time inverted for its change from the first."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxinv.linalg.devices import Devices
+from jaxinv.optimizers.occam import Occam
+from jaxinv.physics.ert.errors import reading_errors
+from jaxinv.physics.ert.maps import earth_of
+from jaxinv.physics.ert.series import Series
+from jaxinv.physics.ert.survey import ERTSurvey
+from jaxinv.status import Status
+from jaxinv.trees import replaced
+from jaxinv.validation import HostArray, blamed
+from jaxinv.workflows.ert import as_section, fit_resistivity, require_readings
+from jaxinv.workflows.ert_problem import Discretization, Settings, fit
+from jaxinv.workflows.section import Section
+
+UNMATCHED = 3.0  # A reading that the baseline lacks keeps its systematic error, and counts less.
+
+
+def invert_time_lapse(
+    surveys: Sequence[ERTSurvey],
+    *,
+    error: HostArray | str | None = None,
+    absolute_error: float = 0.0,
+    robust: bool = False,
+    blocky: bool = False,
+    min_weight: float = 0.5,
+    soft_min_weight: float = 5.0,
+    max_weight: float = 1e8,
+    target: float = 1.0,
+    max_steps: int = 40,
+    progress: bool | None = None,
+    devices: Devices = None,
+) -> list[Section]:
+    """A section for each survey, on the same cells. The arguments are those of `invert_ert`.
+
+    The first survey is the baseline. Each later one is fitted from the baseline's section, under a
+    penalty on the change. Its data are first rid of the baseline's misfit, which cancels errors that
+    repeat (LaBrecque and Yang), so its `predicted` values include that misfit. How much noise is
+    left is not known, so cross-validation chooses the weight, which stays above `soft_min_weight`.
+
+    The surveys may differ in their readings, but not in their electrodes' places.
+    """
+    if isinstance(surveys, ERTSurvey) or not isinstance(surveys, Sequence) or len(surveys) < 2:
+        raise TypeError(
+            "surveys must be a list of two or more, of which the first is the baseline."
+        )
+    given = []
+    for number, survey in enumerate(surveys):
+        require_readings(f"surveys[{number}]", survey)
+        with blamed(f"surveys[{number}]"):
+            given.append(reading_errors(survey, error, absolute_error))
+    series, sections = Series(surveys), []
+    method = Occam(min_weight=min_weight, soft_min_weight=soft_min_weight, max_weight=max_weight)
+    with jax.enable_x64(True):
+        discrete = Discretization(surveys[0], series.readings, series.factors, devices)
+        method = replaced(method, jacobian=discrete.jacobian)
+        settings = Settings(robust, blocky, method, target, max_steps, None, progress)
+        first = series.observed(0)
+        found = fit_resistivity(discrete, first, series.spread(0, given[0]), settings)
+        coverage = discrete.cells.coverage(method.sensitivity(found.state))
+        shown, baseline = discrete.cells.shown(coverage), found.result.params
+        misfit = np.nan_to_num(first / np.exp(found.predicted), nan=1.0)
+        penalty = discrete.penalty(earth_of(baseline), blocky)
+        least = min(max(min_weight, soft_min_weight), max_weight)
+        settings = settings._replace(method=replaced(method, rule="gcv", min_weight=least))
+
+        for number, survey in enumerate(surveys):
+            observed, errors = series.observed(number), series.spread(number, given[number])
+            if number:
+                errors = np.where(np.isnan(first), UNMATCHED * errors, errors)
+                problem = discrete.resistivity_problem(
+                    observed / misfit, errors, penalty, settings.loss
+                )
+                members = discrete.members(observed)
+                found = fit(problem, baseline, np.log(observed), errors, members, settings)
+            places = series.places[number]
+            used = np.where(places < 0, given[number], errors[places])
+            section = as_section(survey, discrete, found, coverage, shown, places, used)
+            scale = np.asarray(survey.observed) / observed[places]  # Its own factors may differ.
+            sections.append(dataclasses.replace(section, predicted=scale * section.predicted))
+            if section.status == Status.INTERRUPTED:
+                break
+    return sections
