@@ -90,11 +90,9 @@ def _parser() -> argparse.ArgumentParser:
         "--water-level", type=float, metavar="ELEVATION", help="of a lake, river or sea"
     )
     ert.add_argument(
-        "--water-resistivity",
-        type=_number_or_word,
-        metavar="OHMM|fit",
-        help="(default: the file's, or else fit)",
+        "--water-resistivity", type=float, metavar="OHMM", help="(default: the file's, or fitted)"
     )
+    ert.add_argument("--fit-water", action="store_true", help="take that as a first guess")
     ip = ert.add_mutually_exclusive_group()
     ip.add_argument("--ip", type=Path, metavar="FILE", help="chargeabilities or phases")
     ip.add_argument("--no-ip", action="store_true", help="ignore the file's IP data")

@@ -15,12 +15,19 @@ from jaxinv.examples.profile import hill_profile
 from jaxinv.io import write_ert, write_section
 from jaxinv.io.ert.reader import read_surveys
 from jaxinv.io.ert.results import FILES
+from jaxinv.physics.ert.errors import (
+    LEAST_TYPICAL_ERROR,
+    MODELLING_ERROR,
+    typical_error,
+    with_modelling_error,
+)
 from jaxinv.physics.ert.survey import ERTSurvey, site_of
 from jaxinv.plot.axes import Limits, colour_range
 from jaxinv.plot.sections import ratio_limits
 from jaxinv.problem.losses import OUTLIER
+from jaxinv.status import Status
 from jaxinv.workflows.ert import invert_ert
-from jaxinv.workflows.section import Section
+from jaxinv.workflows.section import Section, is_water_fitted
 from jaxinv.workflows.time_lapse import invert_time_lapse
 
 LISTED_READINGS = 10
@@ -38,7 +45,8 @@ def run(
     sign: str,
     ground: float | str | None,
     water_level: float | None,
-    water_resistivity: float | str | None,
+    water_resistivity: float | None,
+    fit_water: bool,
     ip: Path | None,
     no_ip: bool,
     ip_error: float | None,
@@ -71,14 +79,37 @@ def run(
         _report_rejected(s, f"{t}, " * bool(folders)) for s, t in zip(surveys, titles, strict=True)
     ]
 
-    fitting: dict = {"error": error, "absolute_error": absolute_error, "robust": robust}
-    fitting |= {"blocky": blocky, "progress": not quiet}
-    if folders:
-        if has_ip:
-            _warn("a series is inverted for resistivity alone. For its IP data, invert each file.")
-        sections = invert_time_lapse(surveys, **fitting)
-    else:
-        sections = [invert_ert(surveys[0], ip=has_ip, ip_error=ip_error, **fitting)]
+    assumptions = [str(each.message) for each in assumed]
+
+    def assume(finding: str) -> None:
+        assumptions.append(finding)
+        _warn(finding)
+
+    def inverted(fit_water: bool) -> list[Section]:
+        fitting: dict = {"error": error, "absolute_error": absolute_error, "robust": robust}
+        fitting |= {"blocky": blocky, "fit_water": fit_water, "progress": not quiet}
+        if folders:
+            return invert_time_lapse(surveys, **fitting)
+        return [invert_ert(surveys[0], ip=has_ip, ip_error=ip_error, **fitting)]
+
+    if folders and has_ip:
+        assume("a series is inverted for resistivity alone. For its IP data, invert each file.")
+    if error is None and (typical := typical_error(surveys[0])) < LEAST_TYPICAL_ERROR:
+        surveys = list(map(with_modelling_error, surveys))
+        assume(
+            f"the file's errors of about {100 * typical:.2g}% are below those of any model, so "
+            f"{MODELLING_ERROR:.0%} is added in quadrature. --error sets them."
+        )
+    sections = inverted(fit_water)
+    is_from_file = water_resistivity is None and surveys[0].water_resistivity is not None
+    if is_from_file and not fit_water and sections[0].status == Status.STALLED:
+        freed = inverted(True)
+        if freed[0].result.chi2 < sections[0].result.chi2 / 2:
+            assume(
+                f"the file's water of {surveys[0].water_resistivity:g} Ωm leaves chi2 at "
+                f"{sections[0].chi2:.3g}, so it is fitted. --water-resistivity holds it."
+            )
+            sections = freed
 
     first, summaries = sections[0], []
     for section, folder, title, lost in zip(
@@ -92,7 +123,7 @@ def run(
         if folder and not section.converged:
             _warn(f"{title}: {section.message}")
     figures = summaries[0] | _site(first) | {"sign": sign}
-    figures["assumptions"] = [str(each.message) for each in assumed]
+    figures["assumptions"] = assumptions
     if folders:
         times = zip(sections, ["", *folders], titles, summaries, strict=False)
         figures["times"] = [
@@ -199,7 +230,7 @@ def _site(section: Section) -> dict[str, object]:
         return figures
     return figures | {
         "water_level": survey.water_level,
-        "water_fitted": survey.water_resistivity is None,
+        "water_fitted": is_water_fitted(section),
     }
 
 

@@ -35,6 +35,6 @@ def hill_profile(key: PRNGKeyArray) -> ERTSurvey:
     mesh = SiteMesh.of(Site(electrodes), refinement=4)
     across, depth = mesh.grid.centers
     potentials = host_potentials(mesh, 1 / hill_resistivity(across + mesh.nodes[0, 0, 0], depth))
-    resistance = four_point(np.pad(potentials, (0, 1)), readings)
+    resistance = four_point(potentials, readings)
     noisy = resistance * np.exp(0.02 * np.asarray(jax.random.normal(key, (len(readings),)), float))
     return ERTSurvey(electrodes, readings, resistance=noisy, error=0.02)

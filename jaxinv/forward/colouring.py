@@ -146,7 +146,8 @@ def _coloured(probes: _Probes) -> tuple[list[np.ndarray], tuple[int, ...]]:
     slices = _slices(probes.shapes)
     if probes.colours is not None:
         slices = np.vstack([slices, slices.max() + 1 + np.array(probes.colours)])
-    supports = [np.flatnonzero(np.unpackbits(np.bitwise_and.reduce(bits[own]))) for own in slices.T]
+    shared = (np.bitwise_and.reduce(bits[own]) for own in slices.T)
+    supports = [np.flatnonzero(np.unpackbits(each).view(bool)) for each in shared]
     # The bits of a row's entry are the colours that touch it.
     taken, colours = [0] * probes.unknowns, []
     for rows in map(np.ndarray.tolist, supports):

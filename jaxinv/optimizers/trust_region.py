@@ -49,5 +49,6 @@ def search_path(subproblem: Subproblem, first_radius: float) -> Search:
             radius = step.size / 2 if ratio < POOR else 2 * radius if widens else radius
             return Search(trial, reached, step.is_cut, radius, widens)
         radius = step.size / (2 if ratio > -1 else 4)
+        trial = second = None  # The next trial needs the room of their fields.
     # Another sample or weight may follow, about which this failure says nothing.
     return Search(None, reached, True, first_radius)

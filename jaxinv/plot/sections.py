@@ -13,7 +13,7 @@ from jaxinv.physics.ert.cells import RESOLVED
 from jaxinv.physics.ert.survey import site_of
 from jaxinv.plot.axes import Limits, add_colour_bar, axes_or_new, colour_range, label_log_bar
 from jaxinv.plot.readings import ip_label
-from jaxinv.workflows.section import Section, polarization_of, ratio_of
+from jaxinv.workflows.section import Section, is_water_fitted, polarization_of, ratio_of
 
 FLATTEST = 0.1  # A section's height over its width, below which it is exaggerated.
 SLICES = 6
@@ -48,7 +48,7 @@ def section(
     axis = int(section.resistivity.ndim == 3 and np.argmax(_extents(section)))
     ax, mesh, aspect = _draw_cut(ax, section, quantity, axis)
     add_colour_bar(ax, mesh, quantity.label, aspect)
-    ax.legend(handles=_keys(section), ncols=2, **_BELOW, bbox_to_anchor=(1, 0), borderaxespad=2.2)
+    ax.legend(handles=_keys(section), loc="lower left", bbox_to_anchor=(0, 1), **_LEGEND)
     ax.set_title(quantity.warning, loc="right", color="firebrick", size="medium")
     return ax
 
@@ -79,12 +79,12 @@ def slices(
     cuts = [_draw_cut(figure.add_subplot(grid[axis]), section, quantity, axis) for axis in (0, 1)]
     axes += [ax for ax, _, _ in cuts]
     label_log_bar(figure.colorbar(cuts[0][1], ax=axes, label=quantity.label, shrink=0.6, aspect=30))
-    figure.legend(handles=_keys(section), ncols=2, **_BELOW | {"loc": "outside lower right"})
+    figure.legend(handles=_keys(section), loc="outside lower right", **_LEGEND)
     figure.supxlabel(quantity.warning, color="firebrick", size="medium", x=0.01, ha="left")
     return axes
 
 
-_BELOW: dict = {"loc": "upper right", "frameon": False, "fontsize": "small", "borderpad": 0}
+_LEGEND: dict = {"ncols": 2, "frameon": False, "fontsize": "small", "borderpad": 0}
 
 
 def _quantity(section: Section, limits: Limits, ip: bool, baseline: Section | None) -> _Quantity:
@@ -145,7 +145,7 @@ def _draw_cut(
     stretch = int(np.ceil(FLATTEST / aspect))
     ax = axes_or_new(ax, (10, float(np.clip(8 * aspect * stretch, 1, 6)) + 1.3))
     mesh = _draw_cells(ax, x, z, quantity, section.coverage, cells)
-    ax.fill_between(x[:, 0], z[:, -1], bottom, z[:, -1] > bottom, **_HATCHED, interpolate=True)
+    ax.fill_between(x[:, 0], np.maximum(z[:, -1], bottom), bottom, **_HATCHED)
     ax.fill_between(x[:, 0], z[:, 0], top, color=WATER, lw=0)
     ax.plot(x[:, 0], z[:, 0], "k", lw=0.8)
     is_near &= np.abs(places - (x.min() + x.max()) / 2) <= 0.501 * np.ptp(x)
@@ -169,7 +169,8 @@ def _draw_cells(
     levels = np.pad(np.log(np.maximum(coverage[cells], 1e-9) / RESOLVED), 1, "edge")
     levels = (levels[1:, 1:] + levels[1:, :-1] + levels[:-1, 1:] + levels[:-1, :-1]) / 4
     if levels.min() < 0:
-        ax.contourf(x, y, levels, [levels.min() - 1, 0]).set(**_HATCHED)
+        cover = ax.contourf(x, y, levels, [levels.min() - 1, 0], colors=HIDDEN, hatches=[HATCH])
+        cover.set(edgecolor=_HATCHED["edgecolor"], linewidth=0)
     if levels.min() < 0 < levels.max():
         ax.contour(x, y, levels, [0], colors="k", linestyles="dashed", linewidths=0.9)
     return mesh
@@ -178,7 +179,7 @@ def _draw_cells(
 def _keys(section: Section) -> list[Patch]:
     keys = [Patch(**_HATCHED, label="not resolved by the data")]
     if (water := section.water_resistivity) is not None:
-        how = "fitted" if section.survey.water_resistivity is None else "given"
+        how = "fitted" if is_water_fitted(section) else "given"
         keys.append(Patch(color=WATER, label=f"water, {water:.3g} Ωm ({how})"))
     return keys
 

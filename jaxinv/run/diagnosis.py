@@ -37,12 +37,13 @@ def notes(
             "they hold a signal that is not fitted: lower the target."
         )
     fewest = min(int(part.count) for part in problem.exact)
-    if len(problem.parts) > 1 and 0 < target < 1 + math.sqrt(2 / fewest):
+    has_parts = len(problem.parts) > 1 and not problem.exact[0].is_tile
+    if has_parts and 0 < target < 1 + math.sqrt(2 / fewest):
         yield (
             f"A part has only {fewest} data, so even the truth may miss the target there, and "
             "fitting it then harms the model. Consider a larger noise for that part."
         )
-    if len(report.part_chi2) > 1 and status != Status.TARGET_REACHED:
+    if has_parts and len(report.part_chi2) > 1 and status != Status.TARGET_REACHED:
         yield f"The parts' chi² are {', '.join(f'{each:.3g}' for each in report.part_chi2)}."
     if status in (Status.STALLED, Status.MINIMUM_REACHED):
         share = max(share_at_bounds(part.transform, report.params) for part in problem.parts)

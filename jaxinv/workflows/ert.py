@@ -15,7 +15,6 @@ from jaxinv.physics.ert.errors import ip_data, reading_errors
 from jaxinv.physics.ert.maps import earth_of
 from jaxinv.physics.ert.survey import ERTSurvey
 from jaxinv.status import Record, Status
-from jaxinv.trees import replaced
 from jaxinv.validation import HostArray
 from jaxinv.workflows.ert_problem import Discretization, Fit, Settings, fit
 from jaxinv.workflows.polarization import fit_chargeability, fit_phase
@@ -29,6 +28,7 @@ def invert_ert(
     absolute_error: float = 0.0,
     robust: bool = False,
     blocky: bool = False,
+    fit_water: bool = False,
     ip: bool = True,
     ip_error: HostArray | None = None,
     min_weight: float = 0.5,
@@ -53,6 +53,8 @@ def invert_ert(
         absolute_error: in Ω. Divided by each resistance, it is added to the relative error.
         robust: use the loss `StudentT()`. The target then holds for the chi² without outliers.
         blocky: use `TotalVariation`, which favours uniform blocks with sharp edges.
+        fit_water: take the survey's `water_resistivity` as a first guess. If it has none, the water
+            is fitted anyway.
         ip: fit the survey's chargeabilities or phases, if it has any.
         ip_error: their standard deviations, in their own unit. By default the survey's, or else 5%
             of each value plus 5% of the median one.
@@ -68,8 +70,8 @@ def invert_ert(
     method = Occam(min_weight=min_weight, soft_min_weight=soft_min_weight, max_weight=max_weight)
     with jax.enable_x64(True):
         readings, factors = survey.readings[used], survey.geometric_factor[used]
-        discrete = Discretization(survey, readings, factors, devices, checkpoint)
-        method = replaced(method, jacobian=discrete.jacobian)
+        discrete = Discretization(survey, readings, factors, devices, fit_water, checkpoint)
+        method = discrete.suited(method)
         settings = Settings(robust, blocky, method, target, max_steps, max_solves, progress)
         observed = np.asarray(survey.observed)[used]
         found = fit_resistivity(discrete, observed, errors[used], settings, callback, checkpoint)

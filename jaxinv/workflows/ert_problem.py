@@ -13,25 +13,29 @@ from jaxinv import archive
 from jaxinv.linalg.devices import Devices, device_memory
 from jaxinv.optimizers.occam import Occam
 from jaxinv.optimizers.second_order import State
-from jaxinv.physics.ert import tiles
-from jaxinv.physics.ert.cells import Cells
 from jaxinv.physics.ert.geometric_factor import four_point
 from jaxinv.physics.ert.maps import Conductivity, LogReadings, earth_of
-from jaxinv.physics.ert.memory import inversion_mesh, require_room
+from jaxinv.physics.ert.memory import require_room
 from jaxinv.physics.ert.model import MeshERT
 from jaxinv.physics.ert.survey import ERTSurvey, site_of
+from jaxinv.physics.ert.tiles import tiled
 from jaxinv.problem.losses import AbstractLoss, StudentT
 from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.problem import Problem
-from jaxinv.problem.regularizers import Smoothness, TotalVariation
+from jaxinv.problem.regularizers import Damping, Smoothness, TotalVariation
 from jaxinv.problem.tiles import Restricted, Tiles
 from jaxinv.run.driver import checked_plan, run
 from jaxinv.run.result import Result
 from jaxinv.status import Record
-from jaxinv.trees import as_arrays, map_arrays
+from jaxinv.trees import as_arrays, map_arrays, replaced, to_device
 
 BLOCK_EDGE = 0.01  # Jumps in ln ρ beyond this cost their size, and not its square.
 ROBUST_DOF = 8.0  # Misfits of a few deviations are common in the field, and are no outliers.
+# The top of the bed can stand in for the water, so its value is held about as firmly as this many
+# cells' would be.
+WATER_WEIGHT = 100.0
+# A factor on the least weight. Roughness beside buried electrodes explains their holes' filling.
+BURIED_WEIGHT = 4.0
 
 
 class Settings(NamedTuple):
@@ -65,20 +69,35 @@ class Discretization:
         readings: np.ndarray,
         factors: np.ndarray,
         devices: Devices,
+        fit_water: bool,
         checkpoint: str | Path | None = None,
     ) -> None:
-        rows, may_split = _as_stored(checkpoint)
-        self.mesh, self.factors = inversion_mesh(site_of(survey)), factors
-        self.cells = Cells(self.mesh, readings, rows)
-        self.tiles = (tiles.split if may_split else tiles.whole)(self.cells, readings)
-        chosen = self.tiles[0].electrodes
-        columns = len(survey.electrodes) if chosen is None else len(chosen) * len(self.tiles)
-        require_room(self.tiles[0].mesh, columns, 8 if survey.phase is None else 16)
-        self.forwards = [MeshERT(t.mesh, t.electrodes, devices=devices) for t in self.tiles]
-        self.water = None if survey.water_resistivity is None else np.log(survey.water_resistivity)
+        self.cells, self.tiles = tiled(site_of(survey), readings, *_as_stored(checkpoint))
+        self.mesh, self.factors = self.cells.mesh, factors
+        require_room([tile.mesh for tile in self.tiles], 8 if survey.phase is None else 16)
+        self.forwards = [MeshERT(tile.mesh, devices=devices) for tile in self.tiles]
+        given = (
+            None if survey.water_resistivity is None else float(np.log(survey.water_resistivity))
+        )
+        self.fits_water = survey.water_level is not None and (fit_water or given is None)
+        self.water = None if self.fits_water else given
+        self._likely_water = given
+        self._is_wet = np.append(self.mesh.site.elevation(survey.electrodes[:, :-1]), np.inf)[
+            readings
+        ] < (survey.water_level or 0)
         # Two Jacobians may be held at once, in float32, and the fields need room too.
-        values = math.prod(self.cells.grid.shape) * len(readings) / len(self.tiles)
+        values = sum(
+            len(t.members) * math.prod(int(g[-1]) + 1 for g in t.groups) for t in self.tiles
+        )
         self.jacobian = "explicit" if 4 * values <= device_memory() / 6 else "implicit"
+
+    def suited(self, method: Occam) -> Occam:
+        least = method.min_weight
+        if self.mesh.site.depths.max() > 0:
+            least = max(
+                least, min(BURIED_WEIGHT * least, method.soft_min_weight, method.max_weight)
+            )
+        return replaced(method, jacobian=self.jacobian, min_weight=least)
 
     def conductivity(self, groups: tuple[np.ndarray, ...], water: float | None) -> Conductivity:
         return Conductivity(
@@ -135,13 +154,12 @@ class Discretization:
         )
 
     def resistivity_problem(
-        self, observed: np.ndarray, errors: np.ndarray, penalty: PyTree, loss: AbstractLoss | None
+        self, observed: np.ndarray, errors: np.ndarray, reference: PyTree, settings: Settings
     ) -> AbstractProblem:
-        fits_water = self.mesh.water_rows > 0 and self.water is None
+        """With a penalty on the departure from those parameters."""
         maps = self._maps(np.nan_to_num(observed, nan=1.0), self.water)
-        return self.problem(
-            np.log(observed), errors, maps, {"earth": penalty} if fits_water else penalty, loss
-        )
+        penalty = self._penalties(reference, settings.blocky)
+        return self.problem(np.log(observed), errors, maps, penalty, settings.loss)
 
     def calibrated_start(
         self, observed: np.ndarray, errors: np.ndarray, settings: Settings
@@ -151,25 +169,36 @@ class Discretization:
         From here on the geometric factors are the meshes' own, which cancel most of their error.
         """
         level, method = float(np.nanmedian(np.log(observed))), settings.method
-        start, penalty = np.full(self.cells.grid.shape, level), self.penalty(level, settings.blocky)
-        ones = np.ones(len(observed))
-        if fits_water := self.mesh.water_rows > 0 and self.water is None:
-            start = {"earth": start, "water": np.array(level)}
-        maps, start = self._maps(ones, None if fits_water else level), as_arrays(start)
-        regularizer = {"earth": penalty} if fits_water else penalty
-        uniform = self.problem(ones, ones, maps, regularizer, settings.loss)
+        ones, earth = np.ones(len(observed)), np.full(self.cells.grid.shape, level)
+
+        def with_water(earth: PyTree, water: float) -> PyTree:
+            return {"earth": earth, "water": np.array(water)} if self.fits_water else earth
+
+        maps = self._maps(ones, None if self.fits_water else level)
+        penalty = self._penalties(with_water(level, level), settings.blocky)
+        uniform = self.problem(ones, ones, maps, penalty, settings.loss)
+        start = as_arrays(with_water(earth, level))
         state = method.evaluate(method.begin(uniform, start), uniform.exact)
         self.factors = np.empty(len(observed))
         for tile, potentials in zip(self.tiles, method.simulated(state), strict=True):
-            resistances = four_point(np.pad(potentials, (0, 1)), tile.readings)
+            resistances = four_point(np.asarray(potentials), tile.readings)
             self.factors[tile.members] = np.exp(level) / resistances
 
-        problem = self.resistivity_problem(observed, errors, penalty, settings.loss)
-        if self.water is not None or len(problem.parts) < len(uniform.parts):
-            solves, state = state.solves, method.begin(problem, start)
-            state = method.evaluate(state, problem.exact)
+        if (water := self._likely_water) is None:  # Water conducts better than most beds.
+            wet = observed[self._is_wet[:, ::2].all(axis=1) & np.isfinite(observed)]
+            water = float(np.log(np.quantile(wet, 0.1))) if len(wet) else level
+        problem = self.resistivity_problem(observed, errors, with_water(level, water), settings)
+        if self.mesh.water_rows or len(problem.parts) < len(uniform.parts):
+            solves, start = state.solves, as_arrays(with_water(earth, water))
+            state = method.evaluate(state := method.begin(problem, start), problem.exact)
             state = state.replace(solves=solves + state.solves)
         return problem, start, state
+
+    def _penalties(self, reference: PyTree, blocky: bool) -> PyTree:
+        earth = self.penalty(earth_of(reference), blocky)
+        if not self.fits_water:
+            return earth
+        return {"earth": earth, "water": WATER_WEIGHT * Damping(to_device(reference["water"]))}
 
     def whole_model(self, params: PyTree) -> np.ndarray:
         """The conductivity on the whole mesh, of which tiles see only their part."""

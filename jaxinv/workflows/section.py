@@ -63,8 +63,8 @@ class Section:
         resistivity: in Ωm, of shape (cells along, cells down) or (along, across, down).
         nodes: the cells' corners in the electrodes' coordinates, one more along each axis.
         coverage: how many standard deviations the data would move if a block at the cell changed
-            by a factor of e. The block's side is half its distance from the electrodes, or one
-            spacing if that is more. Below 4, the pictures count it as unresolved.
+            by a factor of e. The block's side grows with depth from one electrode spacing. Below
+            4, the pictures count it as unresolved.
         predicted: each reading's apparent resistivity, to compare with `survey.observed`. It is
             NaN for those that were left out.
         error: the relative error that each reading was given.
@@ -140,10 +140,8 @@ class Section:
         if self.status != Status.STALLED:
             return self.result.message
         advice = _stall("section", self.residuals[~np.isnan(self.predicted)], self.result)
-        if self.survey.water_resistivity is not None:
-            advice += (
-                f" The water may differ from {self.survey.water_resistivity:g} Ωm: try to fit it."
-            )
+        if self.water_resistivity is not None and not is_water_fitted(self):
+            advice += " If the water's resistivity is in doubt, try --fit-water (fit_water=True)."
         return advice
 
     def __repr__(self) -> str:
@@ -157,6 +155,10 @@ class Section:
             span += f", IP chi² {self.ip.chi2:.3g}"
         summary = f"Section({self.status}: {fit}, {span})"
         return summary if self.converged else f"{summary}\n{self.message}"
+
+
+def is_water_fitted(section: Section) -> bool:
+    return isinstance(section.result.params, dict)
 
 
 def polarization_of(section: Section) -> Polarization:

@@ -9,9 +9,9 @@ import numpy as np
 from jaxinv.linalg.devices import Devices
 from jaxinv.optimizers.occam import Occam
 from jaxinv.physics.ert.errors import reading_errors
-from jaxinv.physics.ert.maps import earth_of
 from jaxinv.physics.ert.series import Series
 from jaxinv.physics.ert.survey import ERTSurvey
+from jaxinv.run.result import Result
 from jaxinv.status import Status
 from jaxinv.trees import replaced
 from jaxinv.validation import HostArray, blamed
@@ -20,6 +20,7 @@ from jaxinv.workflows.ert_problem import Discretization, Settings, fit
 from jaxinv.workflows.section import Section
 
 UNMATCHED = 3.0  # A reading that the baseline lacks keeps its systematic error, and counts less.
+MIN_PROGRESS = 0.5  # A run ends within half a percent of its minimum.
 
 
 def invert_time_lapse(
@@ -29,6 +30,7 @@ def invert_time_lapse(
     absolute_error: float = 0.0,
     robust: bool = False,
     blocky: bool = False,
+    fit_water: bool = False,
     min_weight: float = 0.5,
     soft_min_weight: float = 5.0,
     max_weight: float = 1e8,
@@ -40,9 +42,10 @@ def invert_time_lapse(
     """A section for each survey, on the same cells. The arguments are those of `invert_ert`.
 
     The first survey is the baseline. Each later one is fitted from the baseline's section, under a
-    penalty on the change. Its data are first rid of the baseline's misfit, which cancels errors that
-    repeat (LaBrecque and Yang), so its `predicted` values include that misfit. How much noise is
-    left is not known, so cross-validation chooses the weight, which stays above `soft_min_weight`.
+    penalty on the change. Its data are first rid of the baseline's misfit, which cancels errors
+    that repeat (LaBrecque and Yang), so its `predicted` values include that misfit. How much noise
+    is left is not known, so cross-validation chooses the weight, down to `soft_min_weight`.
+    A later time holds the errors of two surveys, so it counts as fitted within twice the `target`.
 
     The surveys may differ in their readings, but not in their electrodes' places.
     """
@@ -58,27 +61,28 @@ def invert_time_lapse(
     series, sections = Series(surveys), []
     method = Occam(min_weight=min_weight, soft_min_weight=soft_min_weight, max_weight=max_weight)
     with jax.enable_x64(True):
-        discrete = Discretization(surveys[0], series.readings, series.factors, devices)
-        method = replaced(method, jacobian=discrete.jacobian)
+        discrete = Discretization(surveys[0], series.readings, series.factors, devices, fit_water)
+        method = discrete.suited(method)
         settings = Settings(robust, blocky, method, target, max_steps, None, progress)
         first = series.observed(0)
         found = fit_resistivity(discrete, first, series.spread(0, given[0]), settings)
         coverage = discrete.cells.coverage(method.sensitivity(found.state))
         shown, baseline = discrete.cells.shown(coverage), found.result.params
         misfit = np.nan_to_num(first / np.exp(found.predicted), nan=1.0)
-        penalty = discrete.penalty(earth_of(baseline), blocky)
         least = min(max(min_weight, soft_min_weight), max_weight)
-        settings = settings._replace(method=replaced(method, rule="gcv", min_weight=least))
+        later = replaced(method, rule="gcv", min_weight=least, min_progress=MIN_PROGRESS)
+        settings = settings._replace(method=later)
 
         for number, survey in enumerate(surveys):
             observed, errors = series.observed(number), series.spread(number, given[number])
             if number:
                 errors = np.where(np.isnan(first), UNMATCHED * errors, errors)
                 problem = discrete.resistivity_problem(
-                    observed / misfit, errors, penalty, settings.loss
+                    observed / misfit, errors, baseline, settings
                 )
                 members = discrete.members(observed)
                 found = fit(problem, baseline, np.log(observed), errors, members, settings)
+                found = found._replace(result=_judged(found.result, 2 * target))
             places = series.places[number]
             used = np.where(places < 0, given[number], errors[places])
             section = as_section(survey, discrete, found, coverage, shown, places, used)
@@ -87,3 +91,11 @@ def invert_time_lapse(
             if section.status == Status.INTERRUPTED:
                 break
     return sections
+
+
+def _judged(result: Result, target: float) -> Result:
+    """Cross-validation knows no target, but a fit that misses it is still a stall."""
+    if result.status not in (Status.MINIMUM_REACHED, Status.STALLED):
+        return result
+    status = Status.TARGET_REACHED if result.chi2 <= target else Status.STALLED
+    return dataclasses.replace(result, status=status, target=target, notes=())

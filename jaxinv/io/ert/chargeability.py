@@ -23,7 +23,7 @@ def require_potentials(file: TextFile, profile: Profile, title: str) -> None:
         raise file.error(f"its title marks its values as IP data (chargeabilities). {_REMEDY}")
     # Over any layered earth, potentials fall at least as fast as those in a thin sheet.
     distances = np.linalg.norm(profile.positions[:, None] - profile.positions, axis=-1)
-    sheet = four_point(np.pad(np.log(distances), (0, 1)), profile.readings)
+    sheet = four_point(np.log(distances), profile.readings)
     sheet[(profile.readings[:, 1::2] < 0).all(axis=1)] = np.nan  # It has no finite pole-pole value.
     is_too_slow = _falls_slower(profile.resistance, sheet, 0.6)
     uniform = 1 / flat_factor(profile.positions, profile.readings)

@@ -141,7 +141,8 @@ def _place_in_space(file: TextFile, profile: Profile, listing: Listing) -> None:
             else np.arange(len(rows))
         )
         source.note(
-            f"its rows are taken in the order of the electrodes' numbers, or else of their x, y and z, in {file.path}"
+            f"its rows are taken in the order of the electrodes in {file.path}: by their numbers, "
+            "or else by x, y and z"
         )
     if profile.resistance is not None or not is_stacked(positions):
         profile.resistance, profile.apparent_resistivity = profile.flat_resistance(), None

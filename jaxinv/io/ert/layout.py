@@ -156,8 +156,8 @@ def along_line(file: TextFile, positions: np.ndarray, lines: np.ndarray) -> np.n
         is_off = np.abs(y - np.median(y)) > STRAIGHTNESS * np.ptp(x)
         if 0 < is_off.sum() <= 2 < len(y) / 4:
             file.note(
-                f"it is taken as 3-D only for {is_off.sum()} of its electrodes, such as that on line "
-                f"{lines[is_off][0]}, which lie off the others' line"
+                f"it is taken as 3-D only for {is_off.sum()} of its electrodes, such as that on "
+                f"line {lines[is_off][0]}, which lie off the others' line"
             )
         return None
     file.note(

@@ -17,7 +17,7 @@ from jaxinv.io.text import TextFile
 from jaxinv.physics.ert.site import pairwise_distances
 from jaxinv.physics.ert.survey import ERTSurvey
 
-THROUGH_ELECTRODES, FIT = "electrodes", "fit"
+THROUGH_ELECTRODES = "electrodes"
 _OPTION = "The option ground sets it"
 
 
@@ -26,7 +26,7 @@ class Surroundings(NamedTuple):
 
     ground: float | np.ndarray | str | None  # an elevation, or points (x, y, elevation)
     water_level: float | None
-    water_resistivity: float | str | None
+    water_resistivity: float | None
 
 
 def to_survey(file: TextFile, profile: Profile, given: Surroundings) -> ERTSurvey:
@@ -70,7 +70,7 @@ def to_survey(file: TextFile, profile: Profile, given: Surroundings) -> ERTSurve
             lines=profile.lines,
             ground=ground,
             water_level=level,
-            water_resistivity=None if isinstance(water, str) else water,
+            water_resistivity=water,
             **({} if profile.ip is None else profile.ip.arguments(file)),
         )
     except (ValueError, MemoryError) as error:
@@ -90,8 +90,8 @@ def _assumed_ground(
         if not profile.buried.all():
             water = "" if in_boreholes else " If they lie under water, give its level."
             file.note(
-                f"{profile.buried.sum()} electrodes are marked as buried, so the ground is taken to "
-                f"run through the others.{water} {_OPTION}"
+                f"{profile.buried.sum()} electrodes are marked as buried, so the ground is taken "
+                f"to run through the others.{water} {_OPTION}"
             )
             return positions, positions[~profile.buried]
         if z.max() > 0:
@@ -99,8 +99,8 @@ def _assumed_ground(
     elif not in_boreholes:
         if z.max() < 0 and not has_water:
             file.note(
-                "all elevations are below 0, and are taken as those of dry ground. If the electrodes "
-                "are buried, give the ground, and if they are under water, its level"
+                "all elevations are below 0, and are taken as those of dry ground. If the "
+                "electrodes are buried, give the ground, and if they are under water, its level"
             )
         return positions, None
 

@@ -10,7 +10,7 @@ from jaxinv.io.ert import abem, protocol, res2dinv, res3dinv, sting, table, ubc,
 from jaxinv.io.ert.deviations import mend_deviations
 from jaxinv.io.ert.electrodes import Listing, place_electrodes, read_electrodes, read_points
 from jaxinv.io.ert.ip_file import matched_ip
-from jaxinv.io.ert.placement import FIT, THROUGH_ELECTRODES, Surroundings, to_survey
+from jaxinv.io.ert.placement import THROUGH_ELECTRODES, Surroundings, to_survey
 from jaxinv.io.ert.profile import Profile, detach_remote_electrodes
 from jaxinv.io.ert.signs import SIGNS, mend_signs
 from jaxinv.io.text import NotTextError, TextFile
@@ -26,7 +26,7 @@ def read_ert(
     sign: str = "auto",
     ground: float | str | Path | None = None,
     water_level: float | None = None,
-    water_resistivity: float | str | None = None,
+    water_resistivity: float | None = None,
     ip: str | Path | None = None,
 ) -> ERTSurvey:
     """Read a survey: unified, Res2DInv, Res3DInv, UBC, R2, Syscal, AGI, ABEM or a table.
@@ -44,7 +44,7 @@ def read_ert(
         ground: the elevation of level ground, or a file of points on it. Electrodes below it are
             buried. "electrodes" runs it through them all. By default it is inferred.
         water_level: the elevation up to which water covers the ground, in place of the file's.
-        water_resistivity: in Ωm, or "fit" to leave it to the inversion. By default the file's.
+        water_resistivity: in Ωm, in place of the file's. Without one, an inversion fits it.
         ip: a file of chargeabilities or phases for the same readings.
 
     Raises:
@@ -62,7 +62,7 @@ def read_ert_series(
     sign: str = "auto",
     ground: float | str | Path | None = None,
     water_level: float | None = None,
-    water_resistivity: float | str | None = None,
+    water_resistivity: float | None = None,
 ) -> list[ERTSurvey]:
     """A survey for each time in a file, or in several. The options are those of `read_ert`."""
     options = electrodes, spacing, sign, ground, water_level, water_resistivity
@@ -77,15 +77,13 @@ def read_surveys(
     sign: str,
     ground: float | str | Path | None,
     water_level: float | None,
-    water_resistivity: float | str | None,
+    water_resistivity: float | None,
     ip: str | Path | None,
     is_series: bool,
 ) -> list[ERTSurvey]:
     if spacing is not None:
         require_positive("spacing", spacing)
     require_choice("sign", sign, SIGNS)
-    if isinstance(water_resistivity, str):
-        require_choice("water_resistivity, unless a number,", water_resistivity, (FIT,))
     file, source = _opened(path), None if ip is None else _opened(ip)
     surveys, times = [], 1
     with np.errstate(all="ignore"):  # Unusable values become NaN, and the survey lists them.

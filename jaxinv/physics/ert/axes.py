@@ -68,26 +68,30 @@ def design_axes(site: Site, refinement: int, most_nodes: float = np.inf) -> Axes
         step = _dividing_step(np.diff(np.sort(coordinates[:, 0])), refinement)
     else:
         step = site.spacing / refinement
-    axes = _axes(site, np.full(site.ndim, step))
+    axes = axes_for(site, np.full(site.ndim, step))
     if site.ndim == 2 or refinement == 1 or axes.node_count <= most_nodes:
         return axes
     along = np.abs(coordinates[site.distances.argmin(axis=1)] - coordinates).argmax(axis=1)
     steps = np.full(3, step)
     for axis in np.argsort(np.bincount(along, minlength=3)[:2]):
         steps[axis] = site.spacing
-        if (axes := _axes(site, steps)).node_count <= most_nodes:
+        if (axes := axes_for(site, steps)).node_count <= most_nodes:
             break
     return axes
 
 
-def padded(core: np.ndarray, step: float, length: float, grading: Grading) -> np.ndarray:
+def padded(
+    core: np.ndarray, step: float, length: float, grading: Grading, fine_distance: float = 0.0
+) -> np.ndarray:
     """The nodes, with those out to the walls."""
-    side = np.cumsum(grading.outward(step, grading.padding * length))
+    side = np.cumsum(grading.outward(step, grading.padding * length, fine_distance))
     return np.concatenate([core[0] - side[::-1], core, core[-1] + side])
 
 
-def _axes(site: Site, steps: np.ndarray) -> Axes:
-    *plan, depths = site.coordinates.T
+def axes_for(site: Site, steps: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> Axes:
+    """With those widths of cells along each axis, at those electrodes."""
+    *plan, depths = site.coordinates[chosen].T
+    cover = site.cover[chosen]
     grading, step = GRADINGS[site.ndim], steps[-1]
     length = float(np.linalg.norm([*map(np.ptp, plan), np.abs(depths).max()]))
 
@@ -106,10 +110,10 @@ def _axes(site: Site, steps: np.ndarray) -> Axes:
         is_profile = site.ndim == 2 and not depths.any()
         anchors = np.sort(values) if is_profile else _anchors(values, own, grading)
         across.append(padded(core(anchors, own), own, length, grading))
-    water, floats = np.zeros(1), bool(np.any((depths < 0) & (site.cover < BELOW * site.spacing)))
+    water, floats = np.zeros(1), bool(np.any((depths < 0) & (cover < BELOW * site.spacing)))
     if site.water_level is not None:
         deepest = site.water_level - site.ground[:, -1].min()
-        water = from_zero(site.cover[depths < 0] if floats else -depths, deepest, length / 4)
+        water = from_zero(cover[depths < 0] if floats else -depths, deepest, length / 4)
         water = water[: np.searchsorted(water, deepest) + 1]
     down = from_zero(depths, grading.padding * length, length / 4)
     return Axes(tuple(across), down, water, floats, step, length)

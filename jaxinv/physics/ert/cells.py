@@ -9,7 +9,7 @@ from jaxinv.mesh.grid import Grid
 from jaxinv.physics.ert.geometric_factor import median_depths
 from jaxinv.physics.ert.mesh import SiteMesh
 
-# As shares of the longest array: the least depth of the section, and that of the cells inverted for.
+# As shares of the longest array: the least depth of the section, and that of the fitted cells.
 SHOWN_DEPTH, INVERTED_DEPTH = 0.35, 0.5
 MARGIN, BURIED_MARGIN = 1 / 8, 1 / 3  # beside the electrodes, as such shares
 JACOBIAN_VALUES = 2**28  # Beyond this, a 3-D mesh's cells are inverted for in pairs.
@@ -21,11 +21,16 @@ class Cells:
 
     Attributes:
         grid: the cells. In 3-D its unit is the electrodes' spacing, so a penalty has no unit.
+        nodes: their edges along each of the site's axes, and in depth.
         groups: for each axis, the cell that each of the mesh's earth belongs to.
     """
 
     def __init__(
-        self, mesh: SiteMesh, readings: Int[np.ndarray, "readings 4"], rows: int | None = None
+        self,
+        mesh: SiteMesh,
+        readings: Int[np.ndarray, "readings 4"],
+        rows: int | None = None,
+        is_tiled: bool = False,
     ) -> None:
         self.mesh, site = mesh, mesh.site
         self._used = site.coordinates[np.setdiff1d(readings, [-1])]
@@ -33,47 +38,42 @@ class Cells:
         self._longest = np.nanmax(np.linalg.norm(places[:, None] - places[:, :, None], axis=-1))
         self._deepest = max(self._used[:, -1].max(), 0)
         depth = INVERTED_DEPTH * self._longest
-        if not self._deepest:  # Poles reach deeper than their length suggests.
-            depth = max(depth, 2 * median_depths(places[..., :-1]).max())
+        if self._deepest:
+            gaps = np.linalg.norm(places[:, :2, None] - places[:, None, 2:], axis=-1)
+            self._blocks = (max(site.spacing, np.median(np.nanmin(gaps, axis=(1, 2))) / 2),) * 2
+        else:  # Poles reach deeper than their length suggests.
+            reach = median_depths(places[..., :-1]).max()
+            depth, self._blocks = (
+                max(depth, 2 * reach),
+                (site.spacing, max(site.spacing, reach / 2)),
+            )
         rows = rows or int(np.searchsorted(mesh.axes.down, self._deepest + depth)) + 1
         margin = self._longest * (BURIED_MARGIN if self._deepest else MARGIN)
         self._edges = [np.arange(*self._span(axis, margin, 1)) for axis in range(site.ndim - 1)]
         self._edges.append(np.arange(min(rows + 1, len(mesh.axes.down))))
         nodes = *mesh.axes.across, mesh.axes.down
-        for axis in range(2) if site.ndim == 3 else ():
+        for axis in range(2) if site.ndim == 3 and not is_tiled else ():
             edges, count = self._edges[axis], math.prod(map(len, self._edges))
             is_fine = np.diff(nodes[axis][edges[:-1]]) < 0.75 * site.spacing
             if count * len(readings) > JACOBIAN_VALUES:
                 self._edges[axis] = np.delete(edges, 1 + np.flatnonzero(is_fine)[::2])
-        self._nodes = [x[edges] for x, edges in zip(nodes, self._edges, strict=True)]
+        self.nodes = [x[edges] for x, edges in zip(nodes, self._edges, strict=True)]
         unit = 1 if site.ndim == 2 else site.spacing
-        self.grid = Grid(
-            [len(x) - 1 for x in self._nodes], [np.diff(x) / unit for x in self._nodes]
-        )
+        self.grid = Grid([len(x) - 1 for x in self.nodes], [np.diff(x) / unit for x in self.nodes])
         self.groups = tuple(
             np.searchsorted(edges[1:-1], np.arange(len(x) - 1), "right")
             for x, edges in zip(nodes, self._edges, strict=True)
         )
 
-    @property
-    def across(self) -> np.ndarray:
-        """The edges of a profile's columns."""
-        return self._nodes[0]
-
     def coverage(self, sensitivity: np.ndarray) -> np.ndarray:
         """From each cell's sensitivity, that of a block at it.
 
-        The block's side is half its distance from the electrodes, or one spacing if that is more.
+        The block's side is half its depth, from one spacing up to half the longest array's median
+        depth. Among boreholes it is half the typical distance from current to potential electrode.
         """
-        centres = [(x[1:] + x[:-1]) / 2 for x in self._nodes]
-        distance = np.broadcast_to(centres[-1], self.grid.shape)
-        if self._deepest:
-            distance = np.full(self.grid.shape, np.inf)
-            for place in self._used:
-                squares = np.ix_(*((x - own) ** 2 for x, own in zip(centres, place, strict=True)))
-                distance = np.minimum(distance, np.sqrt(sum(squares)))
-        block = np.maximum(distance / 2, self.mesh.site.spacing) ** self.grid.ndim
-        volumes = math.prod(np.ix_(*map(np.diff, self._nodes)))
+        depths = (self.nodes[-1][1:] + self.nodes[-1][:-1]) / 2
+        block = np.clip(depths / 2, *self._blocks) ** self.grid.ndim
+        volumes = math.prod(np.ix_(*map(np.diff, self.nodes)))
         return sensitivity[: volumes.size].reshape(self.grid.shape) * block / volumes
 
     def shown(self, coverage: np.ndarray) -> tuple[slice, ...]:
@@ -87,7 +87,7 @@ class Cells:
         # The last row stands for all below it too, which inflates its coverage.
         resolved = np.argwhere(coverage[*shown, :-1] >= RESOLVED)[:, -1].max(initial=0) + 2
         least = self._deepest + (MARGIN if self._deepest else SHOWN_DEPTH) * self._longest
-        rows = max(resolved, np.searchsorted(self._nodes[-1], least))
+        rows = max(resolved, np.searchsorted(self.nodes[-1], least))
         return *shown, slice(0, int(min(rows, max(self.grid.shape[-1] - 1, 1))))
 
     def corners(self, cells: tuple[slice, ...]) -> np.ndarray:

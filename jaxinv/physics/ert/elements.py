@@ -20,15 +20,20 @@ def corners_of(ndim: int) -> list[tuple[int, ...]]:
     return list(itertools.product((0, 1), repeat=ndim))
 
 
+def corner_pairs(ndim: int) -> list[tuple[int, ...]]:
+    """The upper triangle of an element's matrix."""
+    return list(itertools.combinations_with_replacement(range(2**ndim), 2))
+
+
 def element_matrices(mesh: SiteMesh) -> tuple[np.ndarray, np.ndarray | None]:
-    """Stiffness and, in 2-D, mass for unit conductivity, of shape (corner, corner, *cells)."""
+    """Stiffness and, in 2-D, mass for unit conductivity, of shape (`corner_pairs`, *cells)."""
     ndim, shape = mesh.grid.ndim, mesh.grid.shape
     signs, points = 2 * np.array(corners_of(ndim)) - 1, _quadrature_points(mesh)
     heights = np.stack([mesh.nodes[..., -1][_at(corner, shape)] for corner in corners_of(ndim)])
     heights -= heights[0].copy()
     halves = [along_axis(widths / 2, axis, ndim) for axis, widths in enumerate(mesh.grid.widths)]
-    pairs = list(itertools.combinations_with_replacement(range(len(signs)), 2))
-    stiffness = np.zeros((len(signs), len(signs), *shape))
+    pairs = corner_pairs(ndim)
+    stiffness = np.zeros((len(pairs), *shape))
     mass = np.zeros(stiffness.shape) if ndim == 2 else None
     for side in signs:
         values = [[(1 + s * q) / 2 for s, q in zip(c * side, points, strict=True)] for c in signs]
@@ -48,13 +53,11 @@ def element_matrices(mesh: SiteMesh) -> tuple[np.ndarray, np.ndarray | None]:
             for axis, rise in enumerate(rises):
                 gradient[axis] = (own[axis] - rise * gradient[-1]) / halves[axis]
         gradients *= np.sqrt(volume)
-        for first, second in pairs:
-            stiffness[first, second] += np.einsum("a...,a...", gradients[first], gradients[second])
+        for entry, (first, second) in zip(stiffness, pairs, strict=True):
+            entry += np.einsum("a...,a...", gradients[first], gradients[second])
         if mass is not None:
             shares = ((1 + signs * side / np.sqrt(3)) / 2).prod(axis=1)
-            mass += np.multiply.outer(np.outer(shares, shares), volume)
-    for first, second in pairs:
-        stiffness[second, first] = stiffness[first, second]
+            mass += np.multiply.outer(shares[np.array(pairs)].prod(axis=1), volume)
     if ndim == 3:
         _add_far_field(mesh, stiffness)
     return stiffness, mass
@@ -68,7 +71,9 @@ def _quadrature_points(mesh: SiteMesh) -> list[np.ndarray]:
     """
     ndim, points = mesh.grid.ndim, []
     nodes = [*mesh.axes.across, mesh.grid.nodes[-1] - mesh.grid.nodes[-1][mesh.water_rows]]
-    for axis, (x, electrodes) in enumerate(zip(nodes, mesh.site.coordinates.T, strict=True)):
+    for axis, (x, electrodes) in enumerate(
+        zip(nodes, mesh.site.coordinates[mesh.chosen].T, strict=True)
+    ):
         widths, shares = np.diff(x), np.ones(len(x) - 1)
         if ndim == 3:
             after = np.flatnonzero(x[1:] > max(electrodes.max(), x[0] if axis < 2 else 0) + 1e-6)
@@ -88,12 +93,15 @@ def _add_far_field(mesh: SiteMesh, stiffness: np.ndarray) -> None:
     squares = sum(along_axis(each**2, axis, 3) for axis, each in enumerate(nodes))
     plan = [along_axis(widths, axis, 3) for axis, widths in enumerate(mesh.grid.widths[:2])]
     for number, corner in enumerate(corners_of(3)):
-        own = _at(corner, mesh.grid.shape)
+        own, diagonal = (
+            _at(corner, mesh.grid.shape),
+            stiffness[corner_pairs(3).index((number, number))],
+        )
         widths = [*plan, -np.diff(mesh.nodes[..., 2][own[:2]], axis=-1)]
         for axis in range(3 if corner[2] else 2):  # The top insulates.
             wall = (slice(None),) * axis + (-corner[axis],)
             areas, reach = math.prod(widths) / widths[axis], abs(nodes[axis][-corner[axis]])
-            stiffness[number, number, *wall] += reach * areas[wall] / 4 / squares[own][wall]
+            diagonal[wall] += reach * areas[wall] / 4 / squares[own][wall]
 
 
 def _at(corner: tuple[int, ...], shape: tuple[int, ...]) -> tuple[slice, ...]:

@@ -4,11 +4,13 @@ import numpy as np
 import scipy  # It loads its optimizers when they are first used.
 
 from jaxinv.physics.ert.survey import ERTSurvey
+from jaxinv.trees import replaced
 from jaxinv.validation import HostArray, require, require_positive, require_shape
 
 DEFAULT_ERROR = 0.03
 # Reciprocal readings share the errors of position and of the 2-D earth, and so cannot show them.
 MODELLING_ERROR = 0.02
+LEAST_TYPICAL_ERROR = 0.002  # The elements alone err by about this.
 LEAST_PAIRS = 10
 IP_ERROR = 0.05  # of a reading, plus as much of the typical one
 
@@ -36,6 +38,19 @@ def reading_errors(survey: ERTSurvey, error: HostArray | str | None, absolute: f
         )
     errors[survey.valid] += absolute / resistance[survey.valid]
     return errors
+
+
+def typical_error(survey: ERTSurvey) -> float:
+    if survey.error is None or not survey.valid.any():
+        return DEFAULT_ERROR
+    return float(np.median(survey.error[survey.valid]))
+
+
+def with_modelling_error(survey: ERTSurvey) -> ERTSurvey:
+    if survey.error is None:
+        return survey
+    errors = np.where(survey.error > 0, np.hypot(survey.error, MODELLING_ERROR), survey.error)
+    return replaced(survey, error=errors)
 
 
 def ip_data(survey: ERTSurvey, error: HostArray | None) -> tuple[np.ndarray, np.ndarray] | None:

@@ -7,20 +7,21 @@ from jaxtyping import Array, Float, Int
 
 from jaxinv.physics.ert.site import Site, pairwise_distances
 from jaxinv.physics.ert.terrain import terrain_potentials
+from jaxinv.trees import array_module
 
 Potentials = TypeVar("Potentials", np.ndarray, Array)
 Readings = Int[np.ndarray, "readings 4"]
 
-# The last site's potentials. A reader may build its survey twice, and a series has one for each time.
+# The last site's potentials. A reader may build its survey twice, and a series once for each time.
 _LATEST: dict[tuple, np.ndarray] = {}
 
 
 def four_point(potentials: Potentials, readings: np.ndarray | Array) -> Potentials:
     """u_M − u_N for current from A to B, from the potentials between electrodes on the last axes.
 
-    A remote electrode is -1, so the potentials must end in a row and a column of zeros.
+    A remote electrode is -1.
     """
-    u = potentials[..., readings[:, 2:, None], readings[:, None, :2]]  # (M, N) by (A, B)
+    u = _pole_pairs(potentials, readings)
     return (u[..., 0, 0] - u[..., 0, 1]) - (u[..., 1, 0] - u[..., 1, 1])
 
 
@@ -38,9 +39,10 @@ def site_factor(site: Site, readings: Readings) -> Float[np.ndarray, " readings"
         return flat_factor(site.electrodes, readings)
     if site.has_terrain:
         key = site.electrodes.tobytes(), site.ground.tobytes(), site.water_level, site.is_plain
+        key = *key, readings.tobytes() * (site.ndim == 3)
         if (potentials := _LATEST.get(key)) is None:
             _LATEST.clear()
-            potentials = _LATEST[key] = terrain_potentials(site)
+            potentials = _LATEST[key] = terrain_potentials(site, readings)
     else:
         places = np.column_stack([site.electrodes[:, :-1], site.cover])
         images = np.column_stack([site.electrodes[:, :-1], -site.cover])
@@ -52,7 +54,7 @@ def site_factor(site: Site, readings: Readings) -> Float[np.ndarray, " readings"
 
 
 def median_depths(x: Float[np.ndarray, "readings 4 axes"]) -> Float[np.ndarray, " readings"]:
-    """Edwards's, above which a uniform earth gives half of the signal. A remote electrode is NaN."""
+    """Edwards's, above which a uniform earth gives half of the signal. NaN is remote."""
     distances = np.linalg.norm(x[:, 2:, None] - x[:, None, :2], axis=-1)
     signs = np.array([[1, -1], [-1, 1]])
 
@@ -68,9 +70,15 @@ def median_depths(x: Float[np.ndarray, "readings 4 axes"]) -> Float[np.ndarray, 
     return high
 
 
+def _pole_pairs(potentials: Potentials, readings: np.ndarray | Array) -> Potentials:
+    """(M, N) by (A, B). Padding for remote electrodes would copy the matrix for each parameter."""
+    rows, columns = readings[:, 2:, None], readings[:, None, :2]
+    where = array_module(potentials, readings).where
+    return where((rows < 0) | (columns < 0), 0, potentials[..., rows, columns])
+
+
 def _factor(potentials: np.ndarray, readings: np.ndarray) -> np.ndarray:
-    padded = np.pad(potentials, (0, 1))
-    largest = np.abs(padded[readings[:, 2:, None], readings[:, None, :2]]).max(axis=(1, 2))
+    largest = np.abs(_pole_pairs(potentials, readings)).max(axis=(1, 2))
     with np.errstate(divide="ignore", invalid="ignore"):
-        voltage = four_point(padded, readings)
+        voltage = four_point(potentials, readings)
         return np.where(np.abs(voltage) > 1e-10 * largest, 1 / voltage, np.nan)

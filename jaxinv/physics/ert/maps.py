@@ -75,21 +75,30 @@ class ComplexConductivity(eqx.Module):
 
 
 class ColumnMeans(eqx.Module):
-    """A long line's parameters on the columns of a tile, which are wide far from its electrodes."""
+    """A survey's parameters on the columns of a tile, which are wide far from its electrodes."""
 
-    columns: np.ndarray  # the tile's, for each of the line's
+    axis: int = eqx.field(static=True)
+    columns: np.ndarray  # the tile's, for each of the survey's
     shares: np.ndarray  # of those
     filled: np.ndarray  # for each of the tile's, itself, or the nearest if it holds none
 
+    @jax.jit
+    def __call__(self, values: Array) -> Array:
+        shared = jnp.moveaxis(
+            along_axis(self.shares, self.axis, values.ndim) * values, self.axis, 0
+        )
+        means = jax.ops.segment_sum(shared, self.columns, len(self.filled), indices_are_sorted=True)
+        return jnp.moveaxis(means[self.filled], 0, self.axis)
+
+
+class Restriction(eqx.Module):
+    """From a survey's parameters to a tile's."""
+
+    means: tuple[ColumnMeans, ...]
+
     def __call__(self, params: PyTree) -> PyTree:
-        means = _column_means(self, earth_of(params))
-        return params | {"earth": means} if isinstance(params, dict) else means
-
-
-@jax.jit
-def _column_means(means: ColumnMeans, values: Array) -> Array:
-    add = functools.partial(jax.ops.segment_sum, num_segments=len(means.filled))
-    return add(means.shares[:, None] * values, means.columns, indices_are_sorted=True)[means.filled]
+        earth = functools.reduce(lambda values, means: means(values), self.means, earth_of(params))
+        return params | {"earth": earth} if isinstance(params, dict) else earth
 
 
 class LogReadings(eqx.Module):
@@ -102,7 +111,7 @@ class LogReadings(eqx.Module):
     @jax.jit  # Four programs hold it, and so trace it only once.
     def __call__(self, potentials: Array) -> Float[Array, " readings"]:
         least = LEAST_RATIO * self.observed
-        predicted = self.factors * four_point(jnp.pad(potentials, (0, 1)), self.readings)
+        predicted = self.factors * four_point(potentials, self.readings)
         return jnp.log(jnp.maximum(predicted, least)) + jnp.minimum(predicted / least - 1, 0)
 
 
@@ -112,5 +121,5 @@ class Phases(eqx.Module):
     readings: np.ndarray | Array
 
     def __call__(self, potentials: Array) -> Float[Array, " readings"]:
-        impedance = four_point(jnp.pad(potentials, (0, 1)), self.readings)
+        impedance = four_point(potentials, self.readings)
         return -1e3 * jnp.arctan(impedance.imag / impedance.real)

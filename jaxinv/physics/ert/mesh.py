@@ -17,11 +17,14 @@ class SiteMesh:
     """Columns of cells, with any water in their first rows.
 
     Attributes:
+        chosen: the site's electrodes that it serves, with any repeats.
         grid: the cells, in distance from the first walls and from the top.
         nodes: their corners, in the electrodes' coordinates.
     """
 
-    def __init__(self, site: Site, axes: Axes) -> None:
+    def __init__(self, site: Site, axes: Axes, chosen: np.ndarray | None = None) -> None:
+        self.chosen = np.arange(len(site.depths)) if chosen is None else chosen
+        self.is_whole = chosen is None
         self.site, self.axes, self.water_rows = site, axes, len(axes.water) - 1
         water = np.diff(axes.water)[:: 1 if axes.floats else -1]
         widths = [*map(np.diff, axes.across), np.append(water, np.diff(axes.down))]
@@ -47,18 +50,17 @@ class SiteMesh:
 
     @functools.cached_property
     def wavenumbers(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of a profile: k² / (1 + k²h²/12) for cells of width h, and the weights of their fields."""
+        """Of a profile: k² / (1 + k²h²/12) for cells of width h, and their fields' weights."""
         site = self.site
         gaps = site.distances if site.depths.any() else np.diff(np.sort(site.electrodes[:, 0]))
         wavenumbers, weights = wavenumber_quadrature(gaps.min(), self.axes.length)
         # A uniform earth gives K₀(k r) / πσ for each wavenumber, and 1 / 2πσr in space.
         return wavenumbers**2 / (1 + (wavenumbers * self.axes.step) ** 2 / 12), weights / 2
 
-    def probes(self, electrodes: np.ndarray | None = None) -> scipy.sparse.coo_array:
-        """For those electrodes, or all, the weights of the nodes that stand for each."""
+    def probes(self) -> scipy.sparse.coo_array:
+        """For each chosen electrode, the weights of the nodes that stand for it."""
         site, rows = self.site, []
-        chosen = np.arange(len(site.depths)) if electrodes is None else electrodes
-        for *plan, depth in site.coordinates[chosen]:
+        for *plan, depth in site.coordinates[self.chosen]:
             step = None if site.is_plain else self.axes.step
             parts = [_weights(*each, step) for each in zip(self.axes.across, plan, strict=True)]
             z = self.nodes[*(places[weights.argmax()] for places, weights in parts), :, -1]

@@ -1,6 +1,5 @@
 """The potentials of point electrodes, in an earth that is 2-D or 3-D."""
 
-import itertools
 import math
 from typing import ClassVar
 
@@ -17,7 +16,7 @@ from jaxinv.linalg.devices import Devices
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.mesh.grid import Grid
 from jaxinv.physics.coefficients import check_coefficient, guarded, require_passive
-from jaxinv.physics.ert.elements import corners_of, element_matrices
+from jaxinv.physics.ert.elements import corner_pairs, corners_of, element_matrices
 from jaxinv.physics.ert.mesh import SiteMesh
 from jaxinv.physics.ert.site import Site
 from jaxinv.solvers.cg import CG
@@ -28,7 +27,7 @@ from jaxinv.validation import HostArray, require_count, require_shape
 
 
 class MeshERT(AbstractForwardModel[Grid]):
-    """`ERT` on a given mesh, for all its site's electrodes or for those chosen."""
+    """`ERT` on a given mesh."""
 
     nodes: Float[np.ndarray, "*nodes ndim"]
     water_rows: int = eqx.field(static=True)
@@ -37,20 +36,21 @@ class MeshERT(AbstractForwardModel[Grid]):
     def __init__(
         self,
         mesh: SiteMesh,
-        chosen: np.ndarray | None = None,
         solver: Solver | None = None,
         reciprocity: bool | None = True,
         devices: Devices = None,
     ) -> None:
         self.grid, self.nodes, self.water_rows = mesh.grid, mesh.nodes, mesh.water_rows
         is_profile = mesh.grid.ndim == 2
-        # Chosen electrodes get room for any weights, so that such models share their programs.
-        room = 0 if chosen is None or mesh.site.is_plain else 4**mesh.grid.ndim
-        probes = SparseProbes(mesh.probes(chosen), per_probe=room)
+        # Tiles get room for any weights, and lose their rounding errors, to share their programs.
+        widths = [np.float32(each) for each in mesh.grid.widths]
+        grid = None if solver is None and is_profile else Grid(mesh.grid.shape, widths)
+        room = 0 if mesh.is_whole or mesh.site.is_plain else 4**mesh.grid.ndim
+        probes = SparseProbes(mesh.probes(), per_probe=room)
         stiffness, mass = jax.tree.map(to_device, element_matrices(mesh))
         channels, weights = map(to_device, mesh.wavenumbers) if is_profile else (None, None)
         self.equations = Equations(
-            Elements(None if solver is None and is_profile else self.grid, stiffness, mass),
+            Elements(grid, stiffness, mass),
             probes,
             probes,
             solver or default_solver(mesh.grid.ndim, CG(preconditioner=Multigrid()), math.inf),
@@ -112,14 +112,14 @@ class ERT(MeshERT):
     ) -> None:
         site = Site(electrodes, ground, water_level)
         require_count("refinement", refinement)
-        super().__init__(SiteMesh.of(site, refinement), None, solver, reciprocity, devices)
+        super().__init__(SiteMesh.of(site, refinement), solver, reciprocity, devices)
 
 
 class Elements(eqx.Module):
     """The mesh's element matrices, which sum to a stencil of 9 or 27 points."""
 
     grid: Grid | None  # Only multigrid needs it. Without it, all meshes of a shape share programs.
-    stiffness: Array  # (corner, corner, *cells), for unit conductivity
+    stiffness: Array  # (pairs of corners, *cells), for unit conductivity
     mass: Array | None
 
     def __call__(
@@ -129,9 +129,10 @@ class Elements(eqx.Module):
         if self.mass is not None and squared_wavenumber is not None:
             unit = unit + squared_wavenumber * self.mass
         elements, coefficients = guarded(conductivity) * unit, {}
-        corners = enumerate(corners_of(unit.ndim - 2))
-        for (first, here), (second, there) in itertools.combinations_with_replacement(corners, 2):
-            on_nodes = jnp.pad(elements[first, second], [(i, 1 - i) for i in here])
+        corners = corners_of(unit.ndim - 1)
+        for number, (first, second) in enumerate(corner_pairs(unit.ndim - 1)):
+            here, there = corners[first], corners[second]
+            on_nodes = jnp.pad(elements[number], [(i, 1 - i) for i in here])
             offset = tuple(j - i for i, j in zip(here, there, strict=True))
             coefficients[offset] = coefficients.get(offset, 0) + on_nodes
         return Stencil(coefficients, symmetric=True, coordinates=self.grid and self.grid.nodes)

@@ -39,6 +39,7 @@ class ERTSurvey(Jittable):
             where the ground polarizes.
         ip_error: the standard deviations of either, in their own unit, if known.
         ip_unit: such as "mV/V" or "ms", for labels.
+        geometric_factor: in metres, if it is known. Under 3-D terrain it takes long to compute.
 
     Attributes:
         electrodes: positions in metres, of shape (electrodes, 2) or (electrodes, 3).
@@ -95,6 +96,7 @@ class ERTSurvey(Jittable):
         phase: HostArray | None = None,
         ip_error: HostArray | None = None,
         ip_unit: str = "",
+        geometric_factor: HostArray | None = None,
     ) -> None:
         site = Site(electrodes, ground, water_level)
         self.electrodes, self.ground = site.electrodes, None if ground is None else site.ground
@@ -124,7 +126,8 @@ class ERTSurvey(Jittable):
             column("ip_error", ip_error, float),
         )
         self._is_on_flat_ground = not site.has_terrain and not site.cover.any()
-        self.geometric_factor = site_factor(site, self.readings)
+        factors = column("geometric_factor", geometric_factor, float)
+        self.geometric_factor = site_factor(site, self.readings) if factors is None else factors
         if self.apparent_resistivity is None and self.resistance is not None:
             self.apparent_resistivity = self.resistance * self.geometric_factor
         faults = [
@@ -187,7 +190,7 @@ class ERTSurvey(Jittable):
         count = len(self.electrodes)
         require_shape("potentials", potentials, (count, count), "electrodes by electrodes")
         defined = jnp.isfinite(self.geometric_factor)
-        resistance = four_point(jnp.pad(potentials, (0, 1)), self.readings)
+        resistance = four_point(jnp.asarray(potentials), self.readings)
         factor = jnp.where(defined, self.geometric_factor, 0)
         return jnp.where(defined, factor * resistance, jnp.nan)
 

@@ -7,7 +7,9 @@ import scipy.sparse.linalg
 from jaxtyping import Float
 
 from jaxinv.forward.simulation import PreparedModel
-from jaxinv.physics.ert.elements import corners_of, element_matrices
+from jaxinv.linalg.devices import release_host_memory
+from jaxinv.physics.ert.elements import corner_pairs, corners_of, element_matrices
+from jaxinv.physics.ert.lines import split_into_lines
 from jaxinv.physics.ert.memory import inversion_mesh, require_room
 from jaxinv.physics.ert.mesh import SiteMesh
 from jaxinv.physics.ert.model import MeshERT
@@ -21,9 +23,16 @@ HOST_VALUES = 2**21  # of one wavenumber's fields, up to which SciPy is done bef
 CHUNK = 32  # sources at a time
 
 
-def terrain_potentials(site: Site) -> Potentials:
+def terrain_potentials(site: Site, readings: np.ndarray) -> Potentials:
+    """At least those that the readings need."""
     if site.ndim == 3:
-        return _without_singularity(inversion_mesh(site))
+        meshes = [line.mesh for line in split_into_lines(site, readings)] or [inversion_mesh(site)]
+        require_room(meshes)
+        potentials = np.full(site.distances.shape, np.nan)
+        for mesh in meshes:
+            potentials[np.ix_(mesh.chosen, mesh.chosen)] = _without_singularity(mesh)
+            release_host_memory()
+        return potentials
     mesh = SiteMesh.of(site, 4)
     if mesh.axes.node_count * len(site.depths) <= HOST_VALUES or not kernels.have_kernels(float):
         return host_potentials(mesh, 1.0)
@@ -36,11 +45,12 @@ def host_potentials(mesh: SiteMesh, conductivity: np.ndarray | float) -> Potenti
     nodes = np.arange(mesh.axes.node_count).reshape(mesh.grid.node_shape)
     width, height = mesh.grid.shape
     corners = np.stack([nodes[i : i + width, j : j + height] for i, j in corners_of(2)])
-    places = tuple(index.ravel() for index in np.broadcast_arrays(corners[:, None], corners))
-    stiffness, mass = (
+    places = tuple(corners[each].ravel() for each in np.transpose(corner_pairs(2)))
+    halves = (
         scipy.sparse.csc_array((np.ravel(conductivity * np.asarray(part)), places))
         for part in element_matrices(mesh)
     )
+    stiffness, mass = ((x + x.T - scipy.sparse.diags_array(x.diagonal())).tocsc() for x in halves)
     probes, count = mesh.probes().tocsr(), len(mesh.site.depths)
     potentials = np.zeros((count, count))
     for squared, weight in zip(*mesh.wavenumbers, strict=True):
@@ -57,11 +67,10 @@ def _without_singularity(mesh: SiteMesh) -> Potentials:
 
     The flux of 1/r through a triangle is its solid angle (Lowry, Allen and Shive; Blome et al.).
     """
-    site, top, count = mesh.site, mesh.nodes[:, :, 0], len(mesh.site.depths)
-    require_room(mesh, CHUNK)
-    lift = np.outer(site.cover, [0, 0, 1])
+    site, top, count = mesh.site, mesh.nodes[:, :, 0], len(mesh.chosen)
+    electrodes, lift = site.electrodes[mesh.chosen], np.outer(site.cover[mesh.chosen], [0, 0, 1])
     # A source on the surface must lie exactly on its triangles.
-    above = np.column_stack([site.electrodes[:, :2], _on_triangles(mesh)])
+    above = np.column_stack([electrodes[:, :2], _on_triangles(mesh)])
     smooth, fluxes = np.empty((count, count)), np.empty(count)
     with jax.enable_x64(True):
         forward, probes = MeshERT(mesh), mesh.probes().tocsr()
@@ -72,20 +81,20 @@ def _without_singularity(mesh: SiteMesh) -> Potentials:
             loads = np.zeros((*mesh.grid.node_shape, CHUNK))
             for column, i in enumerate(chunk):
                 angles = _solid_angles(top - (above[i] - lift[i]))
-                images = _solid_angles(top - (above[i] + lift[i])) if site.cover[i] else angles
+                images = _solid_angles(top - (above[i] + lift[i])) if lift[i].any() else angles
                 loads[:, :, 0, column] = angles + images
                 fluxes[i] = 4 * np.pi + np.sum(angles + images)
             fields = system.solve(to_device(loads.reshape(-1, CHUNK))).value
             smooth[:, chunk] = (probes @ np.asarray(fields))[:, : len(chunk)]
     with np.errstate(divide="ignore"):
-        images = 1 / pairwise_distances(site.electrodes, site.electrodes + 2 * lift)
-    potentials = (1 / site.distances + images + smooth) / fluxes
+        singular = sum(1 / pairwise_distances(electrodes, electrodes + n * lift) for n in (0, 2))
+    potentials = (singular + smooth) / fluxes
     return (potentials + potentials.T) / 2
 
 
 def _on_triangles(mesh: SiteMesh) -> np.ndarray:
     """The elevation of the mesh's top above each electrode. Diagonals run from (0, 0) to (1, 1)."""
-    pairs = zip(mesh.site.coordinates.T, mesh.axes.across, strict=False)
+    pairs = zip(mesh.site.coordinates[mesh.chosen].T, mesh.axes.across, strict=False)
     places = np.array([np.interp(x, nodes, np.arange(len(nodes))) for x, nodes in pairs])
     (i, j), (s, t), z = places.astype(int), places % 1, mesh.nodes[:, :, 0, 2]
     between, more, less = z[i + (s > t), j + (s <= t)], np.maximum(s, t), np.minimum(s, t)

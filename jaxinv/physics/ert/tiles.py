@@ -1,4 +1,4 @@
-"""Stretches of a long line, each on a mesh that is fine only under its own electrodes."""
+"""A large survey in tiles, each on a mesh that is fine only near its own electrodes."""
 
 from typing import NamedTuple
 
@@ -7,72 +7,92 @@ from jaxtyping import Int
 
 from jaxinv.physics.ert.axes import GRADINGS, padded
 from jaxinv.physics.ert.cells import Cells
-from jaxinv.physics.ert.maps import ColumnMeans
+from jaxinv.physics.ert.lines import Line, split_into_lines
+from jaxinv.physics.ert.maps import ColumnMeans, Restriction
+from jaxinv.physics.ert.memory import inversion_mesh
 from jaxinv.physics.ert.mesh import SiteMesh
+from jaxinv.physics.ert.site import Site
 
 LEAST_STRIDE = 64  # columns between the tiles' starts. Their padding has about as many.
 LEAST_TILES = 4  # Fewer would save too little.
 
 
 class Tile(NamedTuple):
-    """The tiles of a line have arrays of the same shapes, and so share their programs."""
+    """Tiles whose meshes have one shape have arrays of the same shapes, and so share programs."""
 
     mesh: SiteMesh
-    electrodes: Int[np.ndarray, " electrodes"] | None  # None stands for all.
-    readings: Int[np.ndarray, "readings 4"]  # between those
+    readings: Int[np.ndarray, "readings 4"]  # between its chosen electrodes
     members: Int[np.ndarray, " readings"]  # their places in the survey
     size: int  # Later readings are repeats, to fill up.
     groups: tuple[np.ndarray, ...]  # as in `Cells`
-    restrict: ColumnMeans | None
+    restrict: Restriction | None
 
 
-def whole(cells: Cells, readings: np.ndarray) -> list[Tile]:
-    count = len(readings)
-    return [Tile(cells.mesh, None, readings, np.arange(count), count, cells.groups, None)]
+def tiled(
+    site: Site, readings: np.ndarray, rows: int | None = None, may_split: bool = True
+) -> tuple[Cells, list[Tile]]:
+    """The cells to fit, and one tile or several. `rows` sets the cells' number downward."""
+    lines = split_into_lines(site, readings) if may_split else []
+    mesh = SiteMesh.of(site, 2) if lines else inversion_mesh(site)
+    if site.ndim == 2 and may_split:
+        lines = _stretches(mesh, readings)
+    cells = Cells(mesh, readings, rows, is_tiled=bool(lines))
+    if not lines:
+        count = len(readings)
+        return cells, [Tile(mesh, readings, np.arange(count), count, cells.groups, None)]
+
+    tiles = []
+    for own, members, coarse in lines:
+        filled = np.resize(
+            members, max(len(line.members) for line in lines if line.coarse == coarse)
+        )
+        numbers = np.full(len(site.depths) + 1, -1)
+        numbers[own.chosen] = np.arange(len(own.chosen))
+        nodes = *own.axes.across, own.axes.down
+        groups = tuple(
+            np.arange(len(x) - 1) if axis in coarse else _holders(cells.nodes[axis], x)
+            for axis, x in enumerate(nodes)
+        )
+        means = Restriction(tuple(_means(axis, cells.nodes[axis], nodes[axis]) for axis in coarse))
+        tiles.append(Tile(own, numbers[readings[filled]], filled, len(members), groups, means))
+    return cells, tiles
 
 
-def split(cells: Cells, readings: np.ndarray) -> list[Tile]:
-    """Into tiles that overlap by the longest array, or into one if the line is short."""
-    site, axes = cells.mesh.site, cells.mesh.axes
-    if site.ndim == 3:
-        return whole(cells, readings)
+def _stretches(mesh: SiteMesh, readings: np.ndarray) -> list[Line]:
+    """Of a profile, which overlap by the longest array. There are none if it is short."""
+    site, axes = mesh.site, mesh.axes
     (x,), places = axes.across, site.electrodes[:, 0]
-    nodes = np.rint(np.interp(places, x, np.arange(len(x))))
-    nodes = np.append(nodes, np.nan)[readings]
+    nodes = np.append(np.rint(np.interp(places, x, np.arange(len(x)))), np.nan)[readings]
     lefts, rights = np.nanmin(nodes, axis=1).astype(int), np.nanmax(nodes, axis=1).astype(int)
     span, reach = np.max(rights - lefts), np.ptp(lefts) + 1
-    count = reach // max(span, LEAST_STRIDE)
-    if count < LEAST_TILES:
-        return whole(cells, readings)
+    if (count := reach // max(span, LEAST_STRIDE)) < LEAST_TILES:
+        return []
 
     stride = -(-reach // count)
     owners = (lefts - lefts.min()) // stride
     starts = (lefts.min() + stride * np.arange(count)).clip(max=rights.max() + 1 - stride - span)
     cores = x[starts[:, None] + np.arange(stride + span)]
-    length = float(np.ptp(cores, axis=1).max())
+    length = float(np.hypot(np.ptp(cores, axis=1).max(), np.abs(site.depths).max()))
     down = axes.down[: np.searchsorted(axes.down, GRADINGS[2].padding * length) + 1]
     members = {owner: np.flatnonzero(owners == owner) for owner in np.unique(owners)}
     chosen = {owner: np.setdiff1d(readings[own], [-1]) for owner, own in members.items()}
-    tiles = []
+    lines = []
     for owner, own in members.items():
         across = padded(cores[owner], axes.step, length, GRADINGS[2])
-        mesh = SiteMesh(site, axes._replace(across=(across,), down=down, length=length))
-        filled = np.resize(own, max(map(len, members.values())))
-        local = np.where(readings[filled] < 0, -1, np.searchsorted(chosen[owner], readings[filled]))
         electrodes = np.resize(chosen[owner], max(map(len, chosen.values())))
-        groups = np.arange(len(across) - 1), cells.groups[1][: len(down) - 1]
-        means = _column_means(cells.across, across)
-        tiles.append(Tile(mesh, electrodes, local, filled, len(own), groups, means))
-    return tiles
+        stretch = axes._replace(across=(across,), down=down, length=length)
+        lines.append(Line(SiteMesh(site, stretch, electrodes), own, (0,)))
+    return lines
 
 
-def _column_means(line: np.ndarray, tile: np.ndarray) -> ColumnMeans:
+def _holders(edges: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The cell of the first that holds the centre of each of the others."""
+    return np.searchsorted(edges[1:-1], (others[1:] + others[:-1]) / 2)
+
+
+def _means(axis: int, survey: np.ndarray, tile: np.ndarray) -> ColumnMeans:
     """From the edges of both's columns."""
-
-    def holders(edges: np.ndarray, others: np.ndarray) -> np.ndarray:
-        return np.searchsorted(edges[1:-1], (others[1:] + others[:-1]) / 2)
-
-    columns, widths = holders(tile, line), np.diff(line)
+    columns, widths = _holders(tile, survey), np.diff(survey)
     totals = np.bincount(columns, widths, len(tile) - 1)
-    filled = np.where(totals > 0, np.arange(len(totals)), columns[holders(line, tile)])
-    return ColumnMeans(columns, widths / totals[columns], filled)
+    filled = np.where(totals > 0, np.arange(len(totals)), columns[_holders(survey, tile)])
+    return ColumnMeans(axis, columns, widths / totals[columns], filled)
