@@ -16,6 +16,7 @@ PACKAGES = "jax", "scipy", "pypardiso", "pyamg", "simpeg", "pygimli", "pyeit"
 def main() -> None:
     # The contenders' processes import this file too, and a peer's must not load JAX.
     import cases
+    import field
     import jax
     import limits
     import scaling
@@ -27,13 +28,18 @@ def main() -> None:
         "waves": lambda: cases.waves(options.data),
         "demo": cases.demo,
         "ert": lambda: cases.ert(options.data),
+        "ert3d": lambda: field.gallery(options.data),
+        "terrain": lambda: field.terrain(options.data),
+        "lines": field.long_lines,
         "eit": cases.eit,
         "limits": limits.report,
         "scaling": scaling.report,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
-    parser.add_argument("--data", type=Path, help="for waves and ert: the folder of public data")
+    parser.add_argument(
+        "--data", type=Path, help="for Marmousi2 and the field surveys: the folder of public data"
+    )
     options = parser.parse_args()
     if unknown := set(options.names) - set(benchmarks):
         parser.error(f"there is no benchmark named {unknown.pop()}")

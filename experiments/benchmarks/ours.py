@@ -48,6 +48,17 @@ def ert(path: Path) -> Work:
     return lambda: ji.invert_ert(survey, error=0.03).chi2
 
 
+def wenner_line(count: int) -> Work:
+    readings = np.array(
+        [(i, i + 3 * a, i + a, i + 2 * a) for a in range(1, 11) for i in range(count - 3 * a)]
+    )
+    middle, span = readings.mean(axis=1), np.ptp(readings, axis=1)
+    noise = 0.02 * np.random.default_rng(0).normal(size=len(readings))
+    resistivity = 50 * np.exp(span / 30 + 0.5 * np.sin(middle / 5) * np.exp(-span / 15) + noise)
+    survey = ji.ERTSurvey(np.outer(np.arange(count), (2.0, 0)), readings, resistivity)
+    return lambda: ji.invert_ert(survey).chi2
+
+
 def eit(disc: SimpleNamespace, conductivity: np.ndarray) -> Work:
     forward = ji.EIT(ji.Mesh(disc.points, disc.cells, boundaries=disc.boundaries))
 

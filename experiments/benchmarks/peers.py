@@ -99,7 +99,7 @@ def pyamg(matrix: scipy.sparse.csr_matrix, b: np.ndarray, kind: str, keep: bool)
 
 
 def pygimli(path: Path, threads: int) -> Work:
-    import pygimli
+    import pygimli.meshtools
     from pygimli.physics import ert
 
     pygimli.setLogLevel(40)
@@ -107,11 +107,20 @@ def pygimli(path: Path, threads: int) -> Work:
     data["k"] = ert.createGeometricFactors(data)
     data["err"] = np.full(data.size(), 0.03)
 
+    is_3d = bool(np.ptp(np.array(pygimli.y(data))))
+
+    def tetrahedra() -> object:
+        """As in pyGIMLi's own example for this survey."""
+        outline = pygimli.meshtools.createParaMeshPLC3D(
+            data, paraDepth=12, paraMaxCellSize=3, surfaceMeshQuality=34
+        )
+        return pygimli.meshtools.createMesh(outline, quality=1.3)
+
     def work() -> float:
         manager = ert.ERTManager(data)
         manager.fop._core.setThreadCount(threads)  # On two cores it would pick none.
         with contextlib.redirect_stdout(io.StringIO()):
-            manager.invert(lam=20, verbose=False)
+            manager.invert(mesh=tetrahedra() if is_3d else None, lam=20, verbose=False)
         return manager.inv.chi2()
 
     return work

@@ -7,7 +7,6 @@ from pathlib import Path
 import jax
 import numpy as np
 from matplotlib import pyplot
-from matplotlib.axes import Axes
 
 from jaxinv import plot
 from jaxinv.cli.output import claim_folder, exit_code, finish
@@ -146,7 +145,8 @@ def _draw_all(folder: Path, section: Section, series: list[Section], title: str)
         limits = colour_range(np.array([each.resistivity for each in series]), 0.5)
     caption = f"{title}: χ² = {section.chi2:.2f}"
     _draw(folder / "section.png", section, caption, limits)
-    _save(folder / "fit.png", plot.fit(section)[0], caption)
+    plot.fit(section)
+    _save(folder / "fit.png", caption)
     if section is not baseline:
         _draw(
             folder / "ratio.png",
@@ -158,7 +158,8 @@ def _draw_all(folder: Path, section: Section, series: list[Section], title: str)
     if section.ip is not None:
         caption = f"{title}: χ² = {section.ip.chi2:.2f}"
         _draw(folder / "ip.png", section, caption, None, ip=True)
-        _save(folder / "ip_fit.png", plot.fit(section, ip=True)[0], caption)
+        plot.fit(section, ip=True)
+        _save(folder / "ip_fit.png", caption)
 
 
 def _draw(
@@ -169,15 +170,15 @@ def _draw(
     ip: bool = False,
     baseline: Section | None = None,
 ) -> None:
-    if section.resistivity.ndim == 3:
-        _save(path, plot.slices(section, limits=limits, ip=ip, baseline=baseline)[0], caption)
-    else:
-        _save(path, plot.section(section, limits=limits, ip=ip, baseline=baseline), caption)
+    draw = plot.slices if section.resistivity.ndim == 3 else plot.section
+    draw(section, limits=limits, ip=ip, baseline=baseline)
+    _save(path, caption)
 
 
-def _save(path: Path, ax: Axes, caption: str) -> None:
-    ax.figure.suptitle(caption, parse_math=False, usetex=False)
-    ax.figure.savefig(path, dpi=130, bbox_inches="tight")  # pyright: ignore
+def _save(path: Path, caption: str) -> None:
+    figure = pyplot.gcf()
+    figure.suptitle(caption, parse_math=False, usetex=False)
+    figure.savefig(path, dpi=130, bbox_inches="tight")
     pyplot.close("all")
 
 

@@ -25,6 +25,7 @@ from jaxinv.trees import replaced
 from jaxinv.validation import require, require_choice, require_count
 
 AIM = 0.9  # of the target
+FAR = 4.0  # a ratio of chi²
 # Edges form over several steps, so with total variation each aims less far and less exactly.
 BLOCKY_PACE, BLOCKY_RTOL, RTOL = 0.3, 0.15, 0.03
 
@@ -131,6 +132,11 @@ class Occam(AbstractSecondOrder[_Control]):
 
         choice = choose_weight(space, probe, misfit, wanted, limits, state.weight, rtol)
         is_out_of_reach = choice.best > target and probe is None and limits[0] < limits[1]
+        is_roughest = is_out_of_reach and choice.weight <= 1.01 * limits[0]
+        if is_roughest and misfit.chi2 / FAR > choice.best > FAR * target:
+            # The roughest step that is allowed would leave the linearization far behind.
+            wanted = np.maximum(wanted, choice.best - misfit.floors + pace * misfit.chi2)
+            choice = choose_weight(space, probe, misfit, wanted, limits, choice.weight, rtol)
         weight = max(choice.weight, min(floor, last)) if is_out_of_reach else choice.weight
         solve = functools.partial(space.direction, weight)
         direction, is_whole = solve(memory.here), space.count < self.max_vectors

@@ -92,8 +92,6 @@ def _choice(
     if least > limits[0]:  # What is left at the least weight may be an error of linearization.
         aims = np.maximum(aims, best + PACE * (now - best))
         aims = np.maximum(aims, NEAR_BEST * best * (probe is None))
-    elif probe is None:  # An aim out of reach would call for the roughest step, however far off.
-        aims = np.where(aims < best, best + PACE * (now - best), aims)
     excess = (chi2s - aims[:, None]).max(axis=0)
     index = int((excess <= 0).argmax()) if excess.min() <= 0 else len(weights) - 1
     weight, count = weights[index], _real_count(space, misfit)

@@ -28,9 +28,11 @@ def label_log_bar(bar: Colorbar) -> None:
     if isinstance(bar.norm, LogNorm):
         low, high = bar.mappable.get_clim()
         subs = (1, 2, 5) if high < 100 * low else (1, 3) if high < 3000 * low else (1,)
-        bar.locator = LogLocator(subs=subs, numticks=99) if high > 5 * low else MaxNLocator(5)
-        bar.ax.yaxis.set_major_formatter("{x:g}")
-        bar.ax.yaxis.set_minor_formatter(NullFormatter())
+        subs = (1, 1.5, 2, 3, 5, 7) if high < 12 * low else subs
+        bar.locator = LogLocator(subs=subs, numticks=99) if high > 3 * low else MaxNLocator(5)
+        axis = bar.ax.yaxis if bar.orientation == "vertical" else bar.ax.xaxis
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
 
 
 def colour_range(values: np.ndarray, percent: float) -> tuple[float, float]:

@@ -7,6 +7,7 @@ from jaxtyping import PyTree
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxinv.physics.ert.geometric_factor import median_depths
 from jaxinv.physics.ert.survey import ERTSurvey, site_of
@@ -72,7 +73,9 @@ def fit(section: Section, *, axes: Iterable[Axes] | None = None, ip: bool = Fals
     if is_line:
         limits = (0, colour_range(np.abs(data[used]), 1)[1]) if ip else colour_range(data[used], 1)
         for ax, values, kind in (first, data, "observed"), (second, run.predicted, "predicted"):
-            pseudosection(survey, values, ax=ax, limits=limits, log=not ip, label=name)
+            pseudosection(
+                survey, values, ax=ax, limits=limits, log=not ip, label=name.replace(" ", "\n", 1)
+            )
             ax.set_title(kind, loc="left")
             ax.collections[-1].set_cmap("magma" if ip else "viridis")
         pseudosection(survey, run.residuals, ax=third, limits=(-4, 4), log=False, label=label)
@@ -83,6 +86,12 @@ def fit(section: Section, *, axes: Iterable[Axes] | None = None, ip: bool = Fals
     first.plot(data[used], run.predicted[used], ".", ms=3)
     first.plot(*[np.percentile(data[used], [0, 100])] * 2, "k", lw=0.8)
     first.set(xscale=scale, yscale=scale, xlabel=f"observed {name}", ylabel="predicted")
+    for axis in () if ip else (first.xaxis, first.yaxis):
+        axis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if np.ptp(np.log10(data[used])) < 2 else (1,))
+        )
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
     second.plot(1 + np.flatnonzero(used), residuals, ".", ms=3)
     second.set(xlabel="reading", ylabel=label)
     third.hist(residuals, 40)
@@ -95,4 +104,4 @@ _SIDE_BY_SIDE: dict = {"ncols": 3, "figsize": (12, 4)}
 
 def ip_label(survey: ERTSurvey) -> str:
     name = "chargeability" if survey.phase is None else "phase"
-    return f"{name} ({survey.ip_unit or 'as in the file'})"
+    return f"{name} ({survey.ip_unit or 'own unit'})"

@@ -63,24 +63,31 @@ def slices(
     rows, (x, y) = _slice_rows(section), np.moveaxis(section.nodes[:, :, 0, :2], -1, 0)
     depths = section.nodes[0, 0, 0, 2] - section.nodes[0, 0, :, 2]
     ratio = np.ptp(y) / np.ptp(x)
-    columns = 2 if ratio < 0.6 else 3
+    columns = 2 if ratio < 0.6 else len(rows) if len(rows) <= 4 else 3
     lines = -(-len(rows) // columns)
-    heights = [lines * (min(9 / columns * ratio, 4) + 0.8), 3.2]
-    figure = pyplot.figure(figsize=(11.5, sum(heights) + 0.6), layout="constrained")
-    upper, lower = figure.add_gridspec(2, height_ratios=heights)
-    grid, axes = upper.subgridspec(lines, columns), []
+    cut = 9 * np.ptp(section.nodes[..., 2]) / _extents(section).sum()
+    heights = [lines * (min((11 / columns - 0.8) * ratio, 4) + 0.9), np.clip(cut, 1, 4) + 2]
+    figure = pyplot.figure(figsize=(11, sum(heights) + 0.4), layout="constrained")
+    upper, lower = figure.subfigures(2, height_ratios=heights)  # pyright: ignore
+    axes = []
     for number, row in enumerate(rows):
-        axes.append(ax := figure.add_subplot(grid[number]))
+        axes.append(ax := upper.add_subplot(lines, columns, number + 1))
         _draw_cells(ax, x, y, quantity, section.coverage, (..., row))
         ax.plot(*site.electrodes[:, :2].T, "k.", ms=1.5)
         ax.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
         ax.set_title(f"{depths[row]:.3g} to {depths[row + 1]:.3g} m deep", size="medium")
-    grid = lower.subgridspec(1, 2, width_ratios=np.sqrt(_extents(section)))
-    cuts = [_draw_cut(figure.add_subplot(grid[axis]), section, quantity, axis) for axis in (0, 1)]
-    axes += [ax for ax, _, _ in cuts]
-    label_log_bar(figure.colorbar(cuts[0][1], ax=axes, label=quantity.label, shrink=0.6, aspect=30))
-    figure.legend(handles=_keys(section), loc="outside lower right", **_LEGEND)
-    figure.supxlabel(quantity.warning, color="firebrick", size="medium", x=0.01, ha="left")
+    pair = lower.subplots(1, 2, width_ratios=_extents(section))
+    _draw_cut(pair[0], section, quantity, 0)
+    _, mesh, _ = _draw_cut(pair[1], section, quantity, 1)
+    bar = lower.colorbar(
+        mesh, ax=pair, location="bottom", label=quantity.label, shrink=0.5, aspect=30
+    )
+    label_log_bar(bar)
+    lower.legend(
+        handles=_keys(section), loc="lower right", **_LEGEND | {"ncols": 1, "borderpad": 2}
+    )
+    lower.text(0.02, 0.08, quantity.warning, color="firebrick")
+    axes += list(pair)
     return axes
 
 

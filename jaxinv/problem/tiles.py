@@ -1,11 +1,12 @@
 """One survey in tiles, each with its own mesh, so that its cost grows in proportion to its size."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 from jaxtyping import PyTree
 
 from jaxinv.problem.joint import Joint
+from jaxinv.problem.problem import Problem
 from jaxinv.problem.sample import Sample
 from jaxinv.trees import replaced
 
@@ -22,6 +23,9 @@ class Restricted(eqx.Module):
 
 class Tiles(Joint):
     """Parts that share one chi², the mean over all their data. Only `Occam` aims at that."""
+
+    def __init__(self, problems: Sequence[Problem], regularizer: PyTree) -> None:
+        super().__init__(problems, regularizer=regularizer)
 
     @property
     def exact(self) -> Sample:

@@ -6,7 +6,10 @@ from helpers import Chain, assert_close
 
 import jaxinv as ji
 from jaxinv.forward import colouring
-from jaxinv.physics.ert.cells import Cells, LogReadings
+from jaxinv.physics.ert.cells import Cells
+from jaxinv.physics.ert.maps import Conductivity, LogReadings
+from jaxinv.physics.ert.mesh import SiteMesh
+from jaxinv.physics.ert.site import Site
 from jaxinv.problem import linearization
 from jaxinv.problem.iterate import Iterate, evaluate
 from jaxinv.trees import as_arrays, flatten
@@ -44,9 +47,10 @@ def waves():
 def profile():
     electrodes = np.column_stack([np.arange(5.0), [0, 0.3, 0.1, -0.2, 0]])
     survey = ji.ERTSurvey(electrodes, [(0, 3, 1, 2), (1, 0, 3, 4), (0, -1, 2, -1)])
-    cells = Cells(survey, forward := ji.ERT(electrodes, refinement=1))
+    cells = Cells(SiteMesh.of(Site(electrodes), 1), survey.readings)
+    forward, transform = ji.ERT(electrodes, refinement=1), Conductivity(cells.groups)
     observe = LogReadings(survey.readings, survey.geometric_factor, np.ones(3))
-    problem = ji.Problem(forward, np.zeros(3), transform=cells.transform, observe=observe)
+    problem = ji.Problem(forward, np.zeros(3), transform=transform, observe=observe)
     return problem, RNG.normal(size=cells.grid.shape) / 3, 4
 
 

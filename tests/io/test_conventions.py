@@ -185,8 +185,7 @@ def test_maps_degrees_and_bends(read_as, name):
         assert bool(said) == bool(message)
     two_lines = STRAIGHT // 4 * 4 + np.outer(np.arange(10) % 2, (0, 0.3, 0))
     for points in (on_map(bend=90), two_lines):
-        with pytest.raises(FormatError, match="3-D layout"):
-            read_as(name, points=points)
+        assert read_as(name, points=points)[0].electrodes.shape == (10, 3)
 
 
 def test_two_columns_on_a_map_are_no_slope(read):

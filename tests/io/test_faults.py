@@ -81,11 +81,9 @@ def test_lines_on_terrain(flat_factors, name, counts, first, last, message):
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("r2d_underwater.dat", "line 32: .*water of 0.3 Ωm"),
         ("electrodes_only.csv", "electrodes.*and no readings"),
         ("ubc_chargeability_no_iptype.obs", r"IP data \(chargeabilities\)"),
-        ("r2d_time_lapse.dat", "line 10: .*time-lapse"),
-        ("res3dinv.dat", "3-D layout in Res3DInv's format"),
+        ("r2d_time_lapse.dat", "time-lapse series of 2 times"),
         ("r2_protocol.dat", "Give the spacing or a file of electrodes"),
     ],
 )
@@ -116,12 +114,20 @@ def test_water_is_never_dry_land(read, readings):
             "2\n0.3 50\n-100 200\n0\n1\n",
             "Underwater survey\n1\nWater resistivity\n0.3\nLimits\n-100 200\nSurface\n0\n1\n",
         ):
-            with pytest.raises(FormatError, match=r"water of 0\.3 Ωm"):
-                read(readings + before + water)
+            if water.startswith("2"):
+                with pytest.raises(FormatError, match=r"water of 0\.3 Ωm"):
+                    read(readings + before + water)
+            elif readings == GENERAL:
+                with says("fixed resistivity are ignored" * (REGION in before)):
+                    survey = read(readings + before + water)
+                assert (survey.water_level, survey.water_resistivity) == (0, 0.3)
+            else:
+                with pytest.raises(FormatError, match="water level of 0 m is nowhere above"):
+                    read(readings + before + water)
         with says("fixed resistivity are ignored" * (REGION in before)):
-            assert read(readings + before + "Water layer\n0\n0\n").valid.all()
+            assert read(readings + before + "Water layer\n0\n0\n", ground="electrodes").valid.all()
     with says("line .* is not known, and is ignored"):
-        read(readings + "0\n0\n0\n7\n")
+        read(readings + "0\n0\n0\n7\n", ground="electrodes")
 
 
 def test_res2dinv_where_exporters_differ(read, flat_factors):
@@ -145,17 +151,6 @@ def test_res2dinv_where_exporters_differ(read, flat_factors):
     with says("column after the IP value"):
         survey = read(head + "0 2 100 12 2 1\n2 2 50 -3 1 1\n4 2 200 7 4 1\n")
     np.testing.assert_allclose(survey.error, 0.02)
-
-
-def test_res3dinv_in_its_other_forms(read):
-    general = "4 0 0 3 0 1 0 2 0 100.0\n"
-    for content in (
-        "grid\n4 3\n1.0 1.0\n1\n2\n0 0 3 0 1 0 2 0 100\n0 1 3 1 1 1 2 1 100\n",
-        "grid\n4\n3\n1\n1\n11\n0\nType of measurement\n0\n1\n" + general,
-        "grid\n4\n2\nNonuniform grid\nx-location\n0 1 2 4\ny-location\n0 3\n11\n0\n",
-    ):
-        with pytest.raises(FormatError, match="Res3DInv"):
-            read(content)
 
 
 def test_chargeabilities_without_a_telling_title(read):
@@ -182,7 +177,7 @@ def test_chargeabilities_without_a_telling_title(read):
         for x in range(5)
     )
     assert read(f"IP line 7\n{sheet}").valid.all()
-    with pytest.raises(FormatError, match="chargeabilities cannot be read by themselves"):
+    with pytest.raises(FormatError, match=r"IP data \(chargeabilities or phases\) alone"):
         read("ax bx mx nx chargeability\n0 6 2 4 12.5\n")
 
 
@@ -250,7 +245,7 @@ def test_other_formats_are_refused_as_that(read, name):
             "r2_protocol.dat",
             "6 8 3.97887\n",
             "6 8 3.9\n2\n1 1 4 2 3 8\n2 2 5 3 4 8\n",
-            "Time-lapse",
+            "time-lapse",
         ),
         ("abem_ls.txt", "\t4\t4\t1\t6\t", "\t4\t4\t1\t6o\t", "line 8: ax must be a number"),
         ("r2d_underwater.dat", "2.0\n1\n", "2.0\n19\n", "line 3: .*array type"),
@@ -281,7 +276,7 @@ def test_protocols_of_the_whole_family(read):
 
     for values, error, message in [
         ("100.0", None, None),
-        ("-4.5", None, None),
+        ("-4.5", None, "taken as phases"),
         ("2.5 0.1000E+03", None, None),
         ("{r}", None, None),
         ("{std}", 0.02, "last column is taken as deviations"),
@@ -291,6 +286,8 @@ def test_protocols_of_the_whole_family(read):
             with says(message):
                 survey = read(protocol(values, string), spacing=2.0)
             np.testing.assert_allclose(survey.observed, 100, 1e-5)
+            phase = {"-4.5": 4.5, "2.5": 2.5}.get(values.split()[0])
+            assert survey.phase is None if phase is None else np.allclose(survey.phase, phase)
             assert survey.error is None if error is None else np.allclose(survey.error, error)
 
     def label(number):
@@ -334,21 +331,3 @@ def test_an_empty_cell_of_an_instrument_is_no_silent_pole(read):
         assert read(head + "Wenner,0,,2,4,100,7.958,1\n").valid.tolist() == [True, False]
     with says("empty in 1 readings.*taken as remote"):
         assert read(head + "Pole Dipole,0,,2,4,100,3.979,1\n").valid.all()
-
-
-@pytest.mark.parametrize(
-    ("name", "electrodes", "message"),
-    [
-        ("ert4_an_wen.dat", None, "water of 0.2 Ωm"),
-        ("46800IP.OBS", None, "chargeabilities"),
-        ("river_elec.csv", None, "electrodes.*and no readings"),
-        ("river_protocol.dat", "river_elec.csv", "line 4: buried .* under water"),
-        ("gallery3d.dat", None, "3-D layout"),
-        ("slagdump3d.ohm", None, "3-D layout"),
-        ("alert_00.dat", None, "boreholes"),
-    ],
-)
-def test_public_files_beyond_a_profile(public_data, name, electrodes, message):
-    folder = public_data / "ert-more"
-    with pytest.raises(FormatError, match=message):
-        ji.io.read_ert(folder / name, electrodes=electrodes and folder / electrodes)

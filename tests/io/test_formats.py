@@ -169,7 +169,7 @@ def test_a_file_of_electrodes(read):
         ((numbered,), "may be electrode numbers or positions"),
         ((SYSCAL, "50\n51\n"), "2 elevations for 5 electrodes"),
         ((SYSCAL, "0 50\n2 51\n"), "reach from x = 0 to 2"),
-        ((SYSCAL, "x,z,buried\n0,0,False\n2,-3,True\n"), "line 3: buried"),
+        ((SYSCAL, "x,z,buried\n0,0,False\n2,-3,True\n"), "marks buried electrodes, but lists 2"),
     ]:
         with pytest.raises(FormatError, match=message):
             read(*arguments)
@@ -190,14 +190,13 @@ def test_unusable_readings_are_listed_by_line(read):
         ("Res2DInv", "\n4\n1", "\n5\n1", r"line 14: .*announces 5 readings"),
         ("Res2DInv", "\n4\n1", "\n3\n1", r"line 13: .*but more follow"),
         ("Res2DInv", "\n4\n1", "\n4000000000\n1", r"line 7: .*limit"),
-        ("Res2DInv", "\n11\n", "\n12\n", r"line 3: .*buried"),
+        ("Res2DInv", "\n11\n", "\n8\n", r"line 3: .*equatorial"),
         ("Res2DInv", "61.25", "61,2x", r"line 11"),
         ("Res2DInv", "2 8.0 0.0", "2 8.0 -3.0", r"line 1\d: .*[Bb]uried"),
         ("UBC older", "4 1 1", "5 1 1", r"announces 5 sources, and the file holds 4"),
         ("UBC surface", "8.0 8.0 1", "8.0 8.0 2", r"line 11: .*announces 2 readings"),
         ("UBC surface", "! a", "IPTYPE=1\n!", r"chargeabilities"),
         ("AGI", "Records: 4", "Records: 5", r"announces 5 records"),
-        ("AGI", "L1,2.0,0,0", "L1,2.0,3,0", r"3-D layout"),
         ("Syscal", "61.25", "6l.25", r"line 3: rho must be a number"),
         ("Syscal", "61.25", "61,25", r"line 3: expected 14 values but found 15"),
     ],

@@ -86,10 +86,10 @@ def test_unusable_readings_keep_their_place(read):
         ("5#", "4#", r"line 7: .*too small"),
         ("5#", "999999999999#", r"line 1: .*more than the limit"),
         ("2 1 4 5", "2 1 4 6", r"line 11: n is 6"),
-        ("7.5 10", "5 7", r"line 6: .*Buried electrodes"),
+        ("7.5 10", "5 7", r"line 6: .*If one is buried"),
         ("7.5 10", "5 10", r"both at x = 5"),
         ("# a b m n rhoa err\n1", "7 1", r"need a header"),
-        ("rhoa", "ip", r"no values for rhoa"),
+        ("rhoa", "ip", r"IP data .* alone"),
         ("err", "err/dB", r"line 9: the column err has the unknown unit"),
         (PROFILE, "", r"none of the formats"),
     ],
@@ -105,14 +105,14 @@ def test_terrain_from_the_electrodes_or_from_a_list(read):
     np.testing.assert_allclose(listed.electrodes[:, 1], 100 + 1.5 * np.arange(5))
     along_the_ground = read(level + "2\n# x h\n0 100\n10 106\n")
     np.testing.assert_allclose(along_the_ground.electrodes[:, 0], 2.0 * np.arange(5))
-    with pytest.raises(ji.io.FormatError, match="Buried"):
-        read(PROFILE + "2\n0 14\n10 14\n")
+    with pytest.warns(UserWarning, match="taken as buried"):
+        assert "5 buried" in repr(read(PROFILE + "2\n0 14\n10 14\n"))
 
 
-def test_an_oblique_line_is_read_and_a_3d_layout_is_not(read):
+def test_an_oblique_line_is_a_profile_and_two_lines_are_not(read):
     readings = PROFILE[PROFILE.index("3#") :]
     positions = "".join(f"{500000 + 1.5 * i} {6000000 - 2 * i} 10\n" for i in range(5))
     survey = read(f"5\n# x y z\n{positions}{readings}")
     np.testing.assert_allclose(survey.geometric_factor, FACTORS)
-    with pytest.raises(ji.io.FormatError, match="3-D layout"):
-        read(f"5\n# x y z\n0 0 0\n1 0 0\n2 0 0\n0 1 0\n1 1 0\n{readings}")
+    two_lines = read(f"5\n# x y z\n0 0 0\n1 0 0\n2 0 0\n0 1 0\n1 1 0\n{readings}")
+    assert two_lines.electrodes.shape == (5, 3)

@@ -2,33 +2,11 @@ import jax
 import numpy as np
 import pytest
 import scipy.special
+from earths import arrays, two_layers
 from helpers import assert_close
 
 import jaxinv as ji
 from jaxinv.physics.ert.wavenumbers import wavenumber_quadrature
-
-
-def arrays(count):
-    """Wenner, dipole-dipole, pole-dipole and pole-pole readings."""
-    pairs = [(i, n) for i in range(count) for n in range(1, 9)]
-    readings = [
-        *((i, i + 3 * n, i + n, i + 2 * n) for i, n in pairs),
-        *((i + 1, i, i + n + 1, i + n + 2) for i, n in pairs),
-        *((i, -1, i + n, i + n + 1) for i, n in pairs),
-        *((i, -1, i + n, -1) for i, n in pairs),
-    ]
-    return np.array([reading for reading in readings if max(reading) < count])
-
-
-def two_layer_potentials(x, thickness, upper, lower):
-    """The image series for a layer over a half-space."""
-    distance = np.abs(x[:, None] - x) + np.eye(len(x))
-    image = np.arange(1, 2000)[:, None, None]
-    series = ((lower - upper) / (lower + upper)) ** image / np.hypot(
-        distance, 2 * image * thickness
-    )
-    return upper / (2 * np.pi) * (1 / distance + 2 * series.sum(axis=0))
-
 
 LAYOUTS = {
     "even": 5.0 * np.arange(24),
@@ -48,7 +26,7 @@ def test_uniform_and_two_layer_earths_within_one_percent(layout):
     for depth, lower in [(5, 10), (5, 1000), (15, 10), (10, 1), (10, 10_000)]:
         thickness = depths[np.abs(depths - depth).argmin()]
         model = np.where(forward.grid.centers[1] < thickness, 1 / 100, 1 / lower)
-        exact = survey.predict(two_layer_potentials(x, thickness, 100, lower))
+        exact = survey.predict(two_layers(np.c_[x, 0 * x], thickness, 100, lower))
         np.testing.assert_allclose(survey.predict(forward(model)), exact, rtol=0.01)
 
 

@@ -18,6 +18,25 @@ def survey():
     return ji.ERTSurvey(np.column_stack([x, 0 * x]), readings, resistivity, error=0.01)
 
 
+def other_survey(name):
+    """The release fitted the first on one mesh, and the second in fewer rows than today."""
+    count, offsets = {"long": (150, (0, 3, 1, 2)), "poles": (12, (0, 0, 1, 0))}[name]
+    x = 2.0 * np.arange(count)
+    rows = [i + n * np.array(offsets) for n in (1, 2, 3) for i in range(count - n * max(offsets))]
+    readings = np.where(np.logical_or(offsets, (1, 0, 1, 0)), rows, -1)
+    resistivity = 50 * np.exp(0.3 * np.sin(x[readings[:, ::2]].mean(axis=1) / 7))
+    return ji.ERTSurvey(
+        np.column_stack([x, 0.02 * x]),
+        readings,
+        resistance=resistivity / _factors(x, readings),
+        error=0.01,
+    )
+
+
+def _factors(x, readings):
+    return ji.ERTSurvey(np.column_stack([x, 0 * x]), readings).geometric_factor
+
+
 def blocks():
     grid, angles = ji.Grid((10, 10), 0.1), np.arange(36.0).reshape(3, 12, 1)
     a, b, receivers = 0.5 + 0.45 * np.cos(angles * (1, 2.3))

@@ -85,6 +85,18 @@ def test_a_stored_profile_resumes(name, tmp_path):
         np.testing.assert_allclose(found, (4, 0.889, 17.2, 316), rtol=0.02)
 
 
+@pytest.mark.parametrize("name", ["long", "poles"])
+@pytest.mark.long
+def test_a_stored_profile_keeps_its_cells_when_it_resumes(name, tmp_path):
+    path = shutil.copy(ROOT / f"tests/run/format_1/profile_{name}.zip", tmp_path)
+    before, survey = ji.io.read_result(path), stored_profile.other_survey(name)
+    ji.invert_ert(survey, checkpoint=path, max_steps=2)  # It is then in today's format.
+    section = ji.invert_ert(survey, checkpoint=path)
+    assert section.history[:2] == before.history
+    assert section.converged
+    assert section.result.params.shape == before.params.shape
+
+
 @pytest.mark.long
 def test_a_stored_run_with_total_variation_resumes(tmp_path):
     """Commit 6474ef1 left it after two steps, under a penalty that overcharged edges."""

@@ -79,7 +79,9 @@ def place_electrodes(file: TextFile, profile: Profile, listing: Listing) -> None
     # The file's apparent resistivities rest on the positions that it gave.
     profile.resistance = profile.flat_resistance()
     source, listed = listing.file, listing.places[near := ~np.isinf(listing.places[:, 0]), ::2]
-    if listing.buried is not None and len(listed) == len(x):
+    if listing.buried is not None and listing.buried.any():
+        if len(listed) != len(x):
+            raise source.error(f"it marks buried electrodes, but lists {len(listed)} of {len(x)}")
         profile.buried = listing.buried[near][np.argsort(np.argsort(x))]
     known, line = listed[:, 0], source.lines[-1].number
     if not listing.has_distances:

@@ -57,8 +57,8 @@ def to_survey(file: TextFile, profile: Profile, given: Surroundings) -> ERTSurve
         electrodes = (
             on_line(file, positions, lines) if ground is None else np.c_[x, positions[:, 2]]
         )
-        if np.ndim(ground):
-            ground = _beside_line(np.asarray(ground), positions, x)
+        if isinstance(ground, np.ndarray):
+            ground = _beside_line(ground, positions, x)
     try:
         return ERTSurvey(
             electrodes,
@@ -104,12 +104,11 @@ def _assumed_ground(
             )
         return positions, None
 
-    is_top = ~_is_covered(positions)
-    on_surface = z[is_top & ~steep_neighbours(positions)]
-    if z.min() >= 0 and np.sum(z == 0) > 2 and not on_surface.any() and len(on_surface):
+    is_top, is_beside = ~_is_covered(positions), ~steep_neighbours(positions)
+    if z.min() == 0 and 2 * np.sum(is_beside & (z == 0)) > max(is_beside.sum(), 2):
         file.note(f"z is taken as the depth in boreholes, below level ground at 0. {_OPTION}")
         return positions * (1, 1, -1), 0.0
-    if z.max() <= 0 and not on_surface.any():
+    if z.max() <= 0 and not z[is_top & is_beside].any():
         file.note(f"the electrodes are taken to be buried below level ground at 0. {_OPTION}")
         return positions, 0.0
     file.note(
@@ -122,7 +121,8 @@ def _assumed_ground(
 def _is_covered(positions: np.ndarray) -> np.ndarray:
     """Whether another electrode is steeply above."""
     rises = positions[:, 2] - positions[:, 2:]
-    return (rises > STEEPEST_GROUND * pairwise_distances(positions[:, :2], positions[:, :2])).any(1)
+    runs = pairwise_distances(positions[:, :2], positions[:, :2])
+    return np.sum(rises > STEEPEST_GROUND * runs, axis=1) > 0
 
 
 def _beside_line(ground: np.ndarray, positions: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -28,8 +28,9 @@ class IP(NamedTuple):
         """Those of `ERTSurvey`. Programs disagree on the sign, and the ground's is positive."""
         values = self.values
         if np.mean(values[np.isfinite(values) & (values != 0)] < 0) > 2 / 3:
-            file.note("most IP values are negative, so all their signs are changed")
             values = -values
+            if not self.is_phase:
+                file.note("most chargeabilities are negative, so all their signs are changed")
         name = "phase" if self.is_phase else "chargeability"
         return {name: values, "ip_error": self.error, "ip_unit": self.unit}
 

@@ -10,6 +10,7 @@ from jaxinv.io.ert.polarization import IP, as_ip
 from jaxinv.io.ert.profile import MAX_READINGS, Profile
 from jaxinv.io.ert.unified.outline import is_count
 from jaxinv.io.text import Line, TextFile, usual_width
+from jaxinv.physics.ert.geometric_factor import flat_factor
 
 # A row: its number, four electrodes, the resistance, and up to three more values.
 PLAIN, WITH_STRINGS = 5, 9  # the columns before the resistance
@@ -19,6 +20,7 @@ def matches(file: TextFile) -> bool:
     lines = _lines(file, 60)
     if len(lines) < 2:
         return False
+    lines[1:] = [line for line in lines[1:] if not is_count(file, line)] or lines[1:]  # of a series
     rows = [file.leading_numbers(line) for line in lines[1:]]
     width = usual_width(lines[1:])
     lead = _lead(width)
@@ -62,7 +64,7 @@ def read(file: TextFile, listing: Listing | None, spacing: float | None, time: i
         profile = at_spacing(file, labels[..., -1], spacing, lines)
     profile.resistance = table[:, lead]
     profile.error = _errors(file, table[:, lead:])
-    profile.ip, profile.times = _phases(file, table[:, lead:]), len(sets)
+    profile.ip, profile.times = _phases(file, profile, table[:, lead:]), len(sets)
     return profile
 
 
@@ -81,17 +83,20 @@ def _data_sets(file: TextFile) -> Iterator[tuple[list[Line], str]]:
         yield rest[:count], announced
 
 
-def _phases(file: TextFile, values: np.ndarray) -> IP | None:
+def _phases(file: TextFile, profile: Profile, values: np.ndarray) -> IP | None:
     """cR2 has them second, where R2 may have a baseline, a deviation or an apparent resistivity."""
-    if values.shape[1] == 1:
+    if (width := values.shape[1]) == 1:
         return None
     resistance, second = values.T[:2]
-    is_baseline = np.mean(np.abs(second - resistance) < np.abs(resistance) / 2) > 0.5
-    if is_baseline or (values.shape[1] == 2 and np.mean(second < 0) < 0.5):
+    apparent = np.abs(resistance * flat_factor(profile.positions, profile.readings))
+    for other, own in (resistance, second), (apparent, np.abs(second)):
+        if np.mean(np.abs(own - other) < np.abs(other) / 4) > 0.5:
+            return None
+    if width == 2 and np.mean(second < 0) < 0.5:
         return None
-    if ip := as_ip(second, values[:, 3] if values.shape[1] == 4 else None, "mrad", True):
+    if width == 2:
         file.note("the column after the resistance is taken as phases in mrad")
-    return ip
+    return as_ip(second, values[:, 3] if width == 4 else None, "mrad", True)
 
 
 def _lines(file: TextFile, limit: int | None) -> list[Line]:

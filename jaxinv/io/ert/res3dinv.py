@@ -95,8 +95,8 @@ def read(file: TextFile) -> Profile:
 def _grid(cursor: Cursor) -> list[np.ndarray]:
     """Its lines along x and y."""
     file, line = cursor.file, cursor.lines[0]
-    sizes = _numbers(cursor, 2, "the grid's size").astype(int)
-    if sizes.max() > 10 * MAX_ELECTRODES:
+    sizes = _numbers(cursor, 2, "the grid's size").astype(int).tolist()
+    if max(sizes) > 10 * MAX_ELECTRODES:
         raise file.error(f"a grid of {sizes[0]} by {sizes[1]} lines is too large", line)
     if not cursor.heading(_UNEVEN):
         spacings = _numbers(cursor, 2, "the grid's spacing")

@@ -7,6 +7,7 @@ import numpy as np
 from jaxinv.physics.ert.site import BELOW, Site
 
 LEAST_CELL = 0.75  # in steps. Electrodes that are closer along an axis cannot all get a node.
+EVEN = 3  # A gap has even cells, unless graded ones would grow to half so many steps.
 
 
 class Grading(NamedTuple):
@@ -25,15 +26,12 @@ class Grading(NamedTuple):
             widths.append(min(max(step, share * reach), self.most_growth * widths[-1]))
         return np.array(widths)
 
-    def is_uniform(self, step: float, gap: np.ndarray | float) -> np.ndarray | bool:
-        return gap * self.fine < 3 * step
-
     def between(self, step: float, anchors: np.ndarray) -> np.ndarray:
         """The widths of cells that have a node at each anchor."""
         parts = [np.zeros(0)]
         for gap in np.diff(anchors):
             widths = np.ones(max(1, round(gap / step)))
-            if not self.is_uniform(step, gap):
+            if gap * self.fine >= EVEN * step:
                 half = self.outward(step, gap / 2, gap)
                 widths = np.append(half, half[::-1])
             parts.append(widths * gap / widths.sum())
@@ -122,7 +120,7 @@ def axes_for(site: Site, steps: np.ndarray, chosen: np.ndarray | slice = slice(N
 def _anchors(values: np.ndarray, step: float, grading: Grading) -> np.ndarray:
     """The electrodes' coordinates that get nodes. Where they crowd, cells are even instead."""
     values, anchors = np.sort(values), []
-    for run in np.split(values, np.flatnonzero(~grading.is_uniform(step, np.diff(values))) + 1):
+    for run in np.split(values, np.flatnonzero(np.diff(values) * grading.fine >= EVEN * step) + 1):
         lines = np.split(run, np.flatnonzero(np.diff(run) >= LEAST_CELL * step) + 1)
         if max(map(np.ptp, lines)) < LEAST_CELL * step:
             anchors += map(np.median, lines)

@@ -1,5 +1,6 @@
 """The cells that a survey is inverted for."""
 
+import functools
 import math
 
 import numpy as np
@@ -40,7 +41,8 @@ class Cells:
         depth = INVERTED_DEPTH * self._longest
         if self._deepest:
             gaps = np.linalg.norm(places[:, :2, None] - places[:, None, 2:], axis=-1)
-            self._blocks = (max(site.spacing, np.median(np.nanmin(gaps, axis=(1, 2))) / 2),) * 2
+            gap = np.median(np.nanmin(gaps, axis=(1, 2)))
+            self._blocks = (max(site.spacing, gap * (site.ndim - 1) / 2),) * 2
         else:  # Poles reach deeper than their length suggests.
             reach = median_depths(places[..., :-1]).max()
             depth, self._blocks = (
@@ -69,11 +71,12 @@ class Cells:
         """From each cell's sensitivity, that of a block at it.
 
         The block's side is half its depth, from one spacing up to half the longest array's median
-        depth. Among boreholes it is half the typical distance from current to potential electrode.
+        depth. Among boreholes it is the typical distance from current to potential electrode, or in
+        2-D half of that.
         """
         depths = (self.nodes[-1][1:] + self.nodes[-1][:-1]) / 2
-        block = np.clip(depths / 2, *self._blocks) ** self.grid.ndim
-        volumes = math.prod(np.ix_(*map(np.diff, self.nodes)))
+        block = np.clip(depths / 2, self._blocks[0], self._blocks[1]) ** self.grid.ndim
+        volumes = functools.reduce(np.multiply.outer, map(np.diff, self.nodes))
         return sensitivity[: volumes.size].reshape(self.grid.shape) * block / volumes
 
     def shown(self, coverage: np.ndarray) -> tuple[slice, ...]:

@@ -5,6 +5,7 @@ wavenumbers, the leading error on square cells is then a multiple of the squared
 which vanishes away from the source. That leaves a tenth of the usual error between neighbours.
 """
 
+import functools
 import itertools
 import math
 
@@ -90,7 +91,7 @@ def _quadrature_points(mesh: SiteMesh) -> list[np.ndarray]:
 def _add_far_field(mesh: SiteMesh, stiffness: np.ndarray) -> None:
     """Dey and Morrison's Robin condition on the walls, which 1/r from the middle satisfies."""
     nodes = [*(each - (each[0] + each[-1]) / 2 for each in mesh.axes.across), mesh.grid.nodes[2]]
-    squares = sum(along_axis(each**2, axis, 3) for axis, each in enumerate(nodes))
+    squares = functools.reduce(np.add.outer, map(np.square, nodes))
     plan = [along_axis(widths, axis, 3) for axis, widths in enumerate(mesh.grid.widths[:2])]
     for number, corner in enumerate(corners_of(3)):
         own, diagonal = (

@@ -84,9 +84,7 @@ class ColumnMeans(eqx.Module):
 
     @jax.jit
     def __call__(self, values: Array) -> Array:
-        shared = jnp.moveaxis(
-            along_axis(self.shares, self.axis, values.ndim) * values, self.axis, 0
-        )
+        shared = jnp.moveaxis(self.shares * jnp.moveaxis(values, self.axis, -1), -1, 0)
         means = jax.ops.segment_sum(shared, self.columns, len(self.filled), indices_are_sorted=True)
         return jnp.moveaxis(means[self.filled], 0, self.axis)
 

@@ -118,7 +118,7 @@ class Site:
         return np.where(np.abs(depths) < BELOW * self.spacing, 0, depths)
 
 
-def pairwise_distances(first: Points, second: Points) -> np.ndarray:
+def pairwise_distances(first: Points, second: Float[np.ndarray, "others ndim"]) -> np.ndarray:
     return np.sqrt(
         sum(np.subtract.outer(a, b) ** 2 for a, b in zip(first.T, second.T, strict=True))
     )
@@ -144,7 +144,7 @@ def _bearing(plan: np.ndarray, spacing: float) -> float:
     angles = np.radians(np.arange(-180, 180) / 4)
     turned = places[:, None] * np.exp(-1j * angles)
     areas = (np.ptp(turned.real, axis=0) + spacing) * (np.ptp(turned.imag, axis=0) + spacing)
-    return float(angles[areas.argmin()])
+    return float(angles[areas.argmin()]) if areas.min() < 0.9 * areas[angles == 0] else 0.0
 
 
 def _checked_ground(ground: HostArray, ndim: int) -> Points:

@@ -8,9 +8,10 @@ from jaxtyping import Float
 
 from jaxinv.forward.simulation import PreparedModel
 from jaxinv.linalg.devices import release_host_memory
+from jaxinv.physics.ert.axes import design_axes
 from jaxinv.physics.ert.elements import corner_pairs, corners_of, element_matrices
 from jaxinv.physics.ert.lines import split_into_lines
-from jaxinv.physics.ert.memory import inversion_mesh, require_room
+from jaxinv.physics.ert.memory import inversion_mesh, most_nodes, require_room
 from jaxinv.physics.ert.mesh import SiteMesh
 from jaxinv.physics.ert.model import MeshERT
 from jaxinv.physics.ert.site import Site, pairwise_distances
@@ -26,7 +27,10 @@ CHUNK = 32  # sources at a time
 def terrain_potentials(site: Site, readings: np.ndarray) -> Potentials:
     """At least those that the readings need."""
     if site.ndim == 3:
-        meshes = [line.mesh for line in split_into_lines(site, readings)] or [inversion_mesh(site)]
+        meshes = [line.mesh for line in split_into_lines(site, readings)]
+        if not meshes:
+            is_small = (finer := design_axes(site, 3)).node_count <= most_nodes(site) / 2
+            meshes = [SiteMesh(site, finer) if is_small else inversion_mesh(site)]
         require_room(meshes)
         potentials = np.full(site.distances.shape, np.nan)
         for mesh in meshes:
@@ -67,7 +71,7 @@ def _without_singularity(mesh: SiteMesh) -> Potentials:
 
     The flux of 1/r through a triangle is its solid angle (Lowry, Allen and Shive; Blome et al.).
     """
-    site, top, count = mesh.site, mesh.nodes[:, :, 0], len(mesh.chosen)
+    site, top, count = mesh.site, _quartered(mesh.nodes[:, :, 0]), len(mesh.chosen)
     electrodes, lift = site.electrodes[mesh.chosen], np.outer(site.cover[mesh.chosen], [0, 0, 1])
     # A source on the surface must lie exactly on its triangles.
     above = np.column_stack([electrodes[:, :2], _on_triangles(mesh)])
@@ -80,10 +84,9 @@ def _without_singularity(mesh: SiteMesh) -> Potentials:
             chunk = np.arange(first, min(first + CHUNK, count))
             loads = np.zeros((*mesh.grid.node_shape, CHUNK))
             for column, i in enumerate(chunk):
-                angles = _solid_angles(top - (above[i] - lift[i]))
-                images = _solid_angles(top - (above[i] + lift[i])) if lift[i].any() else angles
-                loads[:, :, 0, column] = angles + images
-                fluxes[i] = 4 * np.pi + np.sum(angles + images)
+                own = _flux(top - (above[i] - lift[i]))
+                image = _flux(top - (above[i] + lift[i])) if lift[i].any() else own
+                loads[:, :, 0, column], fluxes[i] = own[0] + image[0], own[1] + image[1]
             fields = system.solve(to_device(loads.reshape(-1, CHUNK))).value
             smooth[:, chunk] = (probes @ np.asarray(fields))[:, : len(chunk)]
     with np.errstate(divide="ignore"):
@@ -101,18 +104,28 @@ def _on_triangles(mesh: SiteMesh) -> np.ndarray:
     return (1 - more) * z[i, j] + (more - less) * between + less * z[i + 1, j + 1]
 
 
-def _solid_angles(top: Float[np.ndarray, "across along 3"]) -> np.ndarray:
-    """Each node's share, as seen from the origin below, by Van Oosterom and Strackee's formula."""
+def _quartered(top: np.ndarray) -> np.ndarray:
+    """With the midpoints of the triangles' edges."""
+    i, j = np.ix_(*(np.arange(2 * count - 1) for count in top.shape[:2]))
+    return (top[i // 2, j // 2] + top[(i + 1) // 2, (j + 1) // 2]) / 2
+
+
+def _flux(top: Float[np.ndarray, "across along 3"]) -> tuple[np.ndarray, float]:
+    """Of 1/r from the origin: through the quarters around each node, and out of the whole mesh."""
     lengths = np.sqrt(np.einsum("ijk,ijk->ij", top, top))
     # A source at a node sees none of that node's triangles.
     units = np.moveaxis(top, -1, 0) / np.where(lengths > 1e-9 * np.median(lengths), lengths, np.inf)
-    low, high, shares = slice(-1), slice(1, None), np.zeros(lengths.shape)
-    for corners in ((low, low), (high, low), (high, high)), ((low, low), (high, high), (low, high)):
-        a, b, c = (units[:, *corner] for corner in corners)
-        volumes = sum(a[k] * (b[k - 2] * c[k - 1] - b[k - 1] * c[k - 2]) for k in range(3))
-        angles = 2 * np.arctan2(volumes, 1 + np.sum(a * b + b * c + c * a, axis=0))
-        for corner in corners:
-            shares[corner] += (
-                np.where(np.abs(volumes) > 1e-7, angles, angles * (abs(angles) < 1e-6)) / 3
-            )
-    return shares
+    low, high = slice(-1), slice(1, None)
+    halves = ((low, low), (high, low), (high, high)), ((low, low), (high, high), (low, high))
+    angles = np.pad(sum(_solid_angles(*(units[:, *at] for at in half)) for half in halves), 1)
+    shares = angles[::2, ::2] + angles[1::2, ::2] + angles[::2, 1::2] + angles[1::2, 1::2]
+    sides = units[:, :, 0], units[:, -1], units[:, ::-1, -1], units[:, 0, ::-1]
+    rim, nadir = np.concatenate(sides, axis=1), np.array([[0], [0], [-1.0]])
+    return shares, float(shares.sum() + _solid_angles(rim[:, 1:], rim[:, :-1], nadir).sum())
+
+
+def _solid_angles(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    """Of triangles of unit vectors (Van Oosterom and Strackee). One around the origin has none."""
+    volumes = sum(a[k] * (b[k - 2] * c[k - 1] - b[k - 1] * c[k - 2]) for k in range(3))
+    cosines = 1 + np.sum(a * b + b * c + c * a, axis=0)
+    return 2 * np.arctan2(volumes, cosines) * ((np.abs(volumes) > 1e-7) | (cosines > 1e-3))
