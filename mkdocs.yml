@@ -37,6 +37,7 @@ nav:
       - tomography.md
       - waves.md
       - ert.md
+      - ert-method.md
   - Files:
       - checkpoints.md
       - ert-formats.md
