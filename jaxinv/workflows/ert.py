@@ -16,7 +16,8 @@ from jaxinv.physics.ert.maps import earth_of
 from jaxinv.physics.ert.survey import ERTSurvey
 from jaxinv.status import Record, Status
 from jaxinv.validation import HostArray
-from jaxinv.workflows.ert_problem import Discretization, Fit, Settings, fit
+from jaxinv.workflows.ert_fit import Fit, Settings, fit
+from jaxinv.workflows.ert_problem import Discretization
 from jaxinv.workflows.polarization import fit_chargeability, fit_phase
 from jaxinv.workflows.section import Polarization, Section
 

@@ -1,10 +1,8 @@
-"""A resistivity survey as a problem of the shared core, and Occam's inversion of it."""
+"""A resistivity survey as a problem of the shared core."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
@@ -19,45 +17,20 @@ from jaxinv.physics.ert.memory import require_room
 from jaxinv.physics.ert.model import MeshERT
 from jaxinv.physics.ert.survey import ERTSurvey, site_of
 from jaxinv.physics.ert.tiles import tiled
-from jaxinv.problem.losses import AbstractLoss, StudentT
+from jaxinv.problem.losses import AbstractLoss
 from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.problem import Problem
 from jaxinv.problem.regularizers import Damping, Smoothness, TotalVariation
 from jaxinv.problem.tiles import Restricted, Tiles
-from jaxinv.run.driver import checked_plan, run
-from jaxinv.run.result import Result
-from jaxinv.status import Record
-from jaxinv.trees import as_arrays, map_arrays, replaced, to_device
+from jaxinv.trees import as_arrays, replaced, to_device
+from jaxinv.workflows.ert_fit import Settings
 
 BLOCK_EDGE = 0.01  # Jumps in ln ρ beyond this cost their size, and not its square.
-ROBUST_DOF = 8.0  # Misfits of a few deviations are common in the field, and are no outliers.
 # The top of the bed can stand in for the water, so its value is held about as firmly as this many
 # cells' would be.
 WATER_WEIGHT = 100.0
 # A factor on the least weight. Roughness beside buried electrodes explains their holes' filling.
 BURIED_WEIGHT = 4.0
-
-
-class Settings(NamedTuple):
-    """The arguments of `invert_ert` that all its runs share."""
-
-    robust: bool
-    blocky: bool
-    method: Occam
-    target: float
-    max_steps: int
-    max_solves: int | None
-    progress: bool | None
-
-    @property
-    def loss(self) -> AbstractLoss | None:
-        return StudentT(ROBUST_DOF) if self.robust else None
-
-
-class Fit(NamedTuple):
-    result: Result  # in NumPy
-    predicted: np.ndarray  # NaN where there are no data
-    state: State
 
 
 class Discretization:
@@ -76,15 +49,10 @@ class Discretization:
         self.mesh, self.factors = self.cells.mesh, factors
         require_room([tile.mesh for tile in self.tiles], 8 if survey.phase is None else 16)
         self.forwards = [MeshERT(tile.mesh, devices=devices) for tile in self.tiles]
-        given = (
-            None if survey.water_resistivity is None else float(np.log(survey.water_resistivity))
-        )
+        self.readings, given = readings, survey.water_resistivity
+        self._given_water = None if given is None else float(np.log(given))
         self.fits_water = survey.water_level is not None and (fit_water or given is None)
-        self.water = None if self.fits_water else given
-        self._likely_water = given
-        self._is_wet = np.append(self.mesh.site.elevation(survey.electrodes[:, :-1]), np.inf)[
-            readings
-        ] < (survey.water_level or 0)
+        self.water = None if self.fits_water else self._given_water
         # Two Jacobians may be held at once, in float32, and the fields need room too.
         values = sum(
             len(t.members) * math.prod(int(g[-1]) + 1 for g in t.groups) for t in self.tiles
@@ -128,15 +96,14 @@ class Discretization:
             self.tiles, self.forwards, maps, strict=True
         ):
             mask = np.isfinite(data[tile.members]) & (np.arange(len(tile.members)) < tile.size)
+            transform = Restricted(tile.restrict, transform) if tile.restrict else transform
             if mask.any():
                 parts.append(
                     Problem(
                         forward,
                         data[tile.members],
                         noise=np.where(mask, errors[tile.members], 1),
-                        transform=Restricted(tile.restrict, transform)
-                        if tile.restrict
-                        else transform,
+                        transform=transform,
                         mask=None if mask.all() else mask,
                         regularizer=None if tile.restrict else penalty,
                         observe=observe,
@@ -184,15 +151,24 @@ class Discretization:
             resistances = four_point(np.asarray(potentials), tile.readings)
             self.factors[tile.members] = np.exp(level) / resistances
 
-        if (water := self._likely_water) is None:  # Water conducts better than most beds.
-            wet = observed[self._is_wet[:, ::2].all(axis=1) & np.isfinite(observed)]
-            water = float(np.log(np.quantile(wet, 0.1))) if len(wet) else level
+        water = self._likely_water(observed)
         problem = self.resistivity_problem(observed, errors, with_water(level, water), settings)
         if self.mesh.water_rows or len(problem.parts) < len(uniform.parts):
             solves, start = state.solves, as_arrays(with_water(earth, water))
-            state = method.evaluate(state := method.begin(problem, start), problem.exact)
+            state = method.begin(problem, start)  # This frees the first fields.
+            state = method.evaluate(state, problem.exact)
             state = state.replace(solves=solves + state.solves)
         return problem, start, state
+
+    def _likely_water(self, observed: np.ndarray) -> float:
+        """Its log resistivity. Water conducts better than most beds."""
+        if self._given_water is not None:
+            return self._given_water
+        site = self.mesh.site
+        ground = site.elevation(site.electrodes[:, :-1])
+        is_wet = (site.under_air(ground) > ground)[self.readings[:, ::2]].all(axis=1)
+        wet = observed[is_wet & np.isfinite(observed)]
+        return float(np.log(np.nanquantile(wet if len(wet) else observed, 0.1)))
 
     def _penalties(self, reference: PyTree, blocky: bool) -> PyTree:
         earth = self.penalty(earth_of(reference), blocky)
@@ -212,30 +188,6 @@ class Discretization:
             )
             for tile in self.tiles
         ]
-
-
-def fit(
-    problem: AbstractProblem,
-    start: PyTree,
-    data: np.ndarray,
-    errors: np.ndarray,
-    members: np.ndarray,
-    settings: Settings,
-    begun: list[State] | None = None,
-    callback: Callable[[Record, PyTree], None] | None = None,
-    checkpoint: str | Path | None = None,
-) -> Fit:
-    """`begun` may hold the state at the start. It is emptied, so that its fields can be freed."""
-    method = settings.method
-    plan = checked_plan(problem, start, method, None, settings.target)
-    if begun:
-        plan = plan._replace(begun=[method.init_from(plan.stages[0], begun.pop())])
-    budgets = settings.max_steps, settings.max_solves, settings.progress
-    result, state = run(plan, *budgets, callback, checkpoint)
-    residuals = np.empty(len(data) + 1)
-    residuals[members] = np.concatenate([part.residual for part in state.memory.here.residuals])
-    arrays = {name: map_arrays(np.asarray, getattr(result, name)) for name in ("model", "params")}
-    return Fit(dataclasses.replace(result, **arrays), data + errors * residuals[:-1], state)
 
 
 def _as_stored(checkpoint: str | Path | None) -> tuple[int | None, bool]:

@@ -12,7 +12,8 @@ from jaxinv.problem.linearized import linearized
 from jaxinv.problem.problem import Problem
 from jaxinv.problem.transforms import Log
 from jaxinv.trees import replaced
-from jaxinv.workflows.ert_problem import Discretization, Fit, Settings, fit
+from jaxinv.workflows.ert_fit import Fit, Settings, fit
+from jaxinv.workflows.ert_problem import Discretization
 
 
 def fit_chargeability(

@@ -16,7 +16,8 @@ from jaxinv.status import Status
 from jaxinv.trees import replaced
 from jaxinv.validation import HostArray, blamed
 from jaxinv.workflows.ert import as_section, fit_resistivity, require_readings
-from jaxinv.workflows.ert_problem import Discretization, Settings, fit
+from jaxinv.workflows.ert_fit import Settings, fit
+from jaxinv.workflows.ert_problem import Discretization
 from jaxinv.workflows.section import Section
 
 UNMATCHED = 3.0  # A reading that the baseline lacks keeps its systematic error, and counts less.

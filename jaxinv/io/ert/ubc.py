@@ -116,7 +116,7 @@ def read(file: TextFile, holds_ip: bool = False) -> Profile:
 
     table = np.array(rows).reshape(len(rows), -1) if rows else np.zeros((0, 13))
     coordinates = table[:, :12].reshape(-1, 4, 3)
-    if len(lines[0].fields) == 5 if lines and not simple else False:
+    if lines and not simple and len(lines[0].fields) == 5:
         coordinates = _on_map_if_flat(file, coordinates)
     for pole, near, far in zip(poles, (0, 2), (1, 3), strict=True):
         # A pole is written as a dipole whose ends coincide.
