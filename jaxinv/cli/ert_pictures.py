@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from jaxinv import plot
 from jaxinv.plot.axes import Limits, colour_range
 from jaxinv.plot.sections import ratio_limits
-from jaxinv.workflows.section import Section
+from jaxinv.workflows.section import Polarization, Section
 
 PICTURES, IP_PICTURES = ("section.png", "fit.png"), ("ip.png", "ip_fit.png")
 
@@ -18,7 +18,7 @@ def draw_all(folder: Path, section: Section, series: list[Section], title: str) 
     baseline, limits = series[0], None
     if len(series) > 1:
         limits = colour_range(np.array([each.resistivity for each in series]), 0.5)
-    caption = f"{title}: χ² = {section.chi2:.2f}"
+    caption = _caption(title, section)
     _draw(folder / "section.png", section, caption, limits)
     plot.fit(section)
     _save(folder / "fit.png", caption)
@@ -31,10 +31,15 @@ def draw_all(folder: Path, section: Section, series: list[Section], title: str) 
             baseline=baseline,
         )
     if section.ip is not None:
-        caption = f"{title}: χ² = {section.ip.chi2:.2f}"
+        caption = _caption(title, section.ip)
         _draw(folder / "ip.png", section, caption, None, ip=True)
         plot.fit(section, ip=True)
         _save(folder / "ip_fit.png", caption)
+
+
+def _caption(title: str, run: Section | Polarization) -> str:
+    fitted, weighed = f"{run.chi2:.2f}", f"{run.result.chi2:.2f}"
+    return f"{title}: χ² = {fitted}" + f", or {weighed} with outliers spared" * (fitted != weighed)
 
 
 def _draw(

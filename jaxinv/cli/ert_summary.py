@@ -34,7 +34,8 @@ def fit_figures(section: Section, robust: bool, prefix: str) -> dict[str, object
         "chargeability" if survey.phase is None else "phase",
         int(np.isfinite(ip.observed).sum()),
     )
-    print(f"{kind}, {ip.result.status}: chi2 {ip.chi2:.3g} over {count:,} readings")
+    spared = f", or {ip.result.chi2:.3g} with outliers spared" if robust else ""
+    print(f"{kind}, {ip.result.status}: chi2 {ip.chi2:.3g} over {count:,} readings{spared}")
     return figures | {
         "ip_chi2": ip.chi2,
         "ip_status": ip.result.status,

@@ -19,7 +19,7 @@ IP_ARRAYS = "values", "observed", "predicted", "error"
 SURVEY_ARRAYS = (
     "electrodes", "readings", "apparent_resistivity", "resistance", "error", "valid", "lines",
     "ground", "water_level", "water_resistivity", "chargeability", "phase", "ip_error", "ip_unit",
-    "geometric_factor",
+    "geometric_factor", "map_positions",
 )  # fmt: skip
 
 

@@ -18,7 +18,7 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (5, 3.8)) -> Axes:
 def add_colour_bar(ax: Axes, image: ScalarMappable, label: str | None, aspect: float) -> None:
     """`aspect` is the image's height over its width."""
     # An inset keeps the bar as tall as the image.
-    width = 0.05 * min(1, aspect) ** 0.7
+    width = 0.05 * min(4, aspect) ** 0.7
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1 + width * 0.7, 0, width, 1)), label=label)
     label_log_bar(bar)
 

@@ -49,7 +49,9 @@ def section(
     ax, mesh, aspect = _draw_cut(ax, section, quantity, axis)
     add_colour_bar(ax, mesh, quantity.label, aspect)
     ax.legend(handles=_keys(section), loc="lower left", bbox_to_anchor=(0, 1), **_LEGEND)
-    ax.set_title(quantity.warning, loc="right", color="firebrick", size="medium")
+    is_narrow = aspect > 0.8 and quantity.warning  # The two would meet.
+    warning = quantity.warning + "\n" * bool(is_narrow)
+    ax.set_title(warning, loc="right", color="firebrick", size="medium")
     return ax
 
 
@@ -132,7 +134,7 @@ def _draw_cut(
         offset = nodes[0, 0, :2] @ site.axes[1 - axis]
         is_near = np.abs(site.coordinates[:, 1 - axis] - offset) <= site.spacing
         is_near |= site.depths > 0  # Boreholes are projected on the cut.
-        name, title = "xy"[axis], f"cut at {'yx'[axis]} = {offset:.6g} m"
+        name, title = "xy"[axis], f"cut at {'yx'[axis]} = {offset:.2f} m"
     x, z = nodes[..., :-1] @ site.axes[axis], nodes[..., -1]
     if site.axes[0, 0] != 1:
         ends = (f"({end[0]:.0f}, {end[1]:.0f})" for end in nodes[[0, -1], 0])
@@ -158,7 +160,8 @@ def _draw_cut(
     is_near &= np.abs(places - (x.min() + x.max()) / 2) <= 0.501 * np.ptp(x)
     size = float(np.clip(300 / max(is_near.sum(), 1), 1, 3.5))
     for which, marker in (is_near & (site.depths == 0), "kv"), (is_near & (site.depths != 0), "k."):
-        ax.plot(places[which], site.electrodes[which, -1], marker, ms=size, clip_on=False)
+        if which.any():  # An empty line that is not clipped would spoil the layout.
+            ax.plot(places[which], site.electrodes[which, -1], marker, ms=size, clip_on=False)
     ax.set(xlabel=f"{name} (m)", xlim=(x.min(), x.max()), ylim=(bottom, top.max()), aspect=stretch)
     ax.set_ylabel("elevation (m)" + f"\nexaggerated {stretch} ×" * (stretch > 1))
     ax.set_title(title, size="medium")
@@ -173,6 +176,8 @@ def _draw_cells(
 ) -> QuadMesh:
     """What is unresolved is covered, since faded colours would read as other values."""
     mesh = ax.pcolormesh(x, y, quantity.values[cells], norm=quantity.norm, cmap=quantity.cmap)
+    ax.ticklabel_format(useOffset=False, style="plain")
+    ax.locator_params("x", nbins=3 if np.abs(x).max() >= 1e5 else "auto")
     levels = np.pad(np.log(np.maximum(coverage[cells], 1e-9) / RESOLVED), 1, "edge")
     levels = (levels[1:, 1:] + levels[1:, :-1] + levels[:-1, 1:] + levels[:-1, :-1]) / 4
     if levels.min() < 0:
@@ -205,5 +210,5 @@ def _cut_column(section: Section, axis: int) -> int:
 
 def _slice_rows(section: Section) -> np.ndarray:
     shares = np.mean(section.coverage >= RESOLVED, axis=(0, 1))
-    rows = np.flatnonzero(shares >= shares.max() / 3)
+    rows = np.flatnonzero(shares >= shares.max() / 5)
     return np.unique(rows[np.linspace(0, len(rows) - 1, SLICES).round().astype(int)])

@@ -126,6 +126,19 @@ def test_the_ground_among_boreholes_and_marked_electrodes(read, tmp_path):
         np.testing.assert_allclose(in_space(read, "unified", line, ACROSS, **options).observed, 100)
 
 
+def test_layouts_that_could_be_mistaken(read):
+    staggered = np.c_[np.arange(60.0), np.arange(60) % 2, np.full(60, 5)]
+    content = f"60\n# x y z\n{listed(staggered)}1\n# a b m n r\n1 7 3 5 2.0\n"
+    assert read(content).electrodes.shape == (60, 3)
+    with pytest.warns(UserWarning, match="y is taken as a place on flat ground"):
+        grid = in_space(read, "unified", AREA * (2, -1, 1), ALONG)
+    np.testing.assert_allclose(grid.observed, 100)
+    with pytest.warns(UserWarning, match="For inclined boreholes"):
+        in_space(read, "unified", HOLES + np.outer(HOLES[:, 2], (0.3, 0, 0)), ACROSS)
+    with pytest.warns(UserWarning, match="Check its datum"):
+        in_space(read, "unified", HOLES, ACROSS, ground=120)
+
+
 def test_res2dinv_under_water_has_the_resistances_of_a_dry_surface():
     survey = ji.io.read_ert(FAULTS / "r2d_underwater.dat")
     assert (survey.water_level, survey.water_resistivity) == (0, 0.3)

@@ -7,11 +7,12 @@ import meshio
 import numpy as np
 import pytest
 import scipy.spatial
-from earths import arrays, resistances, simulated, two_layers
+from earths import arrays, resistances, simulated, two_layers, wenner
 
 import jaxinv as ji
 from jaxinv.cli import main
 from jaxinv.physics.ert import memory, tiles
+from jaxinv.physics.ert.series import Series
 from jaxinv.workflows import ert_problem
 
 LINE = np.outer(np.arange(20), (1.0, 0))
@@ -55,7 +56,10 @@ def test_a_ball_in_3d_by_the_command_and_by_every_route(tmp_path, monkeypatch):
     centres = written.points[written.cells_dict["hexahedron"]].mean(axis=1)
     lowest = centres[written.cell_data["resistivity"][0].argmin()]
     assert value_at(section, lowest) == section.resistivity.min()
-    assert len(ji.plot.slices(section)) >= 4
+    *slices, _, cut = ji.plot.slices(section)
+    cut.figure.canvas.draw()
+    assert len(slices) >= 2
+    assert cut.get_position().width > 0.15
 
     def agreement(other):
         seen = section.centers[section.coverage > 4]
@@ -162,6 +166,19 @@ def test_a_change_smaller_than_the_systematic_errors_is_followed(tmp_path):
         assert 0.7 < lowest["ratio"] < 0.95
         assert table["ratio"].max() < 1.05
         assert (tmp_path / f"time_{time}/ratio.png").exists()
+
+
+def test_a_series_on_a_map_is_matched_by_place(tmp_path):
+    """Each file's distances count from its own first electrode."""
+    surveys = []
+    for first, north in (0, 6e6), (1, 6e6), (0, 6.002e6):
+        places = np.outer(np.arange(first, 20), (0.6, 0.8, 0)) + np.array([5e5, north, 0])
+        survey = ji.ERTSurvey(places, wenner(20 - first, 1), 100.0)
+        ji.io.write_ert(tmp_path / "line.dat", survey, overwrite=True)
+        surveys.append(ji.io.read_ert(tmp_path / "line.dat"))
+    assert Series(surveys[:2]).places[1].tolist() == list(range(1, 17))
+    with pytest.raises(ValueError, match="in 20 of 20 electrodes"):
+        Series(surveys)
 
 
 def test_a_series_whose_layouts_differ_is_named():

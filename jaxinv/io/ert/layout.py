@@ -90,12 +90,14 @@ def require_electrodes(file: TextFile, positions: np.ndarray, lines: np.ndarray)
     require_coordinates(file, positions, lines)
 
 
-def steep_neighbours(positions: Float[np.ndarray, "electrodes 3"]) -> np.ndarray:
+def steep_neighbours(
+    positions: Float[np.ndarray, "electrodes 3"], slope: float = STEEPEST_GROUND
+) -> np.ndarray:
     """Whether each electrode's nearest is about straight above or below it."""
     distances = pairwise_distances(positions, positions)
     np.fill_diagonal(distances, np.inf)
     steps = positions[distances.argmin(axis=1)] - positions
-    return np.abs(steps[:, 2]) > STEEPEST_GROUND * np.hypot(*steps.T[:2])
+    return np.abs(steps[:, 2]) > slope * np.hypot(*steps.T[:2])
 
 
 def is_stacked(positions: Float[np.ndarray, "electrodes 3"]) -> bool:
@@ -144,7 +146,8 @@ def along_line(file: TextFile, positions: np.ndarray, lines: np.ndarray) -> np.n
     stacked = is_stacked(positions)
     if offset <= STRAIGHTNESS * max(np.ptp(along), stacked * np.ptp(z)):
         ahead, aside, up = np.abs(np.diff([along[order], across[order], z[order]]))
-        if not stacked and np.any(aside > STEEPEST_GROUND * ahead + up + 1e-9 * np.ptp(along)):
+        is_abreast = np.any(aside > STEEPEST_GROUND * ahead + up + 1e-9 * np.ptp(along))
+        if not stacked and (is_abreast or np.mean(aside > ahead / 2) > 0.9):
             return None  # Lines that are long and close together
         return x if np.ptp(y) <= STRAIGHTNESS * np.ptp(x) else along - along.min()
     way = np.empty_like(along)

@@ -18,6 +18,7 @@ from jaxinv.physics.ert.site import pairwise_distances
 from jaxinv.physics.ert.survey import ERTSurvey
 
 THROUGH_ELECTRODES = "electrodes"
+CLIFF = 3**0.5  # rise over run
 _OPTION = "The option ground sets it"
 
 
@@ -45,6 +46,14 @@ def to_survey(file: TextFile, profile: Profile, given: Surroundings) -> ERTSurve
         positions, ground = _assumed_ground(file, profile, level is not None)
     elif isinstance(ground, str):
         ground = None
+    else:
+        depth = (np.min(ground[:, 2]) if isinstance(ground, np.ndarray) else ground) - positions[
+            :, 2
+        ].max()
+        if depth > 2 * np.ptp(positions, axis=0).max():
+            file.note(
+                f"all electrodes lie {depth:g} m or more below the given ground. Check its datum"
+            )
 
     if (x := along_line(file, positions, lines)) is None:
         electrodes = positions
@@ -70,6 +79,7 @@ def to_survey(file: TextFile, profile: Profile, given: Surroundings) -> ERTSurve
             lines=profile.lines,
             ground=ground,
             water_level=level,
+            map_positions=positions[:, :2] if x is not None and positions[:, 1].any() else None,
             water_resistivity=water,
             **({} if profile.ip is None else profile.ip.arguments(file)),
         )
@@ -97,7 +107,9 @@ def _assumed_ground(
         if z.max() > 0:
             raise file.error("all electrodes are marked as buried. Give the ground")
     elif not in_boreholes:
-        if z.max() < 0 and not has_water:
+        if np.mean(steep_neighbours(positions, CLIFF)) > 0.5:
+            file.note("the ground is taken to be steeper than 60°. For inclined boreholes, give it")
+        elif z.max() < 0 and not has_water:
             file.note(
                 "all elevations are below 0, and are taken as those of dry ground. If the "
                 "electrodes are buried, give the ground, and if they are under water, its level"

@@ -39,16 +39,13 @@ class Cells:
         self._longest = np.nanmax(np.linalg.norm(places[:, None] - places[:, :, None], axis=-1))
         self._deepest = max(self._used[:, -1].max(), 0)
         depth = INVERTED_DEPTH * self._longest
-        if self._deepest:
-            gaps = np.linalg.norm(places[:, :2, None] - places[:, None, 2:], axis=-1)
-            gap = np.median(np.nanmin(gaps, axis=(1, 2)))
-            self._blocks = (max(site.spacing, gap * (site.ndim - 1) / 2),) * 2
-        else:  # Poles reach deeper than their length suggests.
+        gaps = np.linalg.norm(places[:, :2, None] - places[:, None, 2:], axis=-1)
+        gap = np.median(np.nanmin(gaps, axis=(1, 2)))
+        side = max(site.spacing, gap * (site.ndim - 2 + bool(self._deepest)) / 2)
+        self._blocks = side, side
+        if not self._deepest:  # Poles reach deeper than their length suggests.
             reach = median_depths(places[..., :-1]).max()
-            depth, self._blocks = (
-                max(depth, 2 * reach),
-                (site.spacing, max(site.spacing, reach / 2)),
-            )
+            depth, self._blocks = max(depth, 2 * reach), (side, max(side, reach / 2))
         rows = rows or int(np.searchsorted(mesh.axes.down, self._deepest + depth)) + 1
         margin = self._longest * (BURIED_MARGIN if self._deepest else MARGIN)
         self._edges = [np.arange(*self._span(axis, margin, 1)) for axis in range(site.ndim - 1)]
@@ -70,9 +67,8 @@ class Cells:
     def coverage(self, sensitivity: np.ndarray) -> np.ndarray:
         """From each cell's sensitivity, that of a block at it.
 
-        The block's side is half its depth, from one spacing up to half the longest array's median
-        depth. Among boreholes it is the typical distance from current to potential electrode, or in
-        2-D half of that.
+        The block's side is half its depth, up to half the longest array's median depth. It is at
+        least one spacing, and in 3-D or boreholes a share of the typical distance between dipoles.
         """
         depths = (self.nodes[-1][1:] + self.nodes[-1][:-1]) / 2
         block = np.clip(depths / 2, self._blocks[0], self._blocks[1]) ** self.grid.ndim
@@ -84,10 +80,10 @@ class Cells:
         site, shown = self.mesh.site, []
         for axis, edges in enumerate(self._edges[:-1]):
             is_wide = self._deepest or np.ptp(self._used[:, axis]) < site.spacing
-            first, last = self._span(axis, MARGIN * self._longest * bool(is_wide), 0)
+            first, last = self._span(axis, 2 * MARGIN * self._longest * bool(is_wide), 0)
             ends = np.searchsorted(edges, first, "right") - 1, np.searchsorted(edges, last - 1)
-            shown.append(slice(*map(int, ends)))
-        # The last row stands for all below it too, which inflates its coverage.
+            shown.append(slice(*np.clip(ends, 1, len(edges) - 2).tolist()))
+        # The outer cells stand for all beyond them too, which inflates their coverage.
         resolved = np.argwhere(coverage[*shown, :-1] >= RESOLVED)[:, -1].max(initial=0) + 2
         least = self._deepest + (MARGIN if self._deepest else SHOWN_DEPTH) * self._longest
         rows = max(resolved, np.searchsorted(self.nodes[-1], least))
@@ -105,5 +101,9 @@ class Cells:
         x, used = self.mesh.axes.across[axis], self._used[:, axis]
         left, right = (int(np.abs(x - end).argmin()) for end in (used.min(), used.max()))
         least = max(least, margin > 0)
-        first = min(int(np.searchsorted(x, x[left] - margin)), left - least)
-        return first, max(int(np.searchsorted(x, x[right] + margin)), right + least) + 1
+        first, last = np.searchsorted(x, [x[left] - margin, x[right] + margin]).tolist()
+        if self._deepest:  # Rounded alike on both sides
+            first, last = (
+                int(np.abs(x - end).argmin()) for end in (x[left] - margin, x[right] + margin)
+            )
+        return min(first, left - least), max(last, right + least) + 1

@@ -61,11 +61,16 @@ def _matched(baseline: ERTSurvey, survey: ERTSurvey, number: int) -> np.ndarray:
             f"{name} has the water level {survey.water_level}, and the baseline's has "
             f"{baseline.water_level}. Invert them one by one."
         )
-    distances = pairwise_distances(survey.electrodes, baseline.electrodes)
+    theirs, ours = survey.electrodes, baseline.electrodes
+    if survey.map_positions is not None and baseline.map_positions is not None:
+        theirs, ours = (
+            np.c_[each.map_positions, each.electrodes[:, 1]] for each in (survey, baseline)
+        )
+    distances = pairwise_distances(theirs, ours)
     gaps = distances.min(axis=1) / site.spacing
     is_new = gaps > SAME_PLACE
     if is_new.any():
-        place = ", ".join(f"{value:.10g}" for value in survey.electrodes[is_new][0])
+        place = ", ".join(f"{value:.10g}" for value in theirs[is_new][0])
         finding = (
             f"{name} differs from the baseline's in {is_new.sum()} of {len(gaps)} electrodes, the "
             f"first at ({place}), which is {gaps[is_new][0] * site.spacing:.3g} m from the nearest"

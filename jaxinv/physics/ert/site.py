@@ -113,6 +113,8 @@ class Site:
                 f"The electrode at ({place}) lies {z[i] - top[i]:.3g} m above the "
                 f"{'ground' if top[i] == ground[i] else 'water'}, whose elevation is {top[i]:g}. "
                 "Elevations count upward, so buried electrodes have lower ones than the ground."
+                + " If it is in water, give the water's level."
+                * (self.water_level is None)
             )
         depths = ground - np.where(z > top - BELOW * self.spacing, top, z)
         return np.where(np.abs(depths) < BELOW * self.spacing, 0, depths)

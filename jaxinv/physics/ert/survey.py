@@ -40,6 +40,8 @@ class ERTSurvey(Jittable):
         ip_error: the standard deviations of either, in their own unit, if known.
         ip_unit: such as "mV/V" or "ms", for labels.
         geometric_factor: in metres, if it is known. Under 3-D terrain it takes long to compute.
+        map_positions: a profile's electrodes on a map, of shape (electrodes, 2), if its x counts
+            from its own start. A series is matched by them.
 
     Attributes:
         electrodes: positions in metres, of shape (electrodes, 2) or (electrodes, 3).
@@ -49,6 +51,7 @@ class ERTSurvey(Jittable):
         chargeability: one value a reading, or None.
         phase: in mrad, one value a reading, or None.
         ip_error: one value a reading, or None.
+        map_positions: of shape (electrodes, 2), or None.
         ip_unit: that of the chargeability or the phase, or "" if it is not known.
         readings: the electrodes A, B, M, N, counted from 0, of shape (readings, 4).
         apparent_resistivity: in Ωm, one value a reading, or None for a planned survey.
@@ -76,6 +79,7 @@ class ERTSurvey(Jittable):
     phase: PerReading | None
     ip_error: PerReading | None
     ip_unit: str = eqx.field(static=True)
+    map_positions: Float[np.ndarray, "electrodes 2"] | None
     _reasons: np.ndarray
     _is_on_flat_ground: bool = eqx.field(static=True)
 
@@ -97,9 +101,15 @@ class ERTSurvey(Jittable):
         ip_error: HostArray | None = None,
         ip_unit: str = "",
         geometric_factor: HostArray | None = None,
+        map_positions: HostArray | None = None,
     ) -> None:
         site = Site(electrodes, ground, water_level)
         self.electrodes, self.ground = site.electrodes, None if ground is None else site.ground
+        if map_positions is not None:
+            require_shape(
+                "map_positions", map_positions, (len(site.depths), 2), "an x and a y each"
+            )
+        self.map_positions = None if map_positions is None else np.array(map_positions, float)
         if water_resistivity is not None:
             require_positive("water_resistivity", water_resistivity)
             if water_level is None:

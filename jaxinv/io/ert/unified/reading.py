@@ -141,6 +141,9 @@ def _positions(file: TextFile, table: _Table, is_map: bool) -> np.ndarray:
     is_gentle = np.ptp(y) and not z.any() and (np.abs(np.diff(y)) < 1.5 * run).all()
     is_deep = not z.any() and y.max() <= 0 and is_stacked(along_x(x, y))
     is_map = is_map or is_named_on_map(table.header)
+    if is_deep and not is_map and y.max() == 0 and "z" in table.columns:
+        file.note("y is taken as a place on flat ground. If it is an elevation, swap it with z")
+        is_deep = False
     if (is_gentle or is_deep) and not is_map and not is_on_map(x, y):
         remedy = ". For a map, name the columns easting and northing" * bool(is_deep)
         file.note(f"z is zero or absent, so y is taken as the elevation{remedy}")
