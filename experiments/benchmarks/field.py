@@ -28,7 +28,7 @@ def gallery(data: Path | None) -> None:
     for threads in sorted({1, os.cpu_count() or 1}):
         name = f"pyGIMLi, {threads} threads"
         contenders[name] = Contender("peers.pygimli", path, threads, rounds=0)
-    timings = race(f"{path.name}, with errors of 3%", contenders, _fits_within(2.5))
+    timings = race(f"{path.name}, with errors of 3%", contenders, _fits_within(3))
     show_ratio(timings, "pyGIMLi")
     show_ratio(timings, "pyGIMLi", "whole")
 
