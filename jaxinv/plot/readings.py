@@ -77,7 +77,8 @@ def fit(section: Section, *, axes: Iterable[Axes] | None = None, ip: bool = Fals
                 survey, values, ax=ax, limits=limits, log=not ip, label=name.replace(" ", "\n", 1)
             )
             ax.set_title(kind, loc="left")
-            ax.collections[-1].set_cmap("magma" if ip else "viridis")
+            if ip:
+                ax.collections[-1].set_cmap("magma")
         pseudosection(survey, run.residuals, ax=third, limits=(-4, 4), log=False, label=label)
         third.set_title("misfit", loc="left")
         return [first, second, third]
