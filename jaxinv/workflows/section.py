@@ -186,8 +186,9 @@ def _stall(what: str, residuals: np.ndarray, result: Result) -> str:
             f"{finding} {outliers.sum():,} of {len(squares):,} readings are outliers, and make "
             f"{squares[outliers].sum() / squares.sum():.0%} of that. Try --robust (robust=True)."
         )
+    factor = f"{math.sqrt(chi2):.{2 + (chi2 < 2)}g}"
     remedy = "larger errors" if is_robust else "a robust fit or larger errors"
     return (
-        f"{finding} Errors {math.sqrt(chi2):.2g} times as large would explain that, and so might "
+        f"{finding} Errors {factor} times as large would explain that, and so might "
         f"outliers or an earth that the cells cannot hold. Look at the misfit, and try {remedy}."
     )
