@@ -44,7 +44,7 @@ def invert_time_lapse(
 
     The first survey is the baseline. Each later one is fitted from the baseline's section, under a
     penalty on the change. Its data are first rid of the baseline's misfit, which cancels errors
-    that repeat (LaBrecque and Yang), so its `predicted` values include that misfit. How much noise
+    that repeat, so its `predicted` values include that misfit. How much noise
     is left is not known, so cross-validation chooses the weight, down to `soft_min_weight`.
     A later time holds the errors of two surveys, so it counts as fitted within twice the `target`.
 

@@ -68,7 +68,7 @@ def _quadrature_points(mesh: SiteMesh) -> list[np.ndarray]:
     """For each axis, and each cell along it.
 
     Beyond the electrodes of a 3-D mesh, they keep their distance from the cell's middle. All cells
-    then have the same impedance, so fast growth reflects nothing (Guddati and Lim).
+    then have the same impedance, so fast growth reflects nothing.
     """
     ndim, points = mesh.grid.ndim, []
     nodes = [*mesh.axes.across, mesh.grid.nodes[-1] - mesh.grid.nodes[-1][mesh.water_rows]]

@@ -69,7 +69,7 @@ def host_potentials(mesh: SiteMesh, conductivity: np.ndarray | float) -> Potenti
 def _without_singularity(mesh: SiteMesh) -> Potentials:
     """1/r from the source and its image, plus the smooth field that cancels their surface flux.
 
-    The flux of 1/r through a triangle is its solid angle (Lowry, Allen and Shive; Blome et al.).
+    The flux of 1/r through a triangle is its solid angle.
     """
     site, top, count = mesh.site, _quartered(mesh.nodes[:, :, 0]), len(mesh.chosen)
     electrodes, lift = site.electrodes[mesh.chosen], np.outer(site.cover[mesh.chosen], [0, 0, 1])
