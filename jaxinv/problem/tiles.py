@@ -1,4 +1,4 @@
-"""One survey in tiles, each with its own mesh, so that its cost grows in proportion to its size."""
+"""One survey in tiles, each with its own mesh, so that its memory grows only with its size."""
 
 from collections.abc import Callable, Sequence
 

@@ -40,13 +40,13 @@ class Discretization:
         self,
         survey: ERTSurvey,
         readings: np.ndarray,
-        factors: np.ndarray,
         devices: Devices,
         fit_water: bool,
         checkpoint: str | Path | None = None,
     ) -> None:
         self.cells, self.tiles = tiled(site_of(survey), readings, *_as_stored(checkpoint))
-        self.mesh, self.factors = self.cells.mesh, factors
+        self.mesh = self.cells.mesh
+        self.factors = np.ones(len(readings))  # until `calibrated_start`
         require_room([tile.mesh for tile in self.tiles], 8 if survey.phase is None else 16)
         self.forwards = [MeshERT(tile.mesh, devices=devices) for tile in self.tiles]
         self.readings, given = readings, survey.water_resistivity

@@ -13,13 +13,18 @@ from jaxinv.io.ert.res2dinv.header import (
     refuse_time_lapse,
     skip_remote_electrodes,
 )
-from jaxinv.io.ert.res2dinv.values import Values, read_ip_header, take_rows, take_values
+from jaxinv.io.ert.res2dinv.values import (
+    Values,
+    placed_rows,
+    read_ip_header,
+    take_rows,
+    take_values,
+)
 from jaxinv.io.ert.terrain import horizontal
 from jaxinv.io.text import Line, TextFile
 from jaxinv.physics.ert.ground import elevation
 from jaxinv.physics.ert.site import MAX_ELECTRODES
 
-_ROLES = {4: [0, 1, 2, 3], 3: [0, 2, 3], 2: [0, 2]}
 _ELECTRODES = {2: 2, 6: 3}  # of pole-pole and pole-dipole arrays. All others have four.
 _UNEVEN = "non.?uniform grid"
 
@@ -65,22 +70,10 @@ def read(file: TextFile) -> Profile:
     layout = Values(is_resistance, has_errors, ip, 1)
     rows, announced = take_rows(cursor, counter, count)
 
-    coordinates, values = np.zeros((count, 4, 3)), []
-    coordinates[..., 0] = np.inf
-    for row, places in zip(rows, coordinates, strict=True):
-        electrodes = file.number(row.fields[0]) if array == GENERAL else _ELECTRODES.get(array, 4)
-        if (roles := _ROLES.get(electrodes)) is None:  # pyright: ignore
-            raise file.error(
-                f"a reading must start with its 2, 3 or 4 electrodes ({announced})", row
-            )
-        first = int(array == GENERAL)
-        lead = first + 2 * len(roles)
-        width = len(values[0]) if values else layout.count(len(row.fields) - lead)
-        numbers = file.require_numbers(row, [lead + width], announced)
-        places[roles, :2] = np.reshape(numbers[first:lead], (-1, 2))
-        values.append(numbers[lead:])
-    profile = from_coordinates(file, coordinates, [row.number for row in rows])
-    take_values(file, profile, layout, np.array(values), 0)
+    electrodes = None if array == GENERAL else _ELECTRODES.get(array, 4)
+    coordinates, values = placed_rows(file, layout, rows, announced, electrodes)
+    profile = from_coordinates(file, coordinates[..., [0, 2, 1]], [row.number for row in rows])
+    take_values(file, profile, layout, values, 0)
     if (points := _topography(cursor, x, y)) is not None:
         profile.resistance = profile.flat_resistance()
         listed, level, plan = points[..., :2], points[..., 2:], profile.positions[:, :2]

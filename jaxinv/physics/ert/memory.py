@@ -21,11 +21,15 @@ def most_nodes(site: Site) -> float:
     return FIELD_VALUES / max(len(site.depths), LEAST_COLUMNS)
 
 
-def inversion_mesh(site: Site) -> SiteMesh:
-    """With two cells between electrodes, or three if some lie between nodes and there is room."""
+def inversion_mesh(site: Site, prefers_finer: bool = False) -> SiteMesh:
+    """With two cells between electrodes, or three if there is room and some lie between nodes.
+
+    With `prefers_finer`, room is enough.
+    """
     most = most_nodes(site)
     mesh = SiteMesh.of(site, 2, most)
-    if not mesh.has_all_on_nodes and 2 * (finer := design_axes(site, 3)).node_count <= most:
+    is_wanted = prefers_finer or not mesh.has_all_on_nodes
+    if is_wanted and 2 * (finer := design_axes(site, 3)).node_count <= most:
         return SiteMesh(site, finer)
     return mesh
 

@@ -8,10 +8,9 @@ from jaxtyping import Float
 
 from jaxinv.forward.simulation import PreparedModel
 from jaxinv.linalg.devices import release_host_memory
-from jaxinv.physics.ert.axes import design_axes
 from jaxinv.physics.ert.elements import corner_pairs, corners_of, element_matrices
 from jaxinv.physics.ert.lines import split_into_lines
-from jaxinv.physics.ert.memory import inversion_mesh, most_nodes, require_room
+from jaxinv.physics.ert.memory import inversion_mesh, require_room
 from jaxinv.physics.ert.mesh import SiteMesh
 from jaxinv.physics.ert.model import MeshERT
 from jaxinv.physics.ert.site import Site, pairwise_distances
@@ -28,9 +27,7 @@ def terrain_potentials(site: Site, readings: np.ndarray) -> Potentials:
     """At least those that the readings need."""
     if site.ndim == 3:
         meshes = [line.mesh for line in split_into_lines(site, readings)]
-        if not meshes:
-            is_small = (finer := design_axes(site, 3)).node_count <= most_nodes(site) / 2
-            meshes = [SiteMesh(site, finer) if is_small else inversion_mesh(site)]
+        meshes = meshes or [inversion_mesh(site, prefers_finer=True)]
         require_room(meshes)
         potentials = np.full(site.distances.shape, np.nan)
         for mesh in meshes:

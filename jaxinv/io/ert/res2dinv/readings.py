@@ -7,7 +7,7 @@ from jaxinv.io.ert.profile import Profile, from_coordinates
 from jaxinv.io.ert.res2dinv.cursor import Cursor
 from jaxinv.io.ert.res2dinv.ground import place_on_ground
 from jaxinv.io.ert.res2dinv.header import BOREHOLES, GENERAL, Header, header_start, read_header
-from jaxinv.io.ert.res2dinv.values import take_rows, take_values
+from jaxinv.io.ert.res2dinv.values import placed_rows, take_rows, take_values
 from jaxinv.io.text import Line, TextFile
 
 # A, B, M and N, in units of a from the leftmost electrode.
@@ -24,8 +24,10 @@ def read(file: TextFile, time: int) -> Profile:
     cursor = Cursor(file, file.rows()[header_start(file) :])
     header = read_header(cursor)
     rows, announced = take_rows(cursor, header.count_line, header.readings)
-    parse = _general if header.array >= GENERAL else _indexed
-    coordinates, values = parse(file, header, rows, announced)
+    if header.array >= GENERAL:
+        coordinates, values = placed_rows(file, header.values, rows, announced)
+    else:
+        coordinates, values = _indexed(file, header, rows, announced)
     if header.array in BOREHOLES:  # They count depths.
         coordinates[..., 2] *= -1
     profile = from_coordinates(file, coordinates, [row.number for row in rows])
@@ -82,22 +84,3 @@ def _pole_dipole_start(
     name = min(starts, key=doubt)
     file.note(f"the x of a pole-dipole reading is taken as midway between A and {name}")
     return starts[name]
-
-
-def _general(
-    file: TextFile, header: Header, rows: list[Line], announced: str
-) -> tuple[np.ndarray, np.ndarray]:
-    roles = {4.0: [0, 1, 2, 3], 3.0: [0, 2, 3], 2.0: [0, 2]}
-    coordinates, values = along_x(np.full((len(rows), 4), np.inf)), []
-    for row, places in zip(rows, coordinates, strict=True):
-        used = roles.get(file.number(row.fields[0]) or 0.0)
-        if used is None:
-            raise file.error(
-                f"a reading must start with its 2, 3 or 4 electrodes ({announced})", row
-            )
-        lead = 1 + 2 * len(used)
-        width = len(values[0]) if values else header.values.count(len(row.fields) - lead)
-        numbers = file.require_numbers(row, [lead + width], announced)
-        places[used, ::2] = np.reshape(numbers[1:lead], (-1, 2))
-        values.append(numbers[lead:])
-    return coordinates, np.array(values)

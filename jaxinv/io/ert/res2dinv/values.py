@@ -1,14 +1,17 @@
-"""What follows a reading's positions, in Res2DInv's and Res3DInv's files."""
+"""The rows of readings that Res2DInv's and Res3DInv's files share."""
 
 import re
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxinv.io.ert.layout import along_x
 from jaxinv.io.ert.polarization import as_ip
 from jaxinv.io.ert.profile import Profile
 from jaxinv.io.ert.res2dinv.cursor import Cursor
 from jaxinv.io.text import Line, TextFile
+
+_ROLES: dict[float | None, list[int]] = {4: [0, 1, 2, 3], 3: [0, 2, 3], 2: [0, 2]}
 
 
 class Values(NamedTuple):
@@ -47,6 +50,27 @@ def take_rows(cursor: Cursor, counter: Line, count: int) -> tuple[list[Line], st
     if (line := cursor.peek()) and len(after := file.leading_numbers(line)) > 2 and any(after):
         raise file.error(f"{announced}, but more follow", line)
     return rows, announced
+
+
+def placed_rows(
+    file: TextFile, layout: Values, rows: list[Line], announced: str, electrodes: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's coordinates, as (x, 0, its second number) of A, B, M and N, and its values.
+
+    A row starts with its count of electrodes, unless that is given.
+    """
+    coordinates, values = along_x(np.full((len(rows), 4), np.inf)), []
+    first = int(electrodes is None)
+    for row, places in zip(rows, coordinates, strict=True):
+        if (used := _ROLES.get(electrodes or file.number(row.fields[0]))) is None:
+            cause = f"a reading must start with its 2, 3 or 4 electrodes ({announced})"
+            raise file.error(cause, row)
+        lead = first + 2 * len(used)
+        width = len(values[0]) if values else layout.count(len(row.fields) - lead)
+        numbers = file.require_numbers(row, [lead + width], announced)
+        places[used, ::2] = np.reshape(numbers[first:lead], (-1, 2))
+        values.append(numbers[lead:])
+    return coordinates, np.array(values)
 
 
 def take_values(
