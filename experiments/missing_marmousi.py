@@ -49,6 +49,7 @@ def experiment(quick: bool, velocity: Path | None) -> tuple[list[Row], Figure]:
     }
 
     table, shown, baselines = [], {}, None
+    first_row = {"start": example.transform(example.start)}
     budgets = {48: ["all sources", "4 columns"]} if quick else BUDGETS
     for budget, names in budgets.items():
         for name in names:
@@ -57,9 +58,14 @@ def experiment(quick: bool, velocity: Path | None) -> tuple[list[Row], Figure]:
             )
             table.append({"budget": budget} | row)
             baselines = baselines or models
-            if name in ("all sources", "4 columns") and budget in (min(budgets), max(budgets)):
-                shown[f"{name}: {row['solves']:,.0f} solves"] = models[0]
-    return table, velocity_panels(example, shown, columns=2, truth=False)
+            title = f"{name}: {row['solves']:,.0f} solves"
+            if name == "truncated SVD":
+                first_row[title] = models[0]
+            elif name in ("all sources", "4 columns") and budget in (min(budgets), max(budgets)):
+                shown[title] = models[0]
+    return table, velocity_panels(
+        example, first_row | shown, columns=3 if quick else 2, truth=False
+    )
 
 
 if __name__ == "__main__":

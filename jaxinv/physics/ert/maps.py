@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxinv.linalg.stencil import along_axis
 from jaxinv.physics.ert.geometric_factor import four_point
 from jaxinv.trees import array_module, canonical, to_device
 
@@ -47,16 +46,15 @@ class Conductivity(eqx.Module):
     def touched_rows(self) -> Bool[np.ndarray, "slices nodes"]:
         """For each slice of the parameters along each axis, the nodes of its cells."""
         groups = [*self.groups[:-1], np.append(np.full(self.water_rows, -1), self.groups[-1])]
-        shape = [len(group) + 1 for group in groups]
+        places = np.indices([len(group) + 1 for group in groups]).reshape(len(groups), -1)
 
-        def nodes(axis: int, number: int) -> np.ndarray:
-            cells = groups[axis] == number
-            touched = np.append(cells, False) | np.append(False, cells)
-            return np.broadcast_to(along_axis(touched, axis, len(shape)), shape).ravel()
+        def nodes(axis: int, numbers: np.ndarray) -> np.ndarray:
+            cells = np.pad(groups[axis] == numbers[:, None], ((0, 0), (1, 1)))
+            return (cells[:, :-1] | cells[:, 1:]).take(places[axis], axis=1)
 
-        slices = [(axis, n) for axis, group in enumerate(groups) for n in range(group[-1] + 1)]
-        slices += [(len(shape) - 1, -1)] * bool(self.water_rows and self.water is None)
-        return np.array([nodes(*each) for each in slices])
+        slices = [(axis, np.arange(group[-1] + 1)) for axis, group in enumerate(groups)]
+        slices += [(len(groups) - 1, np.array([-1]))] * bool(self.water_rows and self.water is None)
+        return np.concatenate([nodes(*each) for each in slices])
 
 
 class ComplexConductivity(eqx.Module):

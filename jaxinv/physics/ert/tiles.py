@@ -1,5 +1,6 @@
 """A large survey in tiles, each on a mesh that is fine only near its own electrodes."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -34,9 +35,9 @@ def tiled(
     """The cells to fit, and one tile or several. `rows` sets the cells' number downward."""
     lines = split_into_lines(site, readings) if may_split else []
     mesh = SiteMesh.of(site, 2) if lines else inversion_mesh(site)
-    if site.ndim == 2 and may_split:
-        lines = _stretches(mesh, readings)
     cells = Cells(mesh, readings, rows, is_tiled=bool(lines))
+    if site.ndim == 2 and may_split:
+        lines = _stretches(cells, readings)
     if not lines:
         count = len(readings)
         return cells, [Tile(mesh, readings, np.arange(count), count, cells.groups, None)]
@@ -58,9 +59,9 @@ def tiled(
     return cells, tiles
 
 
-def _stretches(mesh: SiteMesh, readings: np.ndarray) -> list[Line]:
+def _stretches(cells: Cells, readings: np.ndarray) -> list[Line]:
     """Of a profile, which overlap by the longest array. There are none if it is short."""
-    site, axes = mesh.site, mesh.axes
+    site, axes = cells.mesh.site, cells.mesh.axes
     (x,), places = axes.across, site.electrodes[:, 0]
     nodes = np.append(np.rint(np.interp(places, x, np.arange(len(x)))), np.nan)[readings]
     lefts, rights = np.nanmin(nodes, axis=1).astype(int), np.nanmax(nodes, axis=1).astype(int)
@@ -73,7 +74,7 @@ def _stretches(mesh: SiteMesh, readings: np.ndarray) -> list[Line]:
     starts = (lefts.min() + stride * np.arange(count)).clip(max=rights.max() + 1 - stride - span)
     cores = x[starts[:, None] + np.arange(stride + span)]
     length = float(np.hypot(np.ptp(cores, axis=1).max(), np.abs(site.depths).max()))
-    down = axes.down[: np.searchsorted(axes.down, GRADINGS[2].padding * length) + 1]
+    down = _depths(cells, length)
     members = {owner: np.flatnonzero(owners == owner) for owner in np.unique(owners)}
     chosen = {owner: np.setdiff1d(readings[own], [-1]) for owner, own in members.items()}
     lines = []
@@ -83,6 +84,15 @@ def _stretches(mesh: SiteMesh, readings: np.ndarray) -> list[Line]:
         stretch = axes._replace(across=(across,), down=down, length=length)
         lines.append(Line(SiteMesh(site, stretch, electrodes), own, (0,)))
     return lines
+
+
+def _depths(cells: Cells, length: float) -> np.ndarray:
+    """Of a stretch's nodes. They are the profile's only as far down as it needs them so fine."""
+    down, deepest, grading = cells.mesh.axes.down, max(cells.mesh.site.depths.max(), 0), GRADINGS[2]
+    fine = down[: np.searchsorted(down, max(deepest + length / 4, cells.nodes[-1][-1])) + 1]
+    reach, growth = fine[-1] - deepest, 1 + grading.coarse
+    count = math.ceil(math.log(grading.padding * length / reach, growth))
+    return np.append(fine, deepest + reach * growth ** np.arange(1, count + 1))
 
 
 def _holders(edges: np.ndarray, others: np.ndarray) -> np.ndarray:
