@@ -98,11 +98,13 @@ def slices(
     heights = [lines * (min((11 / columns - 0.8) * ratio, 4) + 0.9), np.clip(cut, 1, 4) + 2]
     figure = pyplot.figure(figsize=(11, sum(heights) + 0.4), layout="constrained")
     upper, lower = figure.subfigures(2, height_ratios=heights)  # pyright: ignore
-    axes = []
+    axes, traces = [], [_cut(section, axis)[1][[0, -1], 0, :2] for axis in range(2)]
     for number, row in enumerate(rows):
         axes.append(ax := upper.add_subplot(lines, columns, number + 1))
         _draw_cells(ax, x, y, quantity, section.coverage, (..., row))
         ax.plot(*site.electrodes[:, :2].T, "k.", ms=1.5)
+        for trace in traces:
+            ax.plot(*trace.T, **_TRACE)
         ax.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
         ax.set_title(f"{depths[row]:.3g} to {depths[row + 1]:.3g} m deep", size="medium")
     pair = lower.subplots(1, 2, width_ratios=_extents(section))
@@ -113,7 +115,7 @@ def slices(
     )
     label_log_bar(bar)
     lower.legend(
-        handles=_keys(section, quantity),
+        handles=[*_keys(section, quantity), Line2D([], [], **_TRACE, label="trace of a cut")],
         loc="lower right",
         **_LEGEND | {"ncols": 1, "borderpad": 2},
     )
@@ -123,6 +125,7 @@ def slices(
 
 
 _LEGEND: dict = {"ncols": 2, "frameon": False, "fontsize": "small", "borderpad": 0}
+_TRACE: dict = {"color": "k", "linestyle": "dotted", "linewidth": 1}
 
 
 def _quantity(
@@ -172,8 +175,7 @@ def _draw_cut(
     site, nodes, cells, name = site_of(section.survey), section.nodes, (...,), "x"
     places, is_near, title = site.coordinates[:, axis], np.full(len(site.depths), True), ""
     if site.ndim == 3:
-        cells = (slice(None),) * (1 - axis) + (column := _cut_column(section, 1 - axis),)
-        nodes = np.take(nodes, [column, column + 1], 1 - axis).mean(axis=1 - axis)
+        cells, nodes = _cut(section, axis)
         offset = nodes[0, 0, :2] @ site.axes[1 - axis]
         is_near = np.abs(site.coordinates[:, 1 - axis] - offset) <= site.spacing
         is_near |= site.depths > 0  # Boreholes are projected on the cut.
@@ -246,11 +248,13 @@ def _extents(section: Section) -> np.ndarray:
     return np.linalg.norm(corners, axis=1)
 
 
-def _cut_column(section: Section, axis: int) -> int:
-    """The one that is best resolved among the middle third."""
-    counts = np.sum(section.coverage >= RESOLVED, axis=(1 - axis, 2))
+def _cut(section: Section, axis: int) -> tuple[tuple, np.ndarray]:
+    """The index and the corners of the best resolved cut along that axis, in the middle third."""
+    counts = np.sum(section.coverage >= RESOLVED, axis=(axis, 2))
     offsets = np.abs(np.arange(len(counts)) / max(len(counts) - 1, 1) - 0.5)
-    return int(np.argmax((counts + 1) * (1 - offsets) * (offsets <= max(1 / 6, offsets.min()))))
+    column = np.argmax((counts + 1) * (1 - offsets) * (offsets <= max(1 / 6, offsets.min())))
+    nodes = np.take(section.nodes, [column, column + 1], 1 - axis).mean(axis=1 - axis)
+    return (slice(None),) * (1 - axis) + (column,), nodes
 
 
 def _slice_rows(section: Section) -> np.ndarray:

@@ -211,7 +211,10 @@ def variance(matrix: HostArray, sketch: AbstractSketch) -> float:
     if isinstance(sketch, Subset):
         unseen = 1 if sketch.replace else max(dimension - sketch.size, 0) / max(dimension - 1, 1)
         return float(unseen * dimension**2 * diagonal.var() / sketch.size)
-    raise ValueError("Variances are known for Gaussian, Rademacher and Subset sketches only.")
+    raise ValueError(
+        "Exact variances are known for Gaussian, Rademacher and Subset sketches only. For another, "
+        "ji.trace.estimate gives a standard_error."
+    )
 
 
 def _symmetric_part(matrix: HostArray) -> np.ndarray:

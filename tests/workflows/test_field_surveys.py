@@ -61,6 +61,8 @@ def test_a_ball_in_3d_by_the_command_and_by_every_route(tmp_path, monkeypatch):
     cut.figure.canvas.draw()
     assert len(slices) >= 2
     assert cut.get_position().width > 0.15
+    x = slices[0].lines[-1].get_xdata()
+    assert cut.get_title() == f"cut at x = {x[0]:.2f} m" == f"cut at x = {x[1]:.2f} m"
 
     def agreement(other):
         seen = section.centers[section.coverage > 4]
