@@ -25,22 +25,22 @@ def experiment(quick: bool) -> tuple[object, Figure]:
         row, (first[name], *_) = race(survey, name, method, 1 if quick else seeds)
         table.append(row)
 
-    figure, axes = pyplot.subplots(1, 4, figsize=(17, 3.5), layout="constrained")
+    figure, axes = pyplot.subplots(2, 2, figsize=(9.5, 7.8), layout="constrained")
     models = {"True": complete.truth} | {
         f"{name.capitalize()}: {first[name].solves:,} solves": first[name].model
         for name in ("default", "exact")
     }
-    for ax, (title, model) in zip(axes, models.items(), strict=False):
+    for ax, (title, model) in zip(axes.flat, models.items(), strict=False):
         ji.plot.model(
             complete.grid, model, ax=ax, log=True, limits=(0.1, 10), label="σ (S/m)", unit="m"
         )
         ax.set_title(title)
     for name, result in first.items():
-        axes[3].loglog(
+        axes[1, 1].loglog(
             *np.transpose([(each.solves, each.chi2) for each in result.history]), label=name
         )
-    axes[3].set(xlabel="solves", ylabel="estimated χ²")
-    axes[3].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    axes[1, 1].set(xlabel="solves", ylabel="estimated χ²")
+    figure.legend(loc="outside lower right", ncols=3, frameon=False)
     return table, figure
 
 

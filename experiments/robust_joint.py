@@ -109,7 +109,9 @@ def experiment(quick: bool) -> tuple[object, Figure]:
         ax.set(xticks=[], yticks=[])
         ax.set_title(title, fontsize=10)
     axes[-1, -1].axis("off")
-    figure.colorbar(image, cax=axes[-1, -1].inset_axes((0.1, 0, 0.08, 1)), label="parameter")
+    figure.colorbar(
+        image, cax=axes[-1, -1].inset_axes((0.1, 0, 0.08, 1)), label="ln σ, or 10 ln(v₀ / v)"
+    )
     return table, figure
 
 

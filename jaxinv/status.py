@@ -12,8 +12,10 @@ SHOWN_RECORDS = 6
 class Status(enum.StrEnum):
     """Why a run ended. Each member equals its name as a lower-case string.
 
-    Only linear iterations end in a `breakdown`, and only they and `invert_waveforms` as
-    `completed`. A result's `message` explains its status.
+    A run has converged as `TARGET_REACHED` or `MINIMUM_REACHED`, and otherwise ends as `STALLED`,
+    `OUT_OF_STEPS`, `SOLVER_FAILURE`, `DIVERGED` or `INTERRUPTED`. Only linear iterations end in a
+    `BREAKDOWN`, and only they and `invert_waveforms` as `COMPLETED`. A result's `message` explains
+    its status.
     """
 
     TARGET_REACHED = "target_reached"

@@ -2,7 +2,9 @@
 
 import ast
 import contextlib
+import functools
 import inspect
+import itertools
 import textwrap
 
 import griffe
@@ -26,16 +28,38 @@ class AsWritten(griffe.Extension):
             parameter.annotation = _spelled(types.get(parameter.name))
         func.returns = _spelled(types.get("return"))
 
+    def on_class_members(
+        self, *, node: ast.AST | griffe.ObjectNode, cls: griffe.Class, **_: object
+    ) -> None:
+        if isinstance(node, ast.AST):
+            return
+        for name, annotation in _fields(node.obj).items():
+            if getattr(node.obj, name, None) is None:  # Inspection misses such a field.
+                cls.set_member(name, griffe.Attribute(name))
+            if isinstance(member := cls.members.get(name), griffe.Attribute):
+                member.annotation = _spelled(annotation)
 
+
+@functools.cache
 def _definition(value: object) -> ast.AST | None:
     with contextlib.suppress(OSError, TypeError):  # A dataclass's constructor has no source.
         return ast.parse(textwrap.dedent(inspect.getsource(value))).body[0]
 
 
 def _fields(cls: type) -> dict[str, ast.expr | None]:
+    """With the properties."""
     bodies = (getattr(_definition(base), "body", []) for base in reversed(cls.__mro__))
-    fields = (each for body in bodies for each in body if isinstance(each, ast.AnnAssign))
-    return {ast.unparse(each.target): each.annotation for each in fields}
+    fields = {}
+    for each in itertools.chain(*bodies):
+        if isinstance(each, ast.AnnAssign):
+            fields[ast.unparse(each.target)] = each.annotation
+        elif isinstance(each, ast.FunctionDef) and "property" in _decorators(each):
+            fields.setdefault(each.name, each.returns)
+    return fields
+
+
+def _decorators(function: ast.FunctionDef) -> str:
+    return " ".join(map(ast.unparse, function.decorator_list))
 
 
 def _spelled(annotation: ast.expr | None) -> str | None:
