@@ -33,6 +33,9 @@ class AsWritten(griffe.Extension):
     ) -> None:
         if isinstance(node, ast.AST):
             return
+        text = node.obj.__doc__ or ""
+        if "Attributes:" in text and "Args:" not in text:  # Only the library makes these.
+            cls.members.pop("__init__", None)
         for name, annotation in _fields(node.obj).items():
             if getattr(node.obj, name, None) is None:  # Inspection misses such a field.
                 cls.set_member(name, griffe.Attribute(name))

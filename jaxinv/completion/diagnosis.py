@@ -53,9 +53,6 @@ def diagnose(
             no datum count as zeros, which overstates the rank.
         rtol: the relative error, in the Frobenius norm, that defines the rank.
 
-    Returns:
-        A `Diagnosis`.
-
     Examples:
         >>> ji.completion.diagnose(np.ones((20, 20)))
         Diagnosis(rank 1 of 20 to 0.01, coherence 1 and 1, degrees of freedom 10% of the entries)

@@ -39,11 +39,11 @@ def cgls(
             or 100 in all if vectors are stored.
         noise: s, the standard deviation of each datum, in b's units: ‖e‖ / √b.size for an error e.
             The run then stops by the discrepancy principle.
-        target: the chi², the mean of |A x − b|² / s², at which it stops.
+        target: the χ², the mean of |A x − b|² / s², at which it stops.
         keep_iterates: return every iterate.
         like: an array of x's shape and type, for a function whose x is not like b.
         x0: the start, in x's shape; by default zero. It costs one product.
-        damp: √β, the Tikhonov damping, as in SciPy's `lsqr`. The reported chi² is that of the data
+        damp: √β, the Tikhonov damping, as in SciPy's `lsqr`. The reported χ² is that of the data
             alone.
 
     Returns:
@@ -150,7 +150,7 @@ def hybrid_lsqr(
     """Hybrid LSQR: Tikhonov regularization in the Krylov space, with β chosen anew at each step.
 
     Step j minimizes ‖A x − b‖² + β ‖x − x0‖² over the space of `cgls`, so further steps do no harm.
-    With `noise`, β gives a chi² of `target`; without it, β is that of weighted generalized
+    With `noise`, β gives a χ² of `target`; without it, β is that of weighted generalized
     cross-validation on the projected problem. The run ends once three steps in a row change x by
     under 0.1%, or after `max_steps`, by default 100.
 

@@ -42,7 +42,7 @@ class LinearResult(eqx.Module):
         iterates: x at each step, with `keep_iterates=True`.
         tracked: at each step, the coefficients that `track` named.
         basis: the search directions, one a row, where a method stores them and iterates are kept.
-        target: the chi² that the run aimed for, or 0 if it had no noise level.
+        target: the χ² that the run aimed for, or 0 if it had no noise level.
         residual_history: ‖A x − b‖ / ‖b‖ at each step, estimated where `chi2_history` is. It is
             None in a stored result that lacks it.
         damp: √β, for the Tikhonov weight β that `hybrid_lsqr` chose.

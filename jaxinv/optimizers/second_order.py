@@ -143,7 +143,7 @@ class AbstractSecondOrder(AbstractOptimizer[Memory[Control]]):
 
 
 def aims(linearization: Linearization, target: float, share: float) -> np.ndarray:
-    """The chi² above its floor that a step should give each part: a `share` of the target's."""
+    """The χ² above its floor that a step should give each part: a `share` of the target's."""
     here, floors = linearization.here, linearization.here.misfit.floors
     # A projection could be fitted further, but only by the errors of its curvature.
     is_low = [not part.is_exact and part.receivers is None for part in here.sample]

@@ -67,7 +67,7 @@ class OptimizerState(Generic[Memory]):
         return max(abs(self.misfit.size + weight * float(self.iterate.penalty)), 1e-300)
 
     def gain(self, after: "OptimizerState[Memory]", weight: float) -> float:
-        """The share by which the objective fell, or the worst part's chi² if that is more."""
+        """The share by which the objective fell, or the worst part's χ² if that is more."""
         old, new = (each.iterate.objective(each.misfit, weight) for each in (self, after))
         share = (old - new) / self.size(weight)
         # A small part adds little to the objective, but it too must reach the target.

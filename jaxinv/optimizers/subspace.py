@@ -130,7 +130,7 @@ class Subspace:
         return -np.sum(solutions * change, axis=0) / gram[0, 0]
 
     def reweigh(self, y: np.ndarray) -> None:
-        """Let each robust chi² take its outliers from the linearized residual at y."""
+        """Let each robust χ² take its outliers from the linearized residual at y."""
         k = self.count + 1
         for number, part in enumerate(self.linearization.modelled.sample):
             if part.is_robust:

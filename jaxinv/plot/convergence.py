@@ -12,7 +12,7 @@ from jaxinv.workflows.section import Section
 def history(
     result: Result | LinearResult | Section, *, ax: Axes | None = None, label: str | None = None
 ) -> Axes:
-    """A run's chi² against its solves. Hollow markers are estimates, and full ones exact.
+    """A run's χ² against its solves. Hollow markers are estimates, and full ones exact.
 
     Args:
         result: of any run. Its target is the dashed line.

@@ -1,4 +1,4 @@
-"""What a normalized residual costs, and a chi² that outliers do not inflate."""
+"""What a normalized residual costs, and a χ² that outliers do not inflate."""
 
 from abc import abstractmethod
 

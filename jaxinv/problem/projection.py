@@ -45,7 +45,7 @@ def projected(
 ) -> tuple[SketchedData, Array, Weighted, Array]:
     """A sample of the projected data, with their values, residual and summary.
 
-    Its floor holds the chi² that the projection misses, so the two samples agree on the chi².
+    Its floor holds the χ² that the projection misses, so the two samples agree on the χ².
     """
     gradient = matmul(projection.of_gradient, sample.quadratic_model(simulated)[1])
     narrow = dataclasses.replace(

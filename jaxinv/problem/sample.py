@@ -124,7 +124,7 @@ class SketchedData(eqx.Module):
         return self.losses(self.residual(simulated)).sum() + self.offset / 2
 
     def weighted(self, residual: Residual, spread: float | None = None) -> Weighted:
-        """A `spread` spares the median that a robust chi² takes."""
+        """A `spread` spares the median that a robust χ² takes."""
         squares = self._squares(residual)
 
         def flat(weights: Array) -> Array:
@@ -249,6 +249,6 @@ class Misfit(NamedTuple):
         return {"chi2": self.chi2, "part_chi2": tuple(self.chi2s.tolist()), "outliers": share}
 
     def above_floor(self, target: float) -> tuple[float, float]:
-        """The worst part's chi² and its target, both less its floor."""
+        """The worst part's χ² and its target, both less its floor."""
         floor = float(self.floors[self.chi2s.argmax()])
         return self.chi2 - floor, target - floor

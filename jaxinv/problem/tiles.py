@@ -22,7 +22,7 @@ class Restricted(eqx.Module):
 
 
 class Tiles(Joint):
-    """Parts that share one chi², the mean over all their data. Only `Occam` aims at that."""
+    """Parts that share one χ², the mean over all their data. Only `Occam` aims at that."""
 
     def __init__(self, problems: Sequence[Problem], regularizer: PyTree) -> None:
         super().__init__(problems, regularizer=regularizer)

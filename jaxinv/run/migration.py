@@ -16,7 +16,7 @@ OPTIMIZER = {"chi2", "weight", "slow_steps", "params", "sample", "memory"}
 def from_version_1(
     running: dict[str, PyTree], problem: AbstractProblem, chi2: float
 ) -> dict[str, PyTree]:
-    """The run stands at this stage and this chi²."""
+    """The run stands at this stage and this χ²."""
     known, stages = dict(running["fingerprint"]), running["fingerprint"]["number of stages"]
     for where in [""] if stages == 1 else [f" in stage {n + 1}" for n in range(stages)]:
         known["loss" + where] = "LeastSquares"

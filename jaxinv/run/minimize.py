@@ -100,9 +100,6 @@ def minimize(
             no regularizer.
         preconditioner: of CG, in any form that `GaussNewton` takes.
 
-    Returns:
-        A `Minimum`.
-
     Examples:
         >>> prior = ji.MaternPrior(ji.Grid((12, 12), 1 / 12), std=0.2, length=0.3)
         >>> example = ji.examples.dc_square(jax.random.key(0), cells=12, regularizer=prior)

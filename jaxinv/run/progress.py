@@ -25,7 +25,7 @@ def new_bar(shown: bool | None) -> tqdm:
 
 
 class ProgressBar:
-    """Fills with whichever is nearest its end: the fall of chi², the steps or the solves."""
+    """Fills with whichever is nearest its end: the fall of χ², the steps or the solves."""
 
     def __init__(
         self, plan: Plan, shown: bool | None, max_steps: int, max_solves: int | None

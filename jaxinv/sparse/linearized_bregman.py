@@ -114,7 +114,7 @@ def bregman(
         threshold: τ, as a share of the largest modulus in z after the first step.
         noise: s, the standard deviation of each datum. Steps then aim at a residual of that size,
             not of zero. Without random blocks, the run also stops at `target`.
-        target: the chi², the mean of |A x − b|² / s², at which it stops.
+        target: the χ², the mean of |A x − b|² / s², at which it stops.
         track: indices into the flattened c, whose values at each step `result.tracked` then holds.
         keep_iterates: return every iterate.
         like: an array of x's shape and type, for a function whose x is not like b.

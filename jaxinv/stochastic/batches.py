@@ -16,7 +16,7 @@ BATCHES, LEAST_BATCH = 16, 16
 
 
 def is_summable(problem: AbstractProblem) -> bool:
-    """Whether the chi² is a sum over enough sources, each of which takes its own solve."""
+    """Whether the χ² is a sum over enough sources, each of which takes its own solve."""
     if len(problem.parts) != 1:
         return False
     observations = problem.parts[0].observations

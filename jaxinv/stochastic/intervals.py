@@ -72,9 +72,6 @@ def misfit_interval(
         completed_data: those of a run of `Coupled`. The interval is then for the misfit on them,
             which is at least the masked one, and any random sketch will do.
 
-    Returns:
-        A `ji.trace.Interval`.
-
     Examples:
         >>> example = ji.examples.dc_square(jax.random.key(0), cells=12)
         >>> sketch, key = ji.Gaussian(16), jax.random.key(1)

@@ -204,7 +204,7 @@ class StoppingTest(eqx.Module):
 def measured(
     problem: AbstractProblem, iterate: Iterate, sample: Sample, outcome: Report
 ) -> tuple[Misfit, Report]:
-    """The misfit on an independent sample, and the report with that chi² and its cost."""
+    """The misfit on an independent sample, and the report with that χ² and its cost."""
     misfit = measure(iterate, sample)
     return misfit, _amended(outcome, misfit, is_exact(sample), cost(problem, sample))
 

@@ -54,9 +54,6 @@ def interval(
         population: the size of the population, if the samples were drawn without replacement. The
             interval then narrows by √(1 − n/population).
 
-    Returns:
-        An `Interval`.
-
     Examples:
         >>> ji.trace.interval(np.arange(16.0))
         Interval(7.5, from 4.963 to 10.04 with 95% confidence)

@@ -86,14 +86,11 @@ def invert_eit(
         blocky: use `TotalVariation` in place of `Smoothness`, for bodies with sharp edges.
         fit_contacts: fit each contact impedance, from those of `forward`.
         loss: a robust loss, such as `StudentT()`, in place of least squares.
-        target: the chi² at which to stop, if the noise is given.
+        target: the χ² at which to stop, if the noise is given.
         max_steps: the most Gauss-Newton steps.
         progress: whether to show a progress bar; see `invert`.
         callback: called with each step's `Record` and parameters.
         checkpoint: a file in which the run is saved, and from which it resumes; see `invert`.
-
-    Returns:
-        An `EITImage`.
 
     Examples:
         >>> mesh = ji.disc_mesh(size=0.5, electrodes=8, finest=0.5)

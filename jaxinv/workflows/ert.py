@@ -47,7 +47,7 @@ def invert_ert(
 ) -> Section:
     """Occam's inversion of a resistivity survey: the smoothest section that fits the readings.
 
-    `Occam` fits ln ρₐ by ln ρ, from a uniform earth, in float64, until chi², the mean of
+    `Occam` fits ln ρₐ by ln ρ, from a uniform earth, in float64, until χ², the mean of
     (ln(observed / predicted) / error)², meets the target. The section is 2-D or 3-D like the
     survey. Its chargeabilities or phases are fitted afterwards. Each model that is tried costs one
     solve an electrode and wavenumber; by reciprocity, its Jacobian costs none.
@@ -57,7 +57,7 @@ def invert_ert(
         error: relative standard deviations (0.03 is 3%), a scalar or one a reading; or "reciprocal"
             to estimate them from reciprocal pairs. By default the survey's own, or else 3%.
         absolute_error: in Ω. Divided by each resistance, it is added to the relative error.
-        robust: use the loss `StudentT()`. The target then holds for the chi² without outliers.
+        robust: use the loss `StudentT()`. The target then holds for the χ² without outliers.
         blocky: use `TotalVariation`, which favours uniform blocks with sharp edges.
         fit_water: take the survey's `water_resistivity` as a first guess. If it has none, the water
             is fitted anyway.
@@ -68,7 +68,7 @@ def invert_ert(
         min_weight: the least regularization weight β; see `Occam`.
         soft_min_weight: β falls below this only if the data can then be fitted.
         max_weight: the greatest β.
-        target: the chi² at which to stop.
+        target: the χ² at which to stop.
         max_steps: the most Gauss-Newton steps.
         max_solves: the budget of PDE solves; see `invert`.
         progress: whether to show a progress bar; see `invert`.

@@ -61,7 +61,7 @@ class Uncertainty:
         std: the standard deviation of ln ρ in each cell. A small one is the relative error of ρ.
         prior_std: what that is where the data see nothing.
         prior_length: the range of the prior's correlation, in metres.
-        error_factor: on the readings' errors. It is √chi² if they were not met, and otherwise 1.
+        error_factor: on the readings' errors. It is √χ² if they were not met, and otherwise 1.
     """
 
     std: np.ndarray
@@ -154,7 +154,7 @@ class Section:
 
     @property
     def target(self) -> float:
-        """The chi² that the run aimed for."""
+        """The χ² that the run aimed for."""
         return self.result.target
 
     @property

@@ -23,7 +23,7 @@ class WaveformResult(Result):
 
     Attributes:
         frequencies: those that were inverted, lowest first.
-        part_chi2: the chi² at each of them, from a fresh sample. Empty if the run ended early.
+        part_chi2: the χ² at each of them, from a fresh sample. Empty if the run ended early.
     """
 
     frequencies: tuple[float, ...] = ()

@@ -17,7 +17,7 @@ from jaxinv.trees import replaced, to_device
 class WaveformSteps(GaussNewton):
     """`GaussNewton` whose settings follow the stage's frequency and the sample's misfit.
 
-    The penalty's weight is the problem's times chi², as in multiplicative regularization. So it
+    The penalty's weight is the problem's times χ², as in multiplicative regularization. So it
     needs no noise level, and data that the model cannot explain count as noise.
     """
 

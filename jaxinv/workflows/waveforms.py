@@ -87,7 +87,7 @@ def invert_waveforms(
         data: D, complex, of shape (frequencies, receivers, sources).
         velocity: the starting model, one value a cell, in m/s if the grid is in metres.
         noise: s, the data's standard deviation, in a shape that broadcasts to theirs. Without it,
-            chi² is relative to each frequency's mean square, and every step is taken.
+            χ² is relative to each frequency's mean square, and every step is taken.
         mask: true for the data to fit, such as a `Streamer`'s. The others may be NaN.
         fixed: true for the cells that keep their starting velocity, such as the water's.
         bounds: the slowest and the fastest velocity. By default they lie a factor of 1.5 beyond
@@ -97,7 +97,7 @@ def invert_waveforms(
             mixing. One with a column for every source makes each step exact.
         sweeps: the number of passes through the frequencies, of about 20 stages each.
         key: seeds the mixes; by default `jax.random.key(0)`.
-        target: if `noise` is given, no step is taken on a sample whose chi² is this low.
+        target: if `noise` is given, no step is taken on a sample whose χ² is this low.
         max_steps: the most steps in a stage.
         max_solves: the run's budget of PDE solves; see `invert`.
         progress: whether to show a progress bar; see `invert`.
