@@ -50,6 +50,7 @@ def test_devices_give_the_serial_result(case, devices):
     assert_close(finish(start(case, devices))[0], serial(case), 1e-8)
 
 
+@pytest.mark.long
 def test_a_failed_solve_leaves_no_device_waiting():
     assert finish(start("failures", 4))[0] == [True, "solver_failure"]
 

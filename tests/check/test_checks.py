@@ -42,6 +42,7 @@ def test_a_wrong_gradient_shows_first_order():
     assert report.order == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("function", "params"),
     [

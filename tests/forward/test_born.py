@@ -46,6 +46,7 @@ def test_least_squares_migration_beats_plain_migration(survey):
     assert np.linalg.norm(result.value - change) < 0.7 * np.linalg.norm(change)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("memory", [0, 1e9])
 def test_any_forward_model_linearizes_and_its_solves_are_counted(memory):
     chain, tally = Chain(complex_=True), Tally(ji.GMRES(rtol=1e-12))

@@ -207,6 +207,7 @@ def test_damage_is_named(read, name, old, new, message):
         read(SAMPLES[name].replace(old, new))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SAMPLES)
 def test_random_damage_gives_only_the_readers_own_error(read, name):
     rng, refused = np.random.default_rng(0), 0

@@ -30,6 +30,7 @@ def test_it_rivals_the_best_iterate_without_knowing_the_noise(name):
         assert np.median(found) < 1.5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("complex_", [False, True])
 @pytest.mark.parametrize("noise", [None, 1e-2])
 def test_it_is_tikhonov_at_the_damping_that_it_reports(complex_, noise):

@@ -155,6 +155,7 @@ def test_a_step_that_gains_nothing_is_no_breakdown(name, dtype):
         assert_close(result.value, np.linalg.solve(matrix, b), 1e4 * np.finfo(dtype).eps)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("complex_", [False, True])
 def test_start_and_damping_are_those_of_scipy(complex_):
     rng = np.random.default_rng(0)
@@ -172,6 +173,7 @@ def test_start_and_damping_are_those_of_scipy(complex_):
     assert (early.status, early.solves) == ("completed", 1 + 2 * 4)
 
 
+@pytest.mark.long
 def test_a_start_shifts_every_search_space_and_a_solved_problem_is_a_success():
     A, b, W = system("nonsymmetric")
     x0 = np.linspace(0, 1, 40)
@@ -241,6 +243,7 @@ def test_sparse_matrices_functions_and_real_unknowns_with_complex_data():
     assert_close(real.value, expected.reshape(2, 3), 1e-8)
 
 
+@pytest.mark.long
 def test_a_ramp_helps_to_deblur_an_image():
     example = ji.examples.blurred_image((32, 40))
     b, noise = example.noisy_data(KEY, 0.01)

@@ -61,6 +61,7 @@ def test_stages_equal_runs_one_after_the_other(marine):
     assert (short.solves, short.status) == (first.solves, "out_of_steps")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method",
     [

@@ -166,6 +166,7 @@ def test_optimized_samples_have_the_deviations_and_fit_the_data(name):
     )
 
 
+@pytest.mark.long
 def test_short_steps_under_a_prior_are_no_stall(recwarn):
     prior = ji.MaternPrior(ji.Grid((12, 12), 1 / 12), std=0.5, length=0.3)
     example = ji.examples.dc_square(jax.random.key(0), cells=12, regularizer=prior)

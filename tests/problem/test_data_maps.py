@@ -50,6 +50,7 @@ def mapped():
     return chain, problem, by_source
 
 
+@pytest.mark.long
 def test_a_pytree_of_data_and_its_subsets_match_dense_algebra(mapped):
     chain, problem, by_source = mapped
     assert problem.misfit(chain.start) == pytest.approx(float(by_source(chain.start).sum()))

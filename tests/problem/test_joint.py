@@ -9,6 +9,7 @@ import jaxinv as ji
 FIRST, SECOND = Chain(sources=24, receivers=20), Chain(True, sources=9)
 
 
+@pytest.mark.long
 def test_the_objective_is_the_sum_of_the_parts():
     first = FIRST.problem(regularizer=jnp.sum, regularization_weight=2.0)
     second = SECOND.problem(loss=ji.Huber(), transform=jnp.sqrt)

@@ -25,6 +25,7 @@ def spoiled(chain, share=0.05):
     return np.where(bad, -3 * chain.data, chain.data)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("loss", "complex_"), [(ji.Huber(), True), (ji.StudentT(), False)])
 def test_the_objective_and_its_derivatives_match_dense_algebra(loss, complex_):
     chain, weight = Chain(complex_, rank=3), 7.0

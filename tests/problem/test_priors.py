@@ -16,6 +16,7 @@ def column(prior, number):
     return np.ravel(prior.covariance(1.0 * unit))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("grid", "angle"), [(SMALL, None), (SMALL, 20.0), (ji.Mesh.from_grid(SMALL), None)]
 )

@@ -40,6 +40,7 @@ def test_implicit_derivatives_match_differences_of_whole_inversions(penalty, gri
     np.testing.assert_allclose(both(np.zeros(5))[1], slopes, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_it_finds_the_minimum_of_invert_and_counts_its_solves():
     chain, tally = Chain(complex_=True), Tally(ji.GMRES(rtol=1e-12))
     options = {"regularizer": lambda p: jnp.sum(p**2), "regularization_weight": 10.0}

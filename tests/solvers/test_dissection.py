@@ -143,6 +143,7 @@ def test_bad_stencils(coefficients, message):
         ji.Stencil(coefficients, symmetric=True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("physics", "cells", "factorized"),
     [("DC", 12, True), ("DC", 40, False), ("waves", 12, True), ("waves", 200, False)],

@@ -80,6 +80,7 @@ def test_new_keys_data_and_targets_cause_no_new_trace():
     assert counts[0] == counts[2]
 
 
+@pytest.mark.long
 def test_new_weights_compile_nothing_and_a_growing_sample_compiles_once_a_width():
     chain, compiled = Chain(sources=64, receivers=3), []
     forward = chain.forward(reciprocity=False)

@@ -59,6 +59,7 @@ def test_dc_with_missing_entries_reaches_the_target_on_the_exact_misfit(small_dc
     assert 2 * problem.misfit(result.params) / mask.sum() == pytest.approx(result.chi2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("optimizer", [STEPS, ji.LBFGS()], ids=type)
 def test_every_solve_is_counted_under_factored_noise(optimizer):
     chain, tally = Chain(complex_=True), Tally(ji.GMRES(rtol=1e-10))

@@ -71,6 +71,7 @@ def test_the_coupled_method_fits_relative_errors(missing):
     assert next(errors) < next(errors) / 3
 
 
+@pytest.mark.long
 def test_the_stopping_test_takes_nothing_from_the_filled_data():
     chain = Chain(sources=256)
     mask = np.random.default_rng(0).uniform(size=chain.data.shape) < 0.7
@@ -94,6 +95,7 @@ def test_a_spectrum_fits_a_sample_whose_columns_count_unevenly():
     assert_close(problem.spectrum(chain.start, mix), expected, 1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "sketch",
     [

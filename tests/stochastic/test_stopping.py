@@ -74,6 +74,7 @@ def test_the_soft_test_lets_a_run_go_on_below_the_target_at_most_delta_of_the_ti
     assert not any(result.history[-1].exact for result in results)
 
 
+@pytest.mark.long
 def test_the_soft_test_keeps_a_strict_promise_and_is_cheap_far_from_the_target():
     problem = borderline(1)
     method = ji.AdaptiveGaussNewton(test=ji.StoppingTest(0.3, 0.01, hard=False))

@@ -33,13 +33,10 @@ def exact_model(problem, params, mix):
     return jax.grad(problem.misfit)(params, mix), products(np.eye(len(params)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("complex_", "receivers"),
-    [
-        (True, ji.Gaussian(3)),
-        pytest.param(False, ji.Rademacher(3), marks=pytest.mark.long),
-        pytest.param(False, ji.Subset(5), marks=pytest.mark.long),
-    ],
+    [(True, ji.Gaussian(3)), (False, ji.Rademacher(3)), (False, ji.Subset(5))],
 )
 def test_the_gradient_and_the_curvature_are_unbiased(complex_, receivers):
     chain = Chain(complex_, unknowns=6, sources=4, receivers=9)
@@ -62,13 +59,10 @@ def test_the_gradient_and_the_curvature_are_unbiased(complex_, receivers):
 MASK = np.random.default_rng(0).random((150, 120)) < 0.7
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options",
-    [
-        {"mask": MASK},
-        pytest.param({"loss": ji.StudentT(), "noise": 0.1}, marks=pytest.mark.long),
-        pytest.param({"estimate_spectrum": True}, marks=pytest.mark.long),
-    ],
+    [{"mask": MASK}, {"loss": ji.StudentT(), "noise": 0.1}, {"estimate_spectrum": True}],
     ids=lambda options: next(iter(options)),
 )
 def test_with_more_mixes_than_sources_the_gradient_is_the_samples_own(options):
