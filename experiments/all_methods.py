@@ -59,7 +59,7 @@ def experiment(quick: bool) -> tuple[object, Figure]:
         ax.set(title=title, xlabel="solves", ylabel="exact χ²", ylim=(0.9, 500))
         ax.label_outer()
         if ax.get_legend_handles_labels()[0]:
-            ax.legend(loc="upper left")
+            ax.legend(loc="lower left")
     return comparison.table, figure
 
 
