@@ -1,6 +1,8 @@
 """Runs on several devices or processes, which need a JAX of their own. It prints what it finds."""
 
 import json
+import math
+import re
 import sys
 
 import jax
@@ -95,6 +97,23 @@ def shares(devices):
     """The columns of 24 fields that each device holds."""
     fields = CHAIN.forward(devices=devices).fields(CHAIN.start)
     return [shard.data.shape[1] for shard in fields.addressable_shards]
+
+
+def gathered(devices):
+    """The values that a gradient gathers, and the data's count: on a grid, then on a mesh."""
+    grid, found = ji.Grid((9, 9)), []
+    a, b, receivers = np.random.default_rng(0).uniform(1, 8, (3, 32, 2))
+    options = {"solver": ji.CG(on_failure="nan"), "reciprocity": False, "devices": devices}
+    for forward, shape in [
+        (ji.DCResistivity(grid, (a, b), receivers, **options), grid.shape),
+        (ji.EIT(mesh := ji.disc_mesh(electrodes=32), **options), mesh.shape),
+    ]:
+        problem = ji.Problem(forward, np.ones(forward.data_shape), compress=False)
+        program = jax.jit(problem.misfit_and_gradient).lower(np.ones(shape)).compile().as_text()
+        shapes = re.findall(r"\[([\d,]+)\]\S* all-gather\(", program)
+        sizes = [math.prod(map(int, shape.split(","))) for shape in shapes]
+        found.append([sum(sizes), math.prod(forward.data_shape)])
+    return found
 
 
 if __name__ == "__main__":

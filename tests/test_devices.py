@@ -59,6 +59,11 @@ def test_each_device_holds_its_share_of_the_fields():
     assert finish(start("shares", 4))[0] == [6, 6, 6, 6]
 
 
+def test_a_gradient_by_adjoint_solves_gathers_only_the_data():
+    gathered, data = np.transpose(finish(start("gathered", 4))[0])
+    assert gathered.tolist() == data.tolist()
+
+
 @pytest.mark.long
 def test_two_processes_resume_and_give_the_serial_result_and_one_reports(tmp_path):
     with socket.socket() as probe:

@@ -25,6 +25,9 @@ def broadcast_columns(arrays: Sequence[Array], width: int) -> list[Array]:
 def _evaluate(*arrays: Array, width: int, sums: bool) -> Sequence[Array]:
     if not sums:
         return [jnp.broadcast_to(each[..., None], (*each.shape, width)) for each in arrays]
+    if jax.device_count() > 1:
+        # XLA has no all-reduce for a variadic reduction, and would gather every device's sums.
+        return [each.sum(axis=-1) for each in arrays]
     zeros = [jnp.zeros((), each.dtype) for each in arrays]
     last = arrays[0].ndim - 1
     return jax.lax.reduce(list(arrays), zeros, lambda a, b: list(map(operator.add, a, b)), [last])
