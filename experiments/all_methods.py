@@ -56,10 +56,10 @@ def experiment(quick: bool) -> tuple[object, Figure]:
         for name, (first, *_) in comparison.runs.items():
             if name.startswith(words):
                 ax.loglog(first.solves[1:], first.chi2[1:], "o-", markevery=[-1], label=name)
-        ax.set(title=title, xlabel="solves", ylabel="exact χ²", ylim=(0.9, 500))
+        ax.set(title=title, xlabel="solves", ylabel="exact χ²", ylim=(0.9, 5000))
         ax.label_outer()
         if ax.get_legend_handles_labels()[0]:
-            ax.legend(loc="lower left")
+            ax.legend(loc="upper left")
     return comparison.table, figure
 
 
