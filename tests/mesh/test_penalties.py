@@ -17,6 +17,18 @@ MESHES = {
 }
 
 
+def interface_area(mesh, indicator):
+    """Of the faces that lie between a cell with 1 and a cell with 0."""
+    faces = np.concatenate([np.delete(mesh.cells, k, axis=1) for k in range(mesh.ndim + 1)])
+    faces, numbers, counts = np.unique(
+        np.sort(faces), axis=0, return_inverse=True, return_counts=True
+    )
+    sums = np.bincount(numbers.ravel(), np.tile(indicator, mesh.ndim + 1))
+    corners = mesh.points[faces[(counts == 2) & (sums == 1)]]
+    edges = corners[:, 1:] - corners[:, :1]
+    return np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))).sum() / (mesh.ndim - 1)
+
+
 @pytest.mark.parametrize("name", MESHES)
 def test_penalties_are_the_same_on_every_mesh(name):
     mesh = MESHES[name]()
@@ -27,8 +39,9 @@ def test_penalties_are_the_same_on_every_mesh(name):
     assert evaluate(variation, bowl) == pytest.approx(4 * np.pi / 3, rel=0.03)
     assert evaluate(ji.CrossGradient(mesh), (x, 2 * y)) == pytest.approx(2 * np.pi, rel=0.05)
     # A circle's staircase on the cells is longer than the circle.
-    for penalty in (variation, ji.TotalVariation(mesh, smoothing=1e-6, isotropic=False)):
-        assert 1 < evaluate(penalty, disc) / (1.2 * np.pi) < 1.6
+    assert 1 < evaluate(variation, disc) / (1.2 * np.pi) < 1.6
+    jumps = ji.TotalVariation(mesh, smoothing=1e-6, isotropic=False)
+    assert evaluate(jumps, disc) == pytest.approx(interface_area(mesh, disc), rel=1e-4)
 
 
 def test_smoothness_is_flat_only_along_constants():
