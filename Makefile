@@ -3,10 +3,15 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 NATIVE = $(wildcard jaxinv/solvers/native/*.cc jaxinv/solvers/native/*.h)
 
-.PHONY: demo test test-long test-native docs lint benchmark notebooks
+.PHONY: demo install test test-long test-native docs lint benchmark notebooks
 
 demo: $(VENV)/has-package
 	$(BIN)/jaxinv demo --out results/demo
+
+# All that the checks need, in one pass: each call of pip sets up a build environment of its own.
+install: $(VENV)/has-package
+	$(BIN)/python -m pip install --quiet --editable ".[docs,lint,native,test]"
+	touch $(addprefix $(VENV)/has-,docs lint native test)
 
 # Idle BLAS threads spin, and would take the other worker's core.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
