@@ -3,7 +3,10 @@
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import ipykernel
+import IPython
 import jax
 import numpy as np
 import optax
@@ -71,9 +74,8 @@ def test_summaries_are_short(results):
 @pytest.mark.parametrize("progress", [None, True, False])
 def test_progress_shows_where_a_person_looks(place, progress, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: place == "terminal")
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    if place == "notebook":
-        monkeypatch.setitem(sys.modules, "ipykernel", None)
+    if place == "notebook":  # That ipykernel is imported does not make one.
+        monkeypatch.setattr(IPython, "get_ipython", lambda: SimpleNamespace(kernel=ipykernel))
     method, options = ji.SteepestDescent(), {"max_steps": 2, "progress": progress}
     ji.invert(PROBLEM, CHAIN.start, method, **options)
     ji.compare(PROBLEM, CHAIN.start, {"descent": method}, runs=2, **options)

@@ -11,7 +11,9 @@ from jaxinv.status import Record
 
 def new_bar(shown: bool | None) -> tqdm:
     """A bar from 0 to 1 in plain text, which needs no widgets and stays in a saved notebook."""
-    in_notebook = "ipykernel" in sys.modules
+    # Scripts import IPython too, but only a notebook's shell has a kernel.
+    ipython = sys.modules.get("IPython")
+    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
     if shown is None:
         shown = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(
