@@ -3,41 +3,44 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 NATIVE = $(wildcard jaxinv/solvers/native/*.cc jaxinv/solvers/native/*.h)
 
-.PHONY: demo install test test-long test-native docs lint benchmark notebooks
+.PHONY: demo install test test-long test-native test-sanitized test-arm docs lint benchmark notebooks
 
 demo: $(VENV)/has-package
 	$(BIN)/jaxinv demo --out results/demo
 
 # All that the checks need, in one pass: each call of pip sets up a build environment of its own.
-install: $(VENV)/has-package
+install: $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[docs,lint,native,test]"
-	touch $(addprefix $(VENV)/has-,docs lint native test)
+	touch $(addprefix $(VENV)/has-,package docs lint native test)
 
 # Idle BLAS threads spin, and would take the other worker's core.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
-# These problems are so small that optimizing their code would take longer than running it.
+# Most problems are so small that optimizing their code would take longer than running it.
 UNOPTIMIZED = XLA_FLAGS=--xla_backend_optimization_level=0
 test: $(VENV)/has-test
 	$(UNOPTIMIZED) $(PYTEST) -m "not long"
 
-# These are long only because they run many small problems.
-SMALL = $(addprefix tests/,check forward krylov problem run stochastic solvers/test_system.py test_devices.py)
 test-long: $(VENV)/has-test
-	$(UNOPTIMIZED) $(PYTEST) -m long $(SMALL)
-	$(PYTEST) -m long $(addprefix --ignore=,$(SMALL))
+	$(PYTEST) -m "long and compute_bound"
+	$(UNOPTIMIZED) $(PYTEST) -m "long and not compute_bound"
 
-# The kernels of each instruction set, in a copy of the package, under the sanitizers. Then the
-# build for ARM by Zig, which is also the compiler of machines that have none.
+test-native: test-sanitized test-arm
+
+# The kernels of each instruction set that this processor runs, in a copy of the package.
 SANITIZED = $(VENV)/sanitized
 RUNTIMES = $(foreach name,libasan.so libstdc++.so,$(shell $(CXX) -print-file-name=$(name)))
-test-native: $(VENV)/has-test $(VENV)/has-native
+ABSENT = $(foreach set,avx2 avx512,$(if $(shell grep -m 1 $(set) /proc/cpuinfo),,$(set)))
+test-sanitized: $(VENV)/has-test $(VENV)/has-native
 	rm -rf $(SANITIZED) && mkdir $(SANITIZED) && cp -r jaxinv $(SANITIZED)
-	$(BIN)/python build_kernels.py --sanitize --out $(SANITIZED)/jaxinv/solvers/native
-	for set in baseline avx2 avx512; do \
+	$(BIN)/python build_kernels.py --sanitize --skip $(ABSENT) --out $(SANITIZED)/jaxinv/solvers/native
+	for set in $(filter-out $(ABSENT),baseline avx2 avx512); do \
 	  JAXINV_KERNELS=$$set PYTHONPATH=$(SANITIZED) LD_PRELOAD="$(RUNTIMES)" ASAN_OPTIONS=detect_leaks=0 \
 	  $(UNOPTIMIZED) $(PYTEST) tests/solvers/test_kernels.py || exit 1; \
 	done
+
+# By Zig, which is also the compiler of machines that have none.
+test-arm: $(VENV)/has-native
 	CXX="$(abspath $(BIN))/python -m ziglang c++ -target aarch64-linux-gnu" \
 	  $(BIN)/python build_kernels.py --machine aarch64 --out $(VENV)/arm
 
@@ -58,9 +61,11 @@ benchmark: $(VENV)/has-benchmark
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/python notebooks/refresh.py notebooks/*.ipynb
 
-$(VENV)/has-package: pyproject.toml build_kernels.py $(NATIVE)
+$(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("jaxinv needs Python 3.11 or newer. Name one, as in: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-package: pyproject.toml build_kernels.py $(NATIVE) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 

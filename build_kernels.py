@@ -60,14 +60,15 @@ def zig_compiler() -> list[str]:
     return [sys.executable, "-m", "ziglang", "c++", "-mcpu=baseline", "-g0", "-w"]
 
 
-def build(compiler: list[str], out: Path, machine: str, flags: Sequence[str] = ()) -> None:
-    """Writes kernels_<instruction set>.so into `out`."""
+def build(
+    compiler: list[str], out: Path, sets: dict[str, list[str]], flags: Sequence[str] = ()
+) -> None:
+    """Writes kernels_<name>.so into `out`, for each instruction set's name and flags."""
     # A handler that is built with XLA's oldest headers runs on newer ones, but not the reverse.
     jaxlib = importlib.util.find_spec("jaxlib")
     if jaxlib is None or jaxlib.origin is None:
         raise OSError("jaxlib, which holds XLA's headers, is not installed.")
     command = [*compiler, *FLAGS, *flags, "-isystem", str(Path(jaxlib.origin).parent / "include")]
-    sets = _instruction_sets(machine)
     common = sorted({path.stem for path in SOURCES.glob("*.cc")} - set(VECTORIZED))
 
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(os.cpu_count()) as pool:
@@ -113,7 +114,8 @@ class KernelHook(BuildHookInterface):
             self.app.display_warning("jaxinv has no kernels for Windows, and will use pure JAX.")
             return
         if version != "editable" or not _is_current():
-            build(system_compiler() or zig_compiler(), SOURCES, platform.machine())
+            sets = _instruction_sets(platform.machine())
+            build(system_compiler() or zig_compiler(), SOURCES, sets)
         system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
         build_data["tag"] = f"py3-none-{system.replace('universal2', platform.machine())}"
         build_data["pure_python"] = False
@@ -125,10 +127,13 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=SOURCES, help="the folder for the libraries")
     parser.add_argument("--sanitize", action="store_true", help="check memory and arithmetic")
     parser.add_argument("--machine", default=platform.machine(), help="if CXX is a cross-compiler")
+    parser.add_argument("--skip", nargs="*", default=[], help="instruction sets to leave out")
     options = parser.parse_args()
+    sets = _instruction_sets(options.machine)
+    sets = {name: flags for name, flags in sets.items() if name not in options.skip}
     compiler = shlex.split(os.environ.get("CXX", "")) or system_compiler() or zig_compiler()
     flags = STRICT + (["-O1", "-g1", *SANITIZERS] if options.sanitize else [])
-    build(compiler, options.out, options.machine, flags)
+    build(compiler, options.out, sets, flags)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
 import gc
+import math
 import os
 import tempfile
 from pathlib import Path
@@ -6,22 +7,23 @@ from pathlib import Path
 import jax
 import matplotlib
 import pytest
+import typecheck
 from jaxtyping import install_import_hook
 
-# Compilation takes most of a run, so its workers and subprocesses share a cache of their own.
+# Compilation takes most of a run, so its workers and subprocesses share a cache.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     CACHE = tempfile.TemporaryDirectory()
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", CACHE.name)
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     # Unoptimized code compiles twice as fast by the older emitters, which later JAX has dropped.
     if "optimization_level=0" in os.environ.get("XLA_FLAGS", "") and jax.__version_info__ < (0, 11):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+        os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"  # No core is idle.
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
 gc.set_threshold(50_000)  # Tracing makes many small objects.
-# The package's annotations, axis names included, are checked on every call that a test makes.
 install_import_hook("jaxinv", "typecheck.check")
 
 
@@ -45,6 +47,14 @@ def square():
     from helpers import Square
 
     return Square()
+
+
+@pytest.fixture(autouse=True)
+def limit_type_checks(request):
+    """Long tests repeat their calls, and would spend up to half of their time in checks."""
+    typecheck.allow(10_000 if request.node.get_closest_marker("long") else math.inf)
+    yield
+    typecheck.allow(math.inf)
 
 
 @pytest.fixture(autouse=True, scope="module")

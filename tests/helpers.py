@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxinv as ji
 from jaxinv.linalg.operator import as_operator
@@ -18,6 +19,13 @@ def assert_close(actual, expected, rtol):
     for a, e in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
         assert np.shape(a) == np.shape(e)
         assert np.linalg.norm(np.ravel(a - e)) <= rtol * np.linalg.norm(np.ravel(e))
+
+
+def by_name(paths, compute_bound):
+    """Test cases of the files, of which those with these stems are marked."""
+    assert compute_bound <= {path.stem for path in paths}
+    marks = dict.fromkeys(compute_bound, pytest.mark.compute_bound)
+    return [pytest.param(path, id=path.stem, marks=marks.get(path.stem, ())) for path in paths]
 
 
 def random_array(rng, shape, complex_=False):

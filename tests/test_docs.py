@@ -4,13 +4,19 @@ import sys
 
 import nbformat
 import pytest
-from helpers import ROOT
+from helpers import ROOT, by_name
 from nbclient import NotebookClient
 
 import jaxinv as ji
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+COMPUTE_BOUND = {
+    "4_sample_sizes",
+    "9_impedance_tomography",
+    "11_learning_and_design",
+    "12_electromagnetics",
+}
 
 
 def blocks(page, language):
@@ -32,7 +38,7 @@ def test_examples_run(page, tmp_path):
     assert page.name != "README.md" or "target_reached" in run.stdout
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.name)
+@pytest.mark.parametrize("path", by_name(NOTEBOOKS, COMPUTE_BOUND))
 @pytest.mark.long
 def test_notebooks_run(path):
     notebook = NotebookClient(nbformat.read(path, 4), timeout=600).execute()
@@ -40,6 +46,7 @@ def test_notebooks_run(path):
     assert "image/png" in shown
     assert "FAILED" not in shown
     assert "stderr" not in shown
+    assert "100%|" in shown or path.stem != "1_first_inversion"
 
 
 def test_notebooks_are_stored_with_their_pictures():

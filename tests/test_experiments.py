@@ -5,10 +5,11 @@ import sys
 import numpy as np
 import pytest
 import scipy.io
-from helpers import ROOT
+from helpers import ROOT, by_name
 
 SHARED = "common", "surveys", "ktc2023", "gallery"
 SCRIPTS = [path for path in sorted(ROOT.glob("experiments/*.py")) if path.stem not in SHARED]
+COMPUTE_BOUND = {"eit_3d", "optical", "robust_joint", "survey_design"}
 
 # What even the tiny version must show. A model error of 1 is the starting model's.
 FINDINGS = {
@@ -57,7 +58,7 @@ FINDINGS = {
 }
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("script", by_name(SCRIPTS, COMPUTE_BOUND))
 @pytest.mark.long
 def test_quick_mode(script, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(script.parent)

@@ -20,6 +20,7 @@ def read_results(folder):
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 def test_demo(tmp_path):
     command = [sys.executable, "-m", "jaxinv", "demo", "--out", "new/folder"]
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}

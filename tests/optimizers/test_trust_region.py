@@ -38,6 +38,7 @@ def test_a_start_beside_one_bound_is_not_thrown_to_the_other(square):
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 @pytest.mark.parametrize("method", [ji.GaussNewton(), ji.AdaptiveGaussNewton()])
 def test_a_family_of_contrasts_and_noise_levels(method):
     layouts = itertools.product([((16, 16), 40), ((7, 7, 7), 30)], [False, True, False])

@@ -52,6 +52,7 @@ def test_free_surface_acts_as_a_mirror_source(boundary):
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 def test_converges_in_3d():
     source = np.array([[21.0, 19, 22]])
     receivers = np.random.default_rng(0).uniform(90, 140, (30, 3))

@@ -91,6 +91,7 @@ LAYERS = {  # the tops' depths, σₕ, σₕ/σᵥ, the frequency, and the depth
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 @pytest.mark.parametrize("name", LAYERS)
 def test_layered_earths_match_empymod(name):
     import empymod
@@ -206,6 +207,7 @@ def test_bad_input_is_named():
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 def test_multigrid_steps_do_not_grow_with_the_grid():
     def steps(cells):
         """Under hilly air, with a conductor, and with half of the cells stretched."""

@@ -128,6 +128,7 @@ def test_what_has_no_posterior_is_refused():
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 @pytest.mark.parametrize("waves", [False, True])
 def test_intervals_cover_truths_from_the_prior(waves):
     case, rng, inside = Bayesian(GRID, waves, std=0.3), np.random.default_rng(0), []
@@ -151,6 +152,7 @@ def test_rank_and_solves_do_not_grow_with_the_mesh():
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 @pytest.mark.parametrize("name", ["grid", "waves"])
 def test_optimized_samples_have_the_deviations_and_fit_the_data(name):
     case, _, posterior = fitted(name)

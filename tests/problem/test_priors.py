@@ -61,6 +61,7 @@ def test_the_correlation_is_materns(grid, length, angle):
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 def test_it_preconditions_so_that_cg_steps_do_not_grow_with_the_mesh():
     def run(cells, method):
         case = Bayesian(ji.Grid((cells, cells), 1 / cells), reciprocity=False, level=0.1)

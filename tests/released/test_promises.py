@@ -87,6 +87,7 @@ def test_a_stored_profile_resumes(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["long", "poles"])
 @pytest.mark.long
+@pytest.mark.compute_bound
 def test_a_stored_profile_keeps_its_cells_when_it_resumes(name, tmp_path):
     path = shutil.copy(ROOT / f"tests/run/format_1/profile_{name}.zip", tmp_path)
     before, survey = ji.io.read_result(path), stored_profile.other_survey(name)

@@ -15,6 +15,7 @@ NEWTON = ji.GaussNewton()
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 @pytest.mark.parametrize("penalty", [ji.Smoothness, ji.TotalVariation])
 def test_the_minimum_for_a_given_weight_is_a_success(square, penalty):
     problem = square.problem(regularizer=penalty(square.grid), regularization_weight=5.0)

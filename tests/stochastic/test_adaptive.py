@@ -7,6 +7,7 @@ import jaxinv as ji
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 def test_the_reference_problem_over_ten_seeds():
     ratios, solves, errors = [], [], []
     for seed in range(10):

@@ -54,6 +54,7 @@ def methods(test):
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 @RANKS
 @pytest.mark.parametrize("name", methods(None))
 def test_the_hard_test_stops_a_run_above_the_target_at_most_delta_of_the_time(name, rank):
@@ -65,6 +66,7 @@ def test_the_hard_test_stops_a_run_above_the_target_at_most_delta_of_the_time(na
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 @RANKS
 @pytest.mark.parametrize("name", methods(None))
 def test_the_soft_test_lets_a_run_go_on_below_the_target_at_most_delta_of_the_time(name, rank):
@@ -75,6 +77,7 @@ def test_the_soft_test_lets_a_run_go_on_below_the_target_at_most_delta_of_the_ti
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 def test_the_soft_test_keeps_a_strict_promise_and_is_cheap_far_from_the_target():
     problem = borderline(1)
     method = ji.AdaptiveGaussNewton(test=ji.StoppingTest(0.3, 0.01, hard=False))
@@ -84,6 +87,7 @@ def test_the_soft_test_keeps_a_strict_promise_and_is_cheap_far_from_the_target()
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 def test_the_soft_test_notices_the_first_step_that_is_below_the_target():
     """Each step leads to the borderline, where cross-validation fails."""
     jump = optax.GradientTransformation(lambda _: (), lambda _, state, params: (1 - params, state))
@@ -100,6 +104,7 @@ def test_the_soft_test_notices_the_first_step_that_is_below_the_target():
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 @RANKS
 @pytest.mark.parametrize(("kind", "ratio"), [("aggressive", 1.001), ("relaxed", 0.999)])
 def test_cross_validation_can_be_trusted_where_it_says_so(kind, ratio, rank):
@@ -152,6 +157,7 @@ def verdicts(problem, test, target, count):
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 @pytest.mark.parametrize("share", [1, 0.5, 0.1, 0.02, 0])
 def test_the_two_stages_pass_above_the_target_at_most_delta_of_the_time(share):
     # A run's first test has δ/2.

@@ -84,6 +84,7 @@ def test_one_sided_bounds_hold_and_are_sharp(side):
     ],
 )
 @pytest.mark.long
+@pytest.mark.compute_bound
 def test_two_sided_bounds_hold(probes, specific, replace):
     matrix = definite_matrix(60, 30 if specific else 1)
     constant = ji.trace.matrix_constant(matrix, probes) if specific else None

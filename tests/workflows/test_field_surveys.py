@@ -41,6 +41,7 @@ def area(lines, count, apart):
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 def test_a_ball_in_3d_by_the_command_and_by_every_route(tmp_path, monkeypatch):
     electrodes, readings = area(4, 10, 1.5)
     survey = simulated(electrodes, readings, disc(centre := (4.5, 2.2, -1), 10))
@@ -85,6 +86,7 @@ def test_a_ball_in_3d_by_the_command_and_by_every_route(tmp_path, monkeypatch):
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 def test_tiles_give_the_section_of_one_mesh(monkeypatch):
     electrodes = np.outer(np.arange(160), (1.0, 0))
     readings = arrays(160, 4)
@@ -212,6 +214,7 @@ def test_a_pole_pole_section_holds_its_body_and_a_stall_is_shown():
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 @pytest.mark.parametrize(
     ("name", "their_chi2"),
     [("gallery3d", 2.01), ("crosshole3d", 2.85), ("alert_00", 1.99), ("schleizTDIP", 1.77)],
@@ -240,6 +243,7 @@ def test_century_ip_fits(public_data, tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 def test_the_alert_tracer_moves(public_data):
     with pytest.warns(UserWarning, match="buried below level ground"):
         surveys = ji.io.read_ert_series(
@@ -254,6 +258,7 @@ def test_the_alert_tracer_moves(public_data):
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 def test_deviations_cover_random_earths_and_do_not_depend_on_tiles(monkeypatch):
     field = ji.MaternPrior(ji.Grid((400, 60), 0.5), std=0.7, length=6.0)
     logs = np.asarray(field.sample(jax.random.key(0), 1)[0])

@@ -43,6 +43,7 @@ def forward():
     return ji.EIT(ji.FiniteElements(MESH, 2))
 
 
+@pytest.mark.compute_bound
 def test_absolute_images_with_gaps_and_an_unknown_noise():
     data = np.where(np.random.default_rng(2).random((16, 16)) < 0.1, np.nan, recorded()[0])
     smooth, blocky = (ji.invert_eit(forward(), data, blocky=each) for each in (False, True))

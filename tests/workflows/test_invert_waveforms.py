@@ -48,6 +48,7 @@ def test_each_frequency_alone_gives_its_own_data():
 
 
 @pytest.mark.long
+@pytest.mark.compute_bound
 @pytest.mark.parametrize("knows_noise", [True, False])
 def test_the_default_fits_the_signal_and_not_the_noise(given, knows_noise):
     result = ji.invert_waveforms(**given | ({} if knows_noise else {"noise": None}))
