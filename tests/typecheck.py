@@ -24,7 +24,8 @@ def check(function):
     checked = with_checks(function)
 
     def counted(*args, **kwargs):
-        allow(remaining - 1)
+        if remaining < math.inf:
+            allow(remaining - 1)
         return checked(*args, **kwargs)
 
     return counted
