@@ -9,7 +9,7 @@ demo: $(VENV)/has-package
 	$(BIN)/jaxinv demo --out results/demo
 
 # All that the checks need, in one pass: each call of pip sets up a build environment of its own.
-install: $(BIN)/python
+install: $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --editable ".[docs,lint,native,test]"
 	touch $(addprefix $(VENV)/has-,package docs lint native test)
 
@@ -61,11 +61,11 @@ benchmark: $(VENV)/has-benchmark
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/python notebooks/refresh.py notebooks/*.ipynb
 
-$(BIN)/python:
+$(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("jaxinv needs Python 3.11 or newer. Name one, as in: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/has-package: pyproject.toml build_kernels.py $(NATIVE) | $(BIN)/python
+$(VENV)/has-package: pyproject.toml build_kernels.py $(NATIVE) | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
