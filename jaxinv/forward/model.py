@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
 from jaxinv.forward.equations import Equations
 from jaxinv.forward.jacobian import model_jacobian
-from jaxinv.forward.probes import as_probes
+from jaxinv.forward.probes import AbstractProbes, as_probes
 from jaxinv.forward.simulation import PreparedModel
 from jaxinv.linalg.devices import Devices
 from jaxinv.linalg.linear_map import LinearMapLike, Matrix, as_matvec
@@ -107,6 +107,10 @@ class AbstractForwardModel(Jittable, Generic[GridOrNone]):
     def smoothing_length(self, model: PyTree) -> float | Array | None:
         """The length over which methods smooth their steps, if not over the whole grid."""
         return None
+
+    def _probes_of_version_1(self) -> tuple[AbstractProbes, ...]:
+        """The sources and the receivers, as a checkpoint of that format knows them."""
+        return self.equations.sources, self.equations.receivers
 
     def _simulate(self, what: Callable, model: PyTree, mix: ArrayLike | None) -> PyTree:
         self.check_model(model)

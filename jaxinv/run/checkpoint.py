@@ -10,7 +10,7 @@ from jax.experimental import multihost_utils
 from jaxinv import archive
 from jaxinv.optimizers.method import Report
 from jaxinv.run.fingerprint import EFFECT, differences, fingerprint
-from jaxinv.run.migration import excused, from_version_1
+from jaxinv.run.migration import WALLS, excused, from_version_1
 from jaxinv.run.plan import Plan, Snapshot
 from jaxinv.run.result import stored_history, stored_result
 from jaxinv.status import Status
@@ -71,7 +71,7 @@ class Checkpoint:
             running = from_version_1(running, plan.stages[stage], stored["history"]["chi2"][-1])
         changed = list(differences(running["fingerprint"], self.fingerprint))
         if stored["version"] == 1:
-            changed = excused(changed, plan.stages)
+            changed = excused(changed, running["fingerprint"], plan.stages)
         if name := next((name for name in changed if not name.endswith(EFFECT)), None):
             raise FormatError(
                 f"{self.path} belongs to another run, which differs in its {name}. {remedy}"
@@ -95,7 +95,12 @@ class Checkpoint:
             )
             snapshot = Snapshot(history, stage_start, None, report)
             problem, key = plan.stages[snapshot.stage], plan.key_for(snapshot.first_record)
-            state = plan.method.restore(problem, stage_start, plan.target, key, running["state"])
+            if WALLS in changed:  # The state may hold samples of the uncorrected data.
+                snapshot = snapshot._replace(stage_start=params)
+                state = plan.method.init(problem, params, plan.target, key)[0]
+            else:
+                saved = running["state"]
+                state = plan.method.restore(problem, stage_start, plan.target, key, saved)
         except (KeyError, ValueError) as error:
             raise FormatError(
                 f"The state in {self.path} does not suit this method: {error}. A method whose "

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxinv.archive import plain
+from jaxinv.forward.probes import AbstractProbes
 from jaxinv.linalg.operator import product_dtype
 from jaxinv.optimizers.method import AbstractMethod
 from jaxinv.optimizers.optax_steps import Optax
@@ -69,6 +70,13 @@ def fingerprint(
             "regularization weight" + stage: _digest(problem.regularization_weight),
         }
     return found | _settings("method", method, probe)
+
+
+def probe_digests(probes: Sequence[AbstractProbes]) -> dict[str, np.ndarray]:
+    """What `fingerprint` makes of these sources and receivers."""
+    field = jnp.asarray(_probe(probes[0].shape[1]))[:, None]
+    digests = (_digest(each.sample(field)) for each in probes)
+    return dict(zip(("sources", "receivers"), digests, strict=True))
 
 
 def differences(stored: dict[str, PyTree], current: dict[str, PyTree]) -> Iterator[str]:

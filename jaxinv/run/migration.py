@@ -8,9 +8,10 @@ from jaxtyping import PyTree
 
 from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.regularizers import Smoothness
-from jaxinv.run.fingerprint import EFFECT
+from jaxinv.run.fingerprint import EFFECT, differences, probe_digests
 
 OPTIMIZER = {"chi2", "weight", "slow_steps", "params", "sample", "memory"}
+WALLS = "interpolation at the walls" + EFFECT
 
 
 def from_version_1(
@@ -18,7 +19,7 @@ def from_version_1(
 ) -> dict[str, PyTree]:
     """The run stands at this stage and this χ²."""
     known, stages = dict(running["fingerprint"]), running["fingerprint"]["number of stages"]
-    for where in [""] if stages == 1 else [f" in stage {n + 1}" for n in range(stages)]:
+    for where in _stage_suffixes(stages):
         known["loss" + where] = "LeastSquares"
     known["number of parts"], state = stages, running["state"]
     if "method.cells" not in known:
@@ -40,11 +41,26 @@ def from_version_1(
     return running | {"fingerprint": known, "state": state}
 
 
-def excused(changed: list[str], stages: Sequence[AbstractProblem]) -> list[str]:
-    """Version 1 overcharged the edges of total variation, which any function may call too."""
-    if all(isinstance(stage.regularizer, Smoothness | None) for stage in stages):
-        return changed
-    return [name + EFFECT * name.startswith("regularizer") for name in changed]
+def excused(
+    changed: list[str], stored: dict[str, PyTree], stages: Sequence[AbstractProblem]
+) -> list[str]:
+    """The same differences, of which those that a correction explains are only effects."""
+    # Version 1 overcharged the edges of total variation, which any function may call too.
+    if not all(isinstance(stage.regularizer, Smoothness | None) for stage in stages):
+        changed = [name + EFFECT * name.startswith("regularizer") for name in changed]
+    # It interpolated waves one-sidedly at the walls, which synthetic data show too.
+    for where, stage in zip(_stage_suffixes(len(stages)), stages, strict=True):
+        digests = probe_digests(stage.parts[0].forward._probes_of_version_1())
+        former = {name + where: digest for name, digest in digests.items()}
+        is_same_survey = not any(differences(stored, former | {"precision": stored["precision"]}))
+        if is_same_survey and former.keys() & changed:
+            own = {*former, *(name + where for name in ("data", "noise or mask", "compression"))}
+            changed = [name for name in changed if name not in {*own, WALLS}] + [WALLS]
+    return changed
+
+
+def _stage_suffixes(count: int) -> list[str]:
+    return [""] if count == 1 else [f" in stage {n + 1}" for n in range(count)]
 
 
 def _state(state: PyTree, problem: AbstractProblem) -> PyTree:

@@ -39,6 +39,18 @@ def test_green_function_on_and_off_the_nodes_and_at_the_walls():
         assert np.abs(values / expected - 1)[(distance > 0.5) & (distance < 5)].max() < 0.03
 
 
+@pytest.mark.parametrize("free_surface", [False, True])
+def test_green_function_between_the_nodes_next_to_the_walls(free_surface):
+    line = np.column_stack([np.linspace(5, 155, 9), np.full(9, 5.0)])
+    points = np.vstack([line, line[1:, ::-1], 160 - line, line + np.array([0, 10])])
+    grid = ji.Grid((16, 16), 10.0)
+    data = ji.Helmholtz(grid, 20.0, points, points, free_surface=free_surface)(uniform(grid))
+    (direct, distance), (ghost, _) = (green(points, points * (1, side), 100) for side in (1, -1))
+    is_far = distance > 0.35
+    errors = data[is_far] - direct[is_far] + free_surface * ghost[is_far]
+    assert np.abs(errors / direct[is_far]).max() < 0.03
+
+
 @pytest.mark.parametrize("boundary", ["pml", "attenuation"])
 def test_free_surface_acts_as_a_mirror_source(boundary):
     grid = ji.Grid((40, 30), (10.0, np.linspace(6, 11, 30)))

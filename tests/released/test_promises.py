@@ -107,3 +107,18 @@ def test_a_stored_run_with_total_variation_resumes(tmp_path):
         result = ji.invert(*stored_profile.blocks(), checkpoint=path)
     assert result.history[:3] == before
     assert result.converged
+
+
+@pytest.mark.long
+def test_a_stored_run_with_waves_next_to_a_wall_resumes(tmp_path):
+    """Commit 6474ef1 left it after one step, with a sample of data that have been corrected."""
+    path = shutil.copy(ROOT / "tests/run/format_1/waves.zip", tmp_path)
+    before = ji.io.read_result(path).history
+    with pytest.raises(ji.io.FormatError, match="belongs to another run"):
+        ji.invert(*stored_profile.waves(shift=0.1), checkpoint=path)
+    problem, start, method = stored_profile.waves()
+    with pytest.warns(UserWarning, match="written with another interpolation at the walls"):
+        ji.invert(problem, start, method, checkpoint=path, max_steps=2)
+    result = ji.invert(problem, start, method, checkpoint=path)
+    assert result.history[:2] == before
+    assert problem.chi2(result.params) < 2 < before[-1].chi2

@@ -12,12 +12,19 @@ from jaxtyping import Array, ArrayLike, Complex, PyTree
 
 from jaxinv.forward.equations import Equations
 from jaxinv.forward.model import AbstractForwardModel, Solver
-from jaxinv.forward.probes import SparseProbes
+from jaxinv.forward.probes import AbstractProbes, SparseProbes
 from jaxinv.linalg.devices import Devices
 from jaxinv.linalg.stencil import Offset, Stencil, along_axis
 from jaxinv.mesh.grid import Grid, require_grid
 from jaxinv.mesh.interpolation import Positions, are_same, checked_positions
-from jaxinv.physics.acoustic.mesh import PROBE_POINTS, Axis, node_probes, padded_axes, point_probes
+from jaxinv.physics.acoustic.mesh import (
+    PROBE_POINTS,
+    Axis,
+    node_probes,
+    one_sided_probes,
+    padded_axes,
+    point_probes,
+)
 from jaxinv.physics.acoustic.velocity import check_squared_slowness
 from jaxinv.physics.coefficients import checked_frequencies
 from jaxinv.solvers.bicgstab import BiCGStab
@@ -133,9 +140,7 @@ class Helmholtz(AbstractForwardModel[Grid]):
 
         One column reshapes to `grid.node_shape`.
         """
-        elements = self.equations.matrix
-        assert isinstance(elements, _Elements)
-        nodes = SparseProbes(node_probes(elements.axes))
+        nodes = SparseProbes(node_probes(self._axes))
         return self.equations.combine(jax.vmap(nodes.sample)(super().fields(model, mix)))
 
     def each_frequency(self) -> list["Helmholtz"]:
@@ -164,6 +169,16 @@ class Helmholtz(AbstractForwardModel[Grid]):
         """1/k of the shortest wave: a step may hold any detail that the waves resolve."""
         length = 1 / (2 * np.pi * canonical(self.frequency).max() * canonical(model).max() ** 0.5)
         return length if isinstance(length, jax.Array) else float(length)
+
+    def _probes_of_version_1(self) -> tuple[AbstractProbes, ...]:
+        rows = (one_sided_probes(self.grid, self._axes, np.asarray(x)) for x in self.positions)
+        return tuple(map(SparseProbes, rows))
+
+    @property
+    def _axes(self) -> list[Axis]:
+        elements = self.equations.matrix
+        assert isinstance(elements, _Elements)
+        return elements.axes
 
 
 class _Elements(eqx.Module):

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array
 
 from jaxinv.linalg.rows import SparseRows
 from jaxinv.linalg.stencil import SHARED_MASS
 from jaxinv.mesh.grid import Grid
-from jaxinv.mesh.interpolation import Positions, lagrange_weights, nearest_nodes
+from jaxinv.mesh.interpolation import Coordinates, Positions, lagrange_weights, nearest_nodes
 from jaxinv.trees import array_module
 
 INTERPOLATION_POINTS = 6
@@ -78,40 +77,68 @@ def point_probes(grid: Grid, axes: list[Axis], points: Positions) -> SparseRows:
     return functools.reduce(SparseRows.kron, map(_along, grid.nodes, axes, points.T))
 
 
+def one_sided_probes(grid: Grid, axes: list[Axis], points: Positions) -> SparseRows:
+    """From the grid's nodes alone, by which a checkpoint of format version 1 knows its survey."""
+
+    def along(nodes: np.ndarray, axis: Axis, x: Coordinates) -> SparseRows:
+        nearest = nearest_nodes(nodes, x, INTERPOLATION_POINTS)
+        return _half_mass(axis, nearest + _continued(axis)[1], lagrange_weights(nodes, nearest, x))
+
+    return functools.reduce(SparseRows.kron, map(along, grid.nodes, axes, points.T))
+
+
 def node_probes(axes: list[Axis]) -> scipy.sparse.csr_array:
     """Rows that read the wave at every node of the grid."""
-    return scipy.sparse.csr_array(functools.reduce(scipy.sparse.kron, map(_half_mass, axes)))
+    return scipy.sparse.csr_array(functools.reduce(scipy.sparse.kron, map(_at_nodes, axes)))
 
 
-def _half_mass(axis: Axis) -> scipy.sparse.csr_array:
-    """The square root of the mass matrix over the lumped one, from unknowns to the grid's nodes.
+def _at_nodes(axis: Axis) -> scipy.sparse.csr_array:
+    widths, first = _continued(axis)
+    nodes = np.arange(first, len(widths) + 1 - axis.padding[1])[:, None]
+    return _half_mass(axis, nodes, np.ones(nodes.shape)).to_scipy()
+
+
+def _along(nodes: np.ndarray, axis: Axis, x: Coordinates) -> SparseRows:
+    """Polynomial interpolation: a straight line would lose 5% at ten points a wavelength.
+
+    It reaches beyond the walls, so as to stay centred. One-sided, it would give distant nodes large
+    weights, and be up to 45% off at three cells from a source, where the wave is singular.
+    """
+    widths, first = _continued(axis)
+    places = np.append(0, np.cumsum(widths.real))  # A PML's first cells are nearly real.
+    places -= places[first]
+    places[first : first + len(nodes)] = nodes  # without the sum's rounding
+    nearest = nearest_nodes(places, x, INTERPOLATION_POINTS)
+    return _half_mass(axis, nearest, lagrange_weights(places, nearest, x))
+
+
+def _continued(axis: Axis) -> tuple[np.ndarray, int]:
+    """The widths, after their mirror image at a free surface, and how many precede the grid's."""
+    if axis.fixed_nodes:
+        return np.append(axis.widths[::-1], axis.widths), len(axis.widths)
+    return axis.widths, axis.padding[0]
+
+
+def _half_mass(axis: Axis, nodes: Coordinates, weights: Coordinates) -> SparseRows:
+    """Rows of successive `_continued` nodes, times the root of the mass matrix over the lumped one.
 
     Without the mass matrix, amplitudes are 3% too large at ten points a wavelength. Sources and
     receivers take half of it each, which keeps the data reciprocal.
     """
-    widths, (before, after) = np.abs(axis.widths), axis.padding
-    lumped = np.convolve(widths, [0.5, 0.5])
-    below, above = (SHARED_MASS / 2 * widths / part for part in (lumped[1:], lumped[:-1]))
-    if axis.fixed_nodes:
-        above[0] = 0
-    own = 1 - np.append(0, below) - np.append(above, 0)
-    matrix = scipy.sparse.diags_array([below, own, above], offsets=(-1, 0, 1), format="csr")  # pyright: ignore
-    return matrix[before : len(lumped) - after, axis.fixed_nodes :]  # pyright: ignore
-
-
-def _along(nodes: np.ndarray, axis: Axis, x: np.ndarray | Array) -> SparseRows:
-    """Polynomial interpolation, times `_half_mass`.
-
-    A straight line would lose 5% at ten points a wavelength.
-    """
-    xp, columns = array_module(x), nearest_nodes(nodes, x, INTERPOLATION_POINTS)
-    weights, count = lagrange_weights(nodes, columns, x), columns.shape[1]
-    mass, offset = _half_mass(axis).tocoo(), axis.padding[0] - axis.fixed_nodes - 1
-    bands, width = np.zeros((3, len(nodes))), len(axis.coordinates)
-    bands[mass.col - mass.row - offset, mass.row] = mass.data
+    xp, (widths, first) = array_module(weights), _continued(axis)
+    sides = np.pad(np.abs(widths), 1)
+    below, above = (
+        SHARED_MASS * side / (sides[:-1] + sides[1:]) for side in (sides[:-1], sides[1:])
+    )
     spread = [
-        xp.pad(weights * xp.asarray(band)[columns], ((0, 0), (shift, 2 - shift)))
-        for shift, band in enumerate(bands)
+        xp.pad(weights * xp.asarray(band)[nodes], ((0, 0), (shift, 2 - shift)))
+        for shift, band in enumerate((below, 1 - below - above, above))
     ]
-    unknowns = xp.clip(columns[:, :1] + offset + np.arange(count + 2), 0, width - 1)
-    return SparseRows(unknowns, spread[0] + spread[1] + spread[2], width)
+    weights, nodes = (
+        spread[0] + spread[1] + spread[2],
+        nodes[:, :1] + np.arange(-1, nodes.shape[1] + 1),
+    )
+    if axis.fixed_nodes:  # The wave is odd about a free surface.
+        weights, nodes = weights * xp.sign(nodes - first), xp.abs(nodes - first) - 1
+    unknowns = len(axis.coordinates)
+    return SparseRows(xp.clip(nodes, 0, unknowns - 1), weights, unknowns)
