@@ -33,16 +33,18 @@ def physics(
     return ji.Helmholtz(grid, 4.0, a, receivers, layer=8), slowness
 
 
-def problems(name: str, cells: int, places: np.ndarray, seed: int) -> Callable[..., ji.Problem]:
-    """A function from options to a problem, whose data come from a grid twice as fine."""
-    rng, fine = np.random.default_rng(seed), ji.Grid((2 * cells,) * 2, SIDE / 2 / cells)
+def problems(
+    name: str, grid: ji.Grid, fine: ji.Grid, places: np.ndarray, seed: int
+) -> Callable[..., ji.Problem]:
+    """A function from options to a problem on `grid`, whose data come from `fine`."""
+    rng = np.random.default_rng(seed)
     forward, transform = physics(name, fine, places)
     clean = np.asarray(forward(transform(blocks(fine))))
     white = rng.normal(size=(2, *clean.shape))
     white = (white[0] + 1j * white[1]) / 2**0.5 if name == "waves" else white[0]
     noise, is_bad = NOISE * clean.std(), rng.uniform(size=clean.shape) < OUTLIERS
     errors = is_bad * 5 * clean.std() * rng.normal(size=clean.shape)
-    forward = physics(name, ji.Grid((cells, cells), SIDE / cells), places)[0]
+    forward = physics(name, grid, places)[0]
 
     def problem(outliers: bool = False, knows_noise: bool = True, **options: object) -> ji.Problem:
         options |= {"noise": noise} if knows_noise else {}
@@ -54,8 +56,10 @@ def problems(name: str, cells: int, places: np.ndarray, seed: int) -> Callable[.
 
 def experiment(quick: bool) -> tuple[object, Figure]:
     """Outliers, an unknown noise, total variation and joint data, for DC and for waves."""
-    cells, count, seeds = (16, 12, 1) if quick else (32, 24, 5)
-    grid, exact, occam = ji.Grid((cells, cells), SIDE / cells), ji.GaussNewton(), ji.Occam()
+    # With 16 cells, the wave at one cell from a source is too far off to fit a finer grid's data.
+    cells, count, seeds, max_steps = ((16, 16), 12, 1, 8) if quick else ((32, 64), 24, 5, 30)
+    grid, fine = (ji.Grid((each, each), SIDE / each) for each in cells)
+    exact, occam = ji.GaussNewton(), ji.Occam()
     rows = {
         "Gauss-Newton": (exact, {}),
         "outliers, least squares": (exact, {"outliers": True}),
@@ -79,14 +83,14 @@ def experiment(quick: bool) -> tuple[object, Figure]:
 
     truth, results = blocks(grid), defaultdict(list)
     for seed in range(seeds):
-        parts = {name: problems(name, cells, places, seed)() for name, places in halves.items()}
+        parts = {name: problems(name, grid, fine, at, seed)() for name, at in halves.items()}
         runs = {("halves", name): (part, exact) for name, part in parts.items()}
         runs["halves", "joint"] = ji.Joint(list(parts.values())), exact
         for name in halves:
-            problem = problems(name, cells, ring, seed)
+            problem = problems(name, grid, fine, ring, seed)
             runs |= {(name, row): (problem(**o), method) for row, (method, o) in rows.items()}
         for case, (problem, method) in runs.items():
-            results[case].append(ji.invert(problem, 0 * truth, method, max_steps=30))
+            results[case].append(ji.invert(problem, 0 * truth, method, max_steps=max_steps))
 
     table = {}
     for case, runs in results.items():

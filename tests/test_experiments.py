@@ -9,7 +9,7 @@ from helpers import ROOT, by_name
 
 SHARED = "common", "surveys", "ktc2023", "gallery"
 SCRIPTS = [path for path in sorted(ROOT.glob("experiments/*.py")) if path.stem not in SHARED]
-COMPUTE_BOUND = {"eit_3d", "optical", "robust_joint", "survey_design"}
+COMPUTE_BOUND = {"eit_3d", "optical", "survey_design"}
 
 # What even the tiny version must show. A model error of 1 is the starting model's.
 FINDINGS = {
@@ -44,7 +44,11 @@ FINDINGS = {
     ),
     "reference_dc": lambda rows: all(row["model_error"] < 0.8 for row in rows),
     "robust_joint": lambda rows: (
-        rows["DC: outliers, Student's t"]["error"] < 2 * rows["DC: Gauss-Newton"]["error"]
+        all(
+            (row["converged"] == 1 and row["error"] < 1) != name.endswith("least squares")
+            for name, row in rows.items()
+        )
+        and rows["DC: outliers, Student's t"]["error"] < 2 * rows["DC: Gauss-Newton"]["error"]
         and rows["halves: joint"]["error"] < rows["halves: waves"]["error"]
     ),
     "survey_design": lambda rows: all(
