@@ -105,7 +105,7 @@ def _along(nodes: np.ndarray, axis: Axis, x: Coordinates) -> SparseRows:
     weights, and be up to 45% off at three cells from a source, where the wave is singular.
     """
     widths, first = _continued(axis)
-    places = np.append(0, np.cumsum(widths.real))  # A PML's first cells are nearly real.
+    places = np.append(0, np.cumsum(np.real(widths)))  # A PML's first cells are nearly real.
     places -= places[first]
     places[first : first + len(nodes)] = nodes  # without the sum's rounding
     nearest = nearest_nodes(places, x, INTERPOLATION_POINTS)
