@@ -8,9 +8,11 @@ NATIVE = $(wildcard jaxinv/solvers/native/*.cc jaxinv/solvers/native/*.h)
 demo: $(VENV)/has-package
 	$(BIN)/jaxinv demo --out results/demo
 
-# All that the checks need, in one pass: each call of pip sets up a build environment of its own.
+# All that the checks need, in one pass. uv takes half of pip's time, but ignores pip's settings.
+EVERYTHING = --quiet --editable ".[docs,lint,native,test]"
 install: $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --editable ".[docs,lint,native,test]"
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --python $(BIN)/python $(EVERYTHING) || $(BIN)/python -m pip install $(EVERYTHING)
 	touch $(addprefix $(VENV)/has-,package docs lint native test)
 
 # Idle BLAS threads spin, and would take the other worker's core.
@@ -31,18 +33,20 @@ test-native: test-sanitized test-arm
 SANITIZED = $(VENV)/sanitized
 RUNTIMES = $(foreach name,libasan.so libstdc++.so,$(shell $(CXX) -print-file-name=$(name)))
 ABSENT = $(foreach set,avx2 avx512,$(if $(shell grep -m 1 $(set) /proc/cpuinfo),,$(set)))
+# Recording where memory was allocated would slow Python and XLA more than it does the kernels.
+ASAN_OPTIONS ?= detect_leaks=0:malloc_context_size=0
 test-sanitized: $(VENV)/has-test $(VENV)/has-native
 	rm -rf $(SANITIZED) && mkdir $(SANITIZED) && cp -r jaxinv $(SANITIZED)
 	$(BIN)/python build_kernels.py --sanitize --skip $(ABSENT) --out $(SANITIZED)/jaxinv/solvers/native
 	for set in $(filter-out $(ABSENT),baseline avx2 avx512); do \
-	  JAXINV_KERNELS=$$set PYTHONPATH=$(SANITIZED) LD_PRELOAD="$(RUNTIMES)" ASAN_OPTIONS=detect_leaks=0 \
+	  JAXINV_KERNELS=$$set PYTHONPATH=$(SANITIZED) LD_PRELOAD="$(RUNTIMES)" ASAN_OPTIONS=$(ASAN_OPTIONS) \
 	  $(UNOPTIMIZED) $(PYTEST) tests/solvers/test_kernels.py || exit 1; \
 	done
 
-# By Zig, which is also the compiler of machines that have none.
+# By Zig, which is also the compiler of machines that have none. To link, it would build libc++.
 test-arm: $(VENV)/has-native
 	CXX="$(abspath $(BIN))/python -m ziglang c++ -target aarch64-linux-gnu" \
-	  $(BIN)/python build_kernels.py --machine aarch64 --out $(VENV)/arm
+	  $(BIN)/python build_kernels.py --machine aarch64 --check
 
 docs: $(VENV)/has-docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
@@ -52,7 +56,7 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
-	$(BIN)/python build_kernels.py --out $(VENV)/strict
+	CXX="$(CXX) -fsyntax-only" $(BIN)/python build_kernels.py --check
 
 benchmark: $(VENV)/has-benchmark
 	$(BIN)/python experiments/benchmarks $(if $(JAXINV_DATA),--data $(JAXINV_DATA))

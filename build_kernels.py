@@ -61,9 +61,9 @@ def zig_compiler() -> list[str]:
 
 
 def build(
-    compiler: list[str], out: Path, sets: dict[str, list[str]], flags: Sequence[str] = ()
+    compiler: list[str], out: Path | None, sets: dict[str, list[str]], flags: Sequence[str] = ()
 ) -> None:
-    """Writes kernels_<name>.so into `out`, for each instruction set's name and flags."""
+    """Writes kernels_<name>.so into `out`, if any, for each instruction set and its flags."""
     # A handler that is built with XLA's oldest headers runs on newer ones, but not the reverse.
     jaxlib = importlib.util.find_spec("jaxlib")
     if jaxlib is None or jaxlib.origin is None:
@@ -81,10 +81,12 @@ def build(
 
         shared = [pool.submit(compiled, stem) for stem in common]
         own = {name: [pool.submit(compiled, stem, name) for stem in VECTORIZED] for name in sets}
-        out.mkdir(parents=True, exist_ok=True)
         for name, jobs in own.items():
             # The baseline's objects come first, so the linker takes their copies of inline code.
             objects, library = [job.result() for job in shared + jobs], f"kernels_{name}.so"
+            if out is None:
+                continue
+            out.mkdir(parents=True, exist_ok=True)
             link = [*compiler, *flags, "-pthread", "-shared", *objects, "-o", library]
             subprocess.run(link, cwd=folder, check=True)
             (out / library).unlink(missing_ok=True)  # A running process may have it mapped.
@@ -125,6 +127,7 @@ class KernelHook(BuildHookInterface):
 def main() -> None:
     parser = argparse.ArgumentParser(description="Compile the kernels, with warnings as errors.")
     parser.add_argument("--out", type=Path, default=SOURCES, help="the folder for the libraries")
+    parser.add_argument("--check", action="store_true", help="compile, but make no library")
     parser.add_argument("--sanitize", action="store_true", help="check memory and arithmetic")
     parser.add_argument("--machine", default=platform.machine(), help="if CXX is a cross-compiler")
     parser.add_argument("--skip", nargs="*", default=[], help="instruction sets to leave out")
@@ -133,7 +136,7 @@ def main() -> None:
     sets = {name: flags for name, flags in sets.items() if name not in options.skip}
     compiler = shlex.split(os.environ.get("CXX", "")) or system_compiler() or zig_compiler()
     flags = STRICT + (["-O1", "-g1", *SANITIZERS] if options.sanitize else [])
-    build(compiler, options.out, sets, flags)
+    build(compiler, None if options.check else options.out, sets, flags)
 
 
 if __name__ == "__main__":

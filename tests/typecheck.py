@@ -18,8 +18,8 @@ def allow(count):
 
 
 def check(function):
-    # An inner function is wrapped each time that it is defined, which takes a millisecond.
-    if remaining <= 0 and "<locals>" in function.__qualname__:
+    # An inner function is wrapped each time that it is defined, which takes milliseconds.
+    if remaining < math.inf and "<locals>" in function.__qualname__:
         return function
     checked = with_checks(function)
 
