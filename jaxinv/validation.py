@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxinv.compilation import filter_jit, jit
 from jaxinv.trees import array_module, canonical, holds_floats, is_traced, to_device
 
 # What set-up on the host accepts for an array.
@@ -120,7 +121,7 @@ def result_shape(name: str, function: Callable, *arguments: object, remedy: str 
         return eqx.filter_eval_shape(lambda arguments: function(*arguments), arguments)
 
 
-_apply = eqx.filter_jit(lambda function, argument: function(argument))
+_apply = filter_jit(lambda function, argument: function(argument))
 
 
 def cached_result_shape(name: str, function: Callable, argument: PyTree) -> PyTree:
@@ -189,7 +190,7 @@ def require_broadcast(
         )
 
 
-_default_key = jax.jit(lambda: jax.random.key(0))  # one program, not two
+_default_key = jit(lambda: jax.random.key(0))  # one program, not two
 
 
 def key_or_default(key: object) -> jax.Array:

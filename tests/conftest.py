@@ -27,6 +27,15 @@ gc.set_threshold(50_000)  # Tracing makes many small objects.
 install_import_hook("jaxinv", "typecheck.check")
 
 
+def pytest_runtest_setup(item):
+    from jaxinv.compilation import default_platform
+
+    # Kernels that should be there but fail to load are no reason to skip.
+    is_switched_off = os.environ.get("JAXINV_KERNELS") == "none"
+    if item.get_closest_marker("kernels") and (is_switched_off or default_platform() != "cpu"):
+        pytest.skip("the C++ kernels do not run here")
+
+
 @pytest.fixture(scope="session")
 def public_data():
     folder = os.environ.get("JAXINV_DATA")

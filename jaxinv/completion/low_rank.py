@@ -166,10 +166,11 @@ class MidpointOffset(AbstractCompletion):
     def embed(self, matrix: Shaped[Array, "receivers sources"]) -> Embedded:
         rows, columns = self._places(matrix.shape)
         empty = jnp.zeros((rows.max() + 1, columns.max() + 1), matrix.dtype)
-        return empty.at[rows, columns].set(matrix)
+        # A GPU would `set` complex128 values one at a time.
+        return empty.at[rows, columns].add(matrix, unique_indices=True)
 
     def extract(self, embedded: Embedded, shape: Shape) -> Shaped[Array, "receivers sources"]:
-        return embedded[self._places(shape)]
+        return jnp.asarray(embedded).at[self._places(shape)].get(unique_indices=True)
 
     def init(self, embedded: Embedded) -> PyTree:
         return self.completion.init(embedded)

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.completion.low_rank import AbstractCompletion, checked_completion
 from jaxinv.linalg.operator import matmul
 from jaxinv.validation import (
@@ -92,7 +92,7 @@ def complete(
     return jnp.where(given, data, base + estimates(completion, fillings, data.shape))
 
 
-@eqx.filter_jit
+@filter_jit
 def start_filling(
     completion: AbstractCompletion, data: Array, mask: Array, threshold: Array, max_steps: int
 ) -> Filling:
@@ -108,7 +108,7 @@ def start_filling(
     return jax.vmap(fill)(_stacked(data), _stacked(jnp.broadcast_to(mask, data.shape)))
 
 
-@eqx.filter_jit
+@filter_jit
 def pull_filling(
     completion: AbstractCompletion,
     fillings: Filling,
@@ -127,7 +127,7 @@ def pull_filling(
     return jax.vmap(refine)(fillings, *(_stacked(ones * each) for each in pull[1:]))
 
 
-@eqx.filter_jit
+@filter_jit
 def adopt_filling(
     completion: AbstractCompletion, fillings: Filling, completed: Array, threshold: Array
 ) -> Filling:
@@ -142,7 +142,7 @@ def adopt_filling(
     return jax.vmap(adopt)(fillings, _stacked(completed))
 
 
-@eqx.filter_jit
+@filter_jit
 def filling_objective(
     completion: AbstractCompletion, fillings: Filling, threshold: Array
 ) -> Float[Array, ""]:
@@ -152,7 +152,7 @@ def filling_objective(
     return jnp.sum(fillings.scale**2 * (threshold * penalties + jnp.sum(errors**2, (1, 2)) / 2))
 
 
-@eqx.filter_jit
+@filter_jit
 def estimates(
     completion: AbstractCompletion, fillings: Filling, shape: tuple[int, ...]
 ) -> Inexact[Array, "*stack receivers sources"]:

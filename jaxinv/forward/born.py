@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact, Int, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.forward.equations import Equations
 from jaxinv.forward.model import AbstractForwardModel
 from jaxinv.forward.simulation import Derivative, PreparedModel
@@ -112,7 +113,7 @@ class Born(AbstractLinearMap):
         return 3 * self.product_solves // 2  # The background's fields serve both products.
 
 
-@eqx.filter_jit
+@filter_jit
 def _sweep(born: Born, x: Array | None, b: Array | None) -> tuple[Array, Array]:
     """r = J x − b, and Jᴴ r if there is a b, with one frequency's set-up at a time."""
     shape, scale = born.data_shape, 1 if born.scale is None else born.scale
@@ -170,7 +171,7 @@ def _arrays(prepared: PreparedModel) -> PreparedModel:
     return eqx.filter(prepared, eqx.is_array)
 
 
-@eqx.filter_jit
+@filter_jit
 def _stacked_prepared_models(equations: Equations, model: Array, count: int) -> PyTree:
     if not count:
         return None

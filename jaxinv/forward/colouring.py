@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.forward.equations import Equations
 from jaxinv.forward.simulation import Derivative
 from jaxinv.linalg.operator import as_operator
@@ -115,7 +116,7 @@ def _slices(shapes: Shapes) -> np.ndarray:
     return np.concatenate(parts, axis=1)
 
 
-@eqx.filter_jit
+@filter_jit
 def _touched(
     equations: Equations,
     model: Callable[[PyTree], PyTree],

@@ -11,15 +11,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.forward.colouring import Sparsity, find_sparsity
 from jaxinv.forward.simulation import Derivative, PreparedModel
+from jaxinv.linalg.segments import add_rows
 from jaxinv.trees import flatten
 
 # Products with a larger matrix are bound by memory, so it is held in float32.
 DOUBLE_VALUES = 2**20
 
 
-@eqx.filter_jit
+@filter_jit
 def explicit_jacobian(
     derivative: Derivative,
     model: Callable[[PyTree], PyTree],
@@ -55,7 +57,7 @@ def explicit_jacobian(
             axes = "gcir,gcis->g" + "c" * (simulated.ndim == 3) + "rs"
             changes = jnp.einsum(axes, left, gathered(loads, rows), precision="highest")
             columns = jax.vmap(to_residual)(changes.astype(simulated.dtype))
-            return matrix.at[sparsity.params[block]].add(columns.astype(matrix.dtype), mode="drop")
+            return add_rows(matrix, columns.astype(matrix.dtype), sparsity.params[block])
 
         first, last = jax.lax.dynamic_slice_in_dim(sparsity.first_blocks, colour, 2)
         return jax.lax.fori_loop(first, last, add_block, matrix)
@@ -74,7 +76,7 @@ def model_jacobian(prepared: PreparedModel, mix: Array | None) -> PyTree:
     return _by_array(derivative, simulation.data, sparsity)
 
 
-@eqx.filter_jit
+@filter_jit
 def _by_array(derivative: Derivative, data: Array, sparsity: Sparsity) -> PyTree:
     model, first = eqx.filter(derivative.prepared.model, eqx.is_inexact_array), 0
     matrix = explicit_jacobian(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.forward.equations import Equations
 from jaxinv.forward.jacobian import model_jacobian
 from jaxinv.forward.probes import AbstractProbes, as_probes
@@ -218,7 +219,7 @@ def _has_nan(tree: PyTree) -> bool:
     return any(jnp.isnan(array).any() for array in jax.tree.leaves(tree))
 
 
-@eqx.filter_jit
+@filter_jit
 def _product(equations: Equations, model: PyTree, vector: Array) -> Array:
     matvec = equations.matrix(model, None)
     return matvec(vector.astype(product_dtype("operator", matvec, len(vector), vector.dtype)))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.forward.equations import Equations
 from jaxinv.forward.probes import AbstractProbes
 from jaxinv.linalg.columns import map_chunks
@@ -40,7 +41,7 @@ class PreparedModel(eqx.Module):
         if self.systems is not None and (equations.is_spread or not raises):
             self.systems = self.systems.without_raising()
 
-    @eqx.filter_jit
+    @filter_jit
     def fields(self, mix: Array | None) -> Array:
         equations, terms = self.equations, self.equations.source_terms(mix)
         if self.systems is not None:
@@ -50,7 +51,7 @@ class PreparedModel(eqx.Module):
             lambda channel: system(channel).without_raising().solve(terms).value, equations.channels
         )
 
-    @eqx.filter_jit
+    @filter_jit
     def predict(self, mix: Array | None) -> Array:
         """The data, differentiable to any order."""
         equations = self.equations
@@ -93,13 +94,13 @@ class PreparedModel(eqx.Module):
         """The data, together with the fields that their derivative needs."""
         return Simulation(self, *self.fields_and_data(mix), self.equations.shares_fields(mix))
 
-    @eqx.filter_jit
+    @filter_jit
     def fields_and_data(self, mix: Array | None) -> tuple[Array, Array]:
         fields = self.fields(mix)
         return fields, self.equations.measure(fields)
 
 
-@eqx.filter_jit
+@filter_jit
 def _systems(equations: Equations, model: PyTree) -> System:
     return equations.over_channels(_system_maker(equations, model), equations.channels)
 
@@ -173,7 +174,7 @@ class Derivative(eqx.Module):
         return jax.jvp(product, (model,), (direction,))[1]
 
 
-@eqx.filter_jit
+@filter_jit
 def _all_receiver_fields(equations: Equations, systems: System) -> Array:
     return equations.over_channels(lambda s: _receiver_fields(s, equations.receivers), systems)
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxinv.compilation import filter_jit
 from jaxinv.krylov.system import FlatSystem
 from jaxinv.linalg.columns import divide, safe_norm
 from jaxinv.linalg.iteration import Goal, LinearResult, Progress
@@ -13,7 +13,7 @@ from jaxinv.linalg.linear_map import adjoint_of
 from jaxinv.linalg.operator import matmul
 
 
-@eqx.filter_jit
+@filter_jit
 def conjugate_gradients(
     system: FlatSystem, goal: Goal, smoother: Callable[[Array], Array] | None
 ) -> LinearResult:

@@ -7,12 +7,12 @@ triangle, only p + 1 columns then remain to be reduced at each step.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from jaxinv.compilation import filter_jit
 from jaxinv.krylov.hybrid import damped_solution
 from jaxinv.krylov.system import FlatSystem
 from jaxinv.linalg.arnoldi import orthogonalized, rotate_rows
@@ -54,7 +54,7 @@ class _State(NamedTuple):
     tuning: _Tuning | None
 
 
-@eqx.filter_jit
+@filter_jit
 def project(system: FlatSystem, goal: Goal, variant: Variant) -> LinearResult:
     b, (subspace, images) = system.b, system.augmentation()
     eps, none = jnp.finfo(b.dtype).eps, (subspace[:0], images[:0])

@@ -16,9 +16,8 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxinv.linalg.fusion import materialize
 from jaxinv.linalg.operator import AbstractMatrix, Block, Entries
-from jaxinv.linalg.sparse_matrix import SparseMatrix
+from jaxinv.linalg.sparse_matrix import SparseMatrix, Sparsity, with_pattern
 from jaxinv.linalg.stencil import SHARED_MASS, along_axis, shift, unit_offset
-from jaxinv.trees import replaced
 
 Widths = tuple[tuple[float, ...], ...]  # of the cells along each axis
 CYCLES = (0, 1, 2), (1, 2, 0), (2, 0, 1)
@@ -96,7 +95,7 @@ class CurlCurl(AbstractMatrix):
         return self.sparse().entries()
 
     def sparse(self) -> SparseMatrix:
-        pattern, stiffness, linked = _pattern(self.widths)
+        sparsity, stiffness, linked = _pattern(self.widths)
         diagonals = []
         for a, *others in CYCLES:
             pairs = zip(self.shared[a], others, strict=True)
@@ -104,7 +103,7 @@ class CurlCurl(AbstractMatrix):
             diagonals.append(jnp.where(is_free(self.shape, a), -1j * (self.lumped[a] - links), 1))
         links = -1j * self.shared.ravel()[linked]
         values = [jnp.asarray(stiffness, self.dtype), jnp.stack(diagonals).ravel(), links, links]
-        return replaced(pattern, values=jnp.concatenate(values), symmetric=True)
+        return with_pattern(sparsity, jnp.concatenate(values), symmetric=True)
 
 
 def ahead(values: Array, axis: int) -> Array:
@@ -129,7 +128,7 @@ def is_free(shape: tuple[int, ...], axis: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=2)
-def _pattern(widths: Widths) -> tuple[SparseMatrix, np.ndarray, np.ndarray]:
+def _pattern(widths: Widths) -> tuple[Sparsity, np.ndarray, np.ndarray]:
     """Of Cᵀ W C, the diagonal and M's links. With the first's values, and the last's places."""
     shape, diagonal = tuple(map(len, widths)), scipy.sparse.diags_array
     free = np.array([np.broadcast_to(is_free(shape, axis), shape) for axis in range(3)])
@@ -155,5 +154,4 @@ def _pattern(widths: Widths) -> tuple[SparseMatrix, np.ndarray, np.ndarray]:
     linked = np.flatnonzero((owners >= 0) & (nexts >= 0))
     every, first, second = np.arange(free.size), owners.ravel()[linked], nexts.ravel()[linked]
     rows, columns = np.r_[matrix.row, every, first, second], np.r_[matrix.col, every, second, first]
-    pattern = SparseMatrix(rows, columns, np.zeros(len(rows)), free.size)
-    return replaced(pattern, values=None), matrix.data, linked
+    return Sparsity(rows, columns, free.size, shape), matrix.data, linked

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from jaxinv.compilation import default_platform
+
 Devices = Mesh | Sequence[object] | None
 
 
@@ -85,7 +87,8 @@ def processes(mesh: Mesh | None) -> list[int]:
 
 def device_memory() -> float:
     """The bytes that one device has. For a CPU, the machine's or its container's."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+    device = jax.local_devices(backend=jax.default_device.value and default_platform())[0]
+    if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return limit
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.

@@ -6,20 +6,20 @@ In this form (ELLPACK) XLA fuses both, like a stencil's.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int
 
 from jaxinv.linalg.broadcast import broadcast_columns
 from jaxinv.linalg.fusion import opaque
+from jaxinv.linalg.segments import segment_sum, take
 
 LENGTH = 8
 
 
 class Slices(NamedTuple):
     rows: Int[np.ndarray, " slices"]
-    entries: Int[np.ndarray, "length slices"]  # Fillers have a number past the end.
+    entries: Int[np.ndarray, "length slices"]  # Fillers have distinct numbers past the end.
     columns: Int[np.ndarray, "length slices"]
 
 
@@ -27,7 +27,7 @@ def sliced(rows: np.ndarray, columns: np.ndarray) -> Slices:
     order, counts = np.argsort(rows, kind="stable"), np.bincount(rows)
     room = counts + -counts % LENGTH
     places = np.arange(len(rows)) + (np.cumsum(room - counts) - (room - counts))[rows[order]]
-    entries = np.full(room.sum(), len(rows), np.int32)
+    entries = len(rows) + np.arange(room.sum(), dtype=np.int32)
     entries[places] = order
     entries = entries.reshape(-1, LENGTH).T
     # A filler reads a column that its row reads anyway, so it spreads no NaN.
@@ -38,11 +38,8 @@ def sliced(rows: np.ndarray, columns: np.ndarray) -> Slices:
 def sliced_product(
     slices: Slices, values: Inexact[Array, " entries"], block: Inexact[Array, "size width"]
 ) -> Inexact[Array, "size width"]:
-    rows, entries, columns = opaque(tuple(map(jnp.asarray, slices)))
-    padded = values.at[entries].get(mode="fill", fill_value=0)
+    entries = opaque(jnp.asarray(slices.entries))
+    padded = values.at[entries].get(mode="fill", fill_value=0, unique_indices=True)
     factors = broadcast_columns(list(padded), block.shape[1])
-    terms = [
-        factor * block.at[own].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for factor, own in zip(factors, columns, strict=True)
-    ]
-    return jax.ops.segment_sum(sum(terms[1:], terms[0]), rows, len(block), indices_are_sorted=True)
+    terms = [factor * take(block, own) for factor, own in zip(factors, slices.columns, strict=True)]
+    return segment_sum(sum(terms[1:], terms[0]), slices.rows, len(block))

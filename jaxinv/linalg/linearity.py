@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxinv.compilation import filter_jit
 from jaxinv.trees import is_traced
 from jaxinv.validation import warn
 
@@ -52,7 +52,7 @@ def require_linear(
         warn(f"{name} is linear only to {miss / size:.1%}, so residuals will be as far off.")
 
 
-@eqx.filter_jit
+@filter_jit
 def _images(function: Callable, x: jax.ShapeDtypeStruct, factor: complex) -> Array | None:
     traced, image = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
     # A call to the host may be dear or be counted, so it is trusted. Callers refuse other results.

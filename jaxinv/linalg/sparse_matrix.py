@@ -2,17 +2,17 @@
 
 import functools
 import hashlib
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike, Inexact, Int
 
 from jaxinv.linalg.ellpack import Slices, sliced, sliced_product
-from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.operator import AbstractMatrix, Block, Entries
+from jaxinv.linalg.segments import segment_sum, take
 from jaxinv.trees import is_traced, replaced, to_device
 from jaxinv.validation import HostArray, require, require_count, require_finite, require_shape
 
@@ -21,18 +21,41 @@ SciPyMatrix = scipy.sparse.sparray | scipy.sparse.spmatrix
 LEAST_SLICED_WIDTH = 4  # On fewer columns, a plain scatter is faster.
 
 
-class Sparsity:
-    """Where a square matrix has entries. Equal patterns share compiled programs and analyses."""
+class Distinct(NamedTuple):
+    """A pattern's places, each listed once."""
 
-    def __init__(self, rows: HostArray, columns: HostArray, size: int) -> None:
+    rows: np.ndarray
+    columns: np.ndarray
+    numbers: np.ndarray | None  # of each entry's place, or None if no entry is repeated
+
+
+class Sparsity:
+    """Where a square matrix has entries. Equal patterns share compiled programs and analyses.
+
+    Args:
+        lattice: a grid's shape, if the unknowns run over its points, once or several times.
+    """
+
+    def __init__(
+        self, rows: HostArray, columns: HostArray, size: int, lattice: tuple[int, ...] | None = None
+    ) -> None:
         require_count("size", size)
         require("size", size, lambda size: size < 2**31, "be below 2^31")
-        self.size = int(size)
+        self.size, self.lattice = int(size), lattice
         self.rows = _checked_indices("rows", rows, self.size)
         self.columns = _checked_indices("columns", columns, self.size)
         digest = hashlib.sha256(self.rows.data)
         digest.update(self.columns.data)
-        self._key = self.size, digest.digest()
+        self._key = self.size, lattice, digest.digest()
+
+    @functools.cached_property
+    def distinct(self) -> Distinct:
+        codes = self.rows.astype(np.int64) * self.size + self.columns
+        if np.diff(np.sort(codes)).all():
+            return Distinct(self.rows, self.columns, None)
+        codes, numbers = np.unique(codes, return_inverse=True)
+        rows, columns = np.divmod(codes, self.size)
+        return Distinct(rows.astype(np.int32), columns.astype(np.int32), numbers.astype(np.int32))
 
     @functools.cached_property
     def row_slices(self) -> Slices:
@@ -148,8 +171,7 @@ class SparseMatrix(AbstractMatrix):
         if flat.shape[1] >= LEAST_SLICED_WIDTH and self.values.size:
             slices = self.sparsity.column_slices if self.transposed else self.sparsity.row_slices
             return sliced_product(slices, self.values, flat).reshape(block.shape)
-        rows, columns = opaque(tuple(map(jnp.asarray, self.entries()[:2])))
-        return scatter_product(rows, columns, self.values, flat, size).reshape(block.shape)
+        return scatter_product(*self.entries(), flat, size).reshape(block.shape)
 
     def transpose(self) -> "SparseMatrix":
         # Also if it is said to be symmetric, so that a false promise shows in adjoint residuals.
@@ -158,6 +180,18 @@ class SparseMatrix(AbstractMatrix):
     def entries(self) -> Entries:
         rows, columns = self.sparsity.rows, self.sparsity.columns
         return (columns, rows, self.values) if self.transposed else (rows, columns, self.values)
+
+    def distinct_values(self) -> Array:
+        """The sum of the values at each of `sparsity.distinct`."""
+        rows, _, numbers = self.sparsity.distinct
+        return self.values if numbers is None else segment_sum(self.values, numbers, len(rows))
+
+
+def with_pattern(sparsity: Sparsity, values: Array, symmetric: bool) -> SparseMatrix:
+    """A matrix on a pattern that is already checked and hashed."""
+    return replaced(
+        SparseMatrix([], [], [], 1), sparsity=sparsity, values=values, symmetric=symmetric
+    )
 
 
 def from_scipy(matrix: SciPyMatrix, size: int) -> SparseMatrix:
@@ -177,19 +211,19 @@ def from_scipy(matrix: SciPyMatrix, size: int) -> SparseMatrix:
 def grounded(matrix: SparseMatrix, unknown: int) -> SparseMatrix:
     """With one diagonal entry doubled, a rank-one shift that removes a Neumann null space."""
     rows, columns, _ = matrix.entries()
-    own = np.flatnonzero((rows == unknown) & (columns == unknown))
-    return replaced(matrix, values=matrix.values.at[own].add(matrix.values[own]))
+    own = (rows == unknown) & (columns == unknown)
+    return replaced(matrix, values=jnp.where(own, 2 * matrix.values, matrix.values))
 
 
 def scatter_product(
-    rows: Int[Array, " entries"],
-    columns: Int[Array, " entries"],
-    values: Inexact[Array, " entries"],
+    rows: Int[np.ndarray | Array, " entries"],
+    columns: Int[np.ndarray | Array, " entries"],
+    values: Inexact[np.ndarray | Array, " entries"],
     block: Inexact[Array, "_ width"],
     row_count: int,
 ) -> Inexact[Array, "_ width"]:
     """The product of a matrix in coordinate form with a block of columns."""
-    return jax.ops.segment_sum(values[:, None] * block[columns], rows, row_count)
+    return segment_sum(values[:, None] * take(block, columns), rows, row_count)
 
 
 def _checked_indices(name: str, indices: HostArray, size: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Matrices that couple each node of a rectangular grid to its neighbours."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -12,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 from jaxinv.linalg.broadcast import broadcast_columns
 from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.operator import AbstractMatrix, AbstractOperator, Block, Entries
+from jaxinv.linalg.sparse_matrix import SparseMatrix, Sparsity, with_pattern
 from jaxinv.trees import array_module, to_device
 
 Offset = tuple[int, ...]
@@ -142,22 +144,36 @@ class Stencil(AbstractMatrix):
         return self if self.symmetric else Stencil(self._mirrored(), coordinates=self.coordinates)
 
     def entries(self) -> Entries:
-        module, parts = array_module(self), []
-        numbers = np.arange(self.size).reshape(self.shape)
-        for offset, values in self.coefficients.items():
-            here, there = (
-                tuple(slice(int(step < 0), -1 if step > 0 else None) for step in steps)
-                for steps in (offset, opposite(offset))
-            )
-            rows, columns = numbers[here].ravel(), numbers[there].ravel()
-            parts.append((rows, columns, module.asarray(values)[here].ravel()))
-            if self.symmetric and any(offset):
-                parts.append((columns, rows, parts[-1][2]))
-        rows, columns, values = zip(*parts, strict=True)
-        return np.concatenate(rows), np.concatenate(columns), module.concatenate(values)
+        module, values = array_module(self), []
+        for offset, coefficients in self.coefficients.items():
+            own = module.asarray(coefficients)[_coupled(offset)].ravel()
+            values += [own] * (2 if self.symmetric and any(offset) else 1)
+        return self.sparsity.rows, self.sparsity.columns, module.concatenate(values)
+
+    @property
+    def sparsity(self) -> Sparsity:
+        return _sparsity(self.shape, tuple(self.coefficients), self.symmetric)
+
+    def sparse(self) -> SparseMatrix:
+        return with_pattern(self.sparsity, jnp.asarray(self.entries()[2]), self.symmetric)
 
     def _mirrored(self) -> dict[Offset, Array]:
         return {opposite(o): shift(c, opposite(o)) for o, c in self.coefficients.items()}
+
+
+@functools.lru_cache(maxsize=16)
+def _sparsity(shape: tuple[int, ...], offsets: tuple[Offset, ...], symmetric: bool) -> Sparsity:
+    numbers, parts = np.arange(math.prod(shape)).reshape(shape), []
+    for offset in offsets:
+        ends = [numbers[_coupled(steps)].ravel() for steps in (offset, opposite(offset))]
+        parts += [ends, ends[::-1]] if symmetric and any(offset) else [ends]
+    rows, columns = np.hstack(parts)
+    return Sparsity(rows, columns, numbers.size, shape)
+
+
+def _coupled(offset: Offset) -> tuple[slice, ...]:
+    """The nodes whose neighbour at this offset lies on the grid."""
+    return tuple(slice(int(step < 0), -1 if step > 0 else None) for step in offset)
 
 
 def opposite(offset: Offset) -> Offset:

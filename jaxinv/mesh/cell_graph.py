@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxinv.linalg.segments import take
 from jaxinv.linalg.sparse_matrix import SparseMatrix
 from jaxinv.mesh.simplices import barycentric_gradients
 from jaxinv.mesh.unstructured import Domain, Mesh
@@ -37,7 +38,7 @@ class CellGraph(eqx.Module):
 
     def slopes(self, field: Array) -> OnFaces:
         """Toward the neighbours' centres."""
-        return (field[self.neighbours] - field) * self.nearness
+        return (take(field, self.neighbours) - field) * self.nearness
 
     def system(self, weights: Array, leak: Array) -> System:
         """For the matrix of the quadratic form Σ weights · slopes² + Σ leak · field²."""

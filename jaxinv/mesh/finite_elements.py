@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.operator import matmul
 from jaxinv.linalg.rows import SparseRows
+from jaxinv.linalg.segments import segment_sum, take
 from jaxinv.linalg.sparse_matrix import SparseMatrix
 from jaxinv.mesh.interpolation import as_positions
 from jaxinv.mesh.lagrange import Element, element
@@ -155,7 +156,9 @@ class FiniteElements(Jittable):
         faces = self.mesh.faces(where)
         require_broadcast("coefficient", coefficient, (len(faces),), "the faces")
         rows, columns, values, face = self.face_mass(faces)
-        values = jnp.broadcast_to(to_device(coefficient), len(faces))[face] * to_device(values)
+        values = take(jnp.broadcast_to(to_device(coefficient), len(faces)), face) * to_device(
+            values
+        )
         return replaced(SparseMatrix(rows, columns, values, self.size), symmetric=True)
 
     def face_mass(self, faces: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -220,7 +223,7 @@ class FiniteElements(Jittable):
 
     def on_cells(self, values: Array) -> Array:
         """From the cells of `model_mesh` to those of `mesh`."""
-        return values if self.owners is None else values[opaque(self.owners)]
+        return values if self.owners is None else take(values, self.owners)
 
     @property
     def _element(self) -> Element:
@@ -239,7 +242,7 @@ class FiniteElements(Jittable):
         return local[:, None, None] * np.eye(self.numbering.components, dtype=bool)[..., None]
 
     def _assembled(self, local: Array, symmetric: bool) -> SparseMatrix:
-        values = jax.ops.segment_sum(local.ravel(), opaque(self.slots), len(self.pattern.values))
+        values = segment_sum(local.ravel(), self.slots, len(self.pattern.values))
         return replaced(self.pattern, values=values, symmetric=bool(symmetric))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxinv.archive import filled
+from jaxinv.compilation import filter_jit
 from jaxinv.optimizers.cooling import cooling_factor, first_weight, is_cooled
 from jaxinv.optimizers.first_order import AbstractFirstOrder, Slope, Vector
 from jaxinv.optimizers.line_search import backtrack
@@ -204,11 +205,11 @@ def _first_weight(state: _State, target: float) -> float:
     return first_weight(state.problem, *curvatures, *state.misfit.above_floor(target))
 
 
-@eqx.filter_jit
+@filter_jit
 def _preconditioned(preconditioning: Preconditioning, params: PyTree, vector: Vector) -> Vector:
     return preconditioning.at(params)(vector)
 
 
-@eqx.filter_jit
+@filter_jit
 def _penalty_product(regularizer: Regularizer | None, params: PyTree, vector: Vector) -> Vector:
     return penalty_hvp(regularizer, params)(vector)

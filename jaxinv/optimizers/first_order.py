@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.forward.simulation import PreparedModel
 from jaxinv.optimizers.optimizer import AbstractOptimizer
 from jaxinv.optimizers.state import Memory
@@ -59,7 +60,7 @@ def slope_at(
     return Misfit.of(summaries, sample), Slope(gradient, solves)
 
 
-@eqx.filter_jit
+@filter_jit
 def misfit_slope(
     maps: Maps,
     params: PyTree,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxinv.compilation import filter_jit
 from jaxinv.linalg.modes import along_each_axis, neumann_modes
 from jaxinv.mesh.cell_graph import CellGraph
 from jaxinv.mesh.grid import Grid
@@ -98,7 +99,7 @@ class FactorizedInverse(eqx.Module):
         return {".volumes": self.volumes, ".shift": self.shift}
 
 
-@eqx.filter_jit
+@filter_jit
 def _shifted_system(graph: CellGraph, volumes: Array, shift: Array) -> System:
     faces, ndim, _ = graph.directions.shape
     return graph.system(volumes * ndim / faces, shift * volumes)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.linalg.columns import divide
 from jaxinv.optimizers.descent import AbstractDescent, LocalModel
 from jaxinv.optimizers.first_order import Vector
@@ -53,7 +54,7 @@ class LBFGS(AbstractDescent):
         return _restart(*point, to_device(here.value))
 
 
-@eqx.filter_jit
+@filter_jit
 def _restart(
     preconditioning: Preconditioning,
     params: PyTree,
@@ -69,7 +70,7 @@ def _restart(
     return root(step), (state, step)
 
 
-@eqx.filter_jit
+@filter_jit
 def _update(
     preconditioning: Preconditioning,
     params: PyTree,

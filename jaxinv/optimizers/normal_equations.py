@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.linalg.columns import divide
 from jaxinv.linalg.operator import matmul
 from jaxinv.optimizers.direction import CORNERS, Direction
@@ -59,7 +59,7 @@ def cg_direction(
     return direction
 
 
-@eqx.filter_jit
+@filter_jit
 def gauss_newton_direction(
     maps: Maps,
     params: PyTree,

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxinv.archive import filled
+from jaxinv.compilation import filter_jit
 from jaxinv.optimizers.cooling import is_cooled
 from jaxinv.optimizers.first_order import AbstractFirstOrder, Slope, misfit_slope
 from jaxinv.optimizers.method import AbstractMethod
@@ -191,7 +192,7 @@ class _Objective(eqx.Module):
         return value, of_misfit + self.weight * iterate.penalty_gradient
 
 
-@eqx.filter_jit
+@filter_jit
 def _update(
     method: Optax,
     objective: _Objective,

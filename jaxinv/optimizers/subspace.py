@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxinv.compilation import filter_jit, jit
 from jaxinv.linalg.columns import divide
 from jaxinv.optimizers.direction import CORNERS, Direction, corner_count
 from jaxinv.optimizers.preconditioner import Preconditioning
@@ -172,10 +173,10 @@ class Subspace:
             gram[k, : k + 1] = gram[: k + 1, k] = self.images[: k + 1, own] @ (weights * image)[own]
 
 
-_set_up, _weighted = eqx.filter_jit(Preconditioning.at), eqx.filter_jit(SketchedData.weighted)
+_set_up, _weighted = filter_jit(Preconditioning.at), filter_jit(SketchedData.weighted)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jit, static_argnums=(0, 1))
 def _products(
     structure: PyTree, rest: tuple, arrays: list[PyTree], residual: Array, gradient: Array
 ) -> tuple[Array, Array, Array]:

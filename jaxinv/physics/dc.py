@@ -23,13 +23,13 @@ from jaxinv.mesh.interpolation import interpolation_rows
 from jaxinv.mesh.unstructured import Domain, require_domain
 from jaxinv.physics.coefficients import check_coefficient, guarded
 from jaxinv.solvers.cg import CG
-from jaxinv.solvers.default import default_solver, sparse_solver
+from jaxinv.solvers.default import Work, default_solver, sparse_solver
 from jaxinv.solvers.multigrid import Multigrid
 from jaxinv.trees import is_traced
 from jaxinv.validation import HostArray
 
-# Multiplications an unknown. Up to here, a factorization is repaid by about a hundred columns.
-MOST_DIRECT_WORK = 25_000
+# What the factors save on a column over multigrid; see `DirectIfFaster`.
+SAVING = Work(kernels=250, cpu=5_000, accelerator=7_500)
 
 
 class DCResistivity(AbstractForwardModel[Domain]):
@@ -78,10 +78,9 @@ class DCResistivity(AbstractForwardModel[Domain]):
             if grid.ndim not in (2, 3):
                 raise ValueError(f"grid must be 2-D or 3-D, but has shape {grid.shape}.")
             self.grid, matrix, nodes = grid, _GroundedMatrix(grid), 2**grid.ndim
-            default = default_solver(grid.ndim, CG(preconditioner=Multigrid()), MOST_DIRECT_WORK)
             interpolation = functools.partial(interpolation_rows, grid)
         else:
-            space, default = scalar_elements(grid), sparse_solver()
+            space = scalar_elements(grid)
             self.grid, matrix, nodes = space.model_mesh, _GroundedElements(space), 0
             interpolation = space.interpolation_rows
         dipoles = functools.partial(_dipoles, interpolation, self.grid.ndim)
@@ -93,7 +92,10 @@ class DCResistivity(AbstractForwardModel[Domain]):
                 raise ValueError("One point receiver records only zeros. Add more, or pass (m, n).")
             sensors = SparseProbes(points, centered=True, per_probe=nodes)
         shots = SparseProbes(dipoles(sources, "sources"), per_probe=2 * nodes)
-        solver = default if solver is None else solver
+        if solver is None and isinstance(grid, Grid):
+            iterative = CG(preconditioner=Multigrid())
+            solver = default_solver(grid.ndim, iterative, SAVING, shots.shape[0])
+        solver = sparse_solver() if solver is None else solver
         self.equations = Equations(matrix, shots, sensors, solver, reciprocity, devices)
 
     def check_model(self, model: PyTree) -> None:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.posterior.flat_prior import REMEDY, require_likelihood
 from jaxinv.problem.objective import AbstractProblem, likelihood_factor, objective_or_nan
 from jaxinv.trees import Jittable, as_arrays
@@ -50,7 +51,7 @@ class _LogDensity(Jittable):
             return _log_density(self, params)
 
 
-@eqx.filter_jit
+@filter_jit
 def _log_density(density: _LogDensity, params: PyTree) -> Array:
     for part in density.problem.parts:  # Here that checks only the shapes.
         part.forward.check_model(part.model(params))

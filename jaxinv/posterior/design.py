@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.posterior.flat_prior import FlatPrior, Vector, checked_params
 from jaxinv.posterior.hessian import WhitenedHessian
 from jaxinv.problem.linearization import traced_linearization
@@ -67,7 +67,7 @@ def a_optimality(
     return _mean_variance(problem, prior, factor, estimator, probes, key_or_default(key))
 
 
-@eqx.filter_jit
+@filter_jit
 def _mean_variance(
     problem: AbstractProblem,
     prior: FlatPrior,

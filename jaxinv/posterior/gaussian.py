@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.linalg.operator import matmul
 from jaxinv.posterior.flat_prior import FlatPrior, Vector
 from jaxinv.problem.matern_roots import probed_variances
@@ -109,7 +110,7 @@ class Posterior(Jittable):
         )
 
 
-@eqx.filter_jit
+@filter_jit
 def _diagonals(prior: FlatPrior, values: Array, vectors: Array) -> tuple[PyTree, PyTree]:
     def add(totals: Array, batch: tuple[Array, Array]) -> tuple[Array, None]:
         values, vectors = batch
@@ -132,20 +133,20 @@ def _diagonals(prior: FlatPrior, values: Array, vectors: Array) -> tuple[PyTree,
     return unflatten(jnp.sqrt(after + rest)), unflatten(resolution)
 
 
-@eqx.filter_jit
+@filter_jit
 def _unwhitened(posterior: Posterior, white: PyTree) -> PyTree:
     point, unflatten = flatten(posterior.mean)
     return unflatten(point + posterior.prior.root(posterior.power(-0.5, flatten(white)[0])))
 
 
-@eqx.filter_jit
+@filter_jit
 def _whitened(posterior: Posterior, params: PyTree) -> PyTree:
     point, unflatten = flatten(posterior.mean)
     offset = (flatten(params)[0] - point).astype(point.dtype)
     return unflatten(posterior.power(0.5, posterior.prior.inverse_root(offset)))
 
 
-@eqx.filter_jit
+@filter_jit
 def _covariance(posterior: Posterior, vector: PyTree) -> PyTree:
     (point, unflatten), prior = flatten(posterior.mean), posterior.prior
     white = prior.root_transpose(flatten(vector)[0].astype(point.dtype))
@@ -153,7 +154,7 @@ def _covariance(posterior: Posterior, vector: PyTree) -> PyTree:
     return unflatten(prior.root(posterior.power(-0.5, posterior.power(-0.5, white))))
 
 
-@eqx.filter_jit
+@filter_jit
 def _samples(posterior: Posterior, key: PRNGKeyArray, count: int) -> PyTree:
     point, unflatten = flatten(posterior.mean)
     white = jax.random.normal(key, (count, len(point)), point.dtype)

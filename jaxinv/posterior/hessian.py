@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxinv.compilation import filter_jit
 from jaxinv.forward.simulation import Derivative
 from jaxinv.posterior.flat_prior import FlatPrior, Vector
 from jaxinv.problem.linearization import Jacobian, linear_model
@@ -28,14 +29,14 @@ class WhitenedHessian(eqx.Module):
         _, push, pull = self._linear_model()
         return lambda vector: pull(push(self.prior.root(vector)))
 
-    @eqx.filter_jit
+    @filter_jit
     def products(self, rows: Float[Array, "block params"]) -> Float[Array, "block params"]:
         # A matrix is read once for all. Through the fields, each vector takes a copy of those.
         if any(isinstance(each, Derivative) for each in self.jacobians):
             return jax.lax.map(self.product(), rows)
         return jax.vmap(self.product())(rows)
 
-    @eqx.filter_jit
+    @filter_jit
     def gradient(self) -> Vector:
         """Of the negative log posterior."""
         (residuals, _, pull), prior = self._linear_model(), self.prior

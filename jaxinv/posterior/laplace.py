@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jaxinv.compilation import jit
 from jaxinv.linalg.devices import device_memory
 from jaxinv.linalg.nystrom import nystrom
 from jaxinv.posterior.flat_prior import FlatPrior, checked_params
@@ -146,4 +147,4 @@ def low_rank_posterior(
     return Posterior(prior, values, vectors, solves)
 
 
-_normal = jax.jit(jax.random.normal, static_argnums=(1, 2))
+_normal = jit(jax.random.normal, static_argnums=(1, 2))

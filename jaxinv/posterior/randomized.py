@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.linalg.columns import divide
 from jaxinv.optimizers.gauss_newton import GaussNewton
 from jaxinv.posterior.flat_prior import FlatPrior, checked_params, prior_terms
@@ -109,7 +110,7 @@ def randomize_then_optimize(
     return Samples(stacked, converged, sum(result.solves for result in results))
 
 
-@eqx.filter_jit
+@filter_jit
 def _perturbed(
     problem: AbstractProblem, prior: FlatPrior, key: PRNGKeyArray
 ) -> tuple[PyTree, list[Array]]:

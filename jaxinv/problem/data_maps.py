@@ -9,6 +9,7 @@ import numpy as np
 from jax.core import eval_context
 from jaxtyping import Array, Bool, Int, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.problem.weights import weighted
 from jaxinv.trees import array_module, canonical, is_traced, map_arrays, to_device
 from jaxinv.validation import blamed, require_array, require_shape, result_shape
@@ -80,7 +81,7 @@ def source_of_each_datum(observe: DataMap, shape: tuple[int, ...]) -> Int[Array,
     return None if is_traced(sources) or not is_single.item() else sources
 
 
-@eqx.filter_jit
+@filter_jit
 def _dependence(
     observe: DataMap, shape: tuple[int, ...], dtype: type
 ) -> tuple[Int[Array, "*data"], Bool[Array, ""]]:

@@ -15,7 +15,7 @@ from jaxinv.mesh.cell_graph import CellGraph
 from jaxinv.mesh.grid import Grid
 from jaxinv.mesh.simplices import barycentric_gradients
 from jaxinv.mesh.unstructured import Domain, Mesh, require_domain
-from jaxinv.solvers.dissection import NestedDissection
+from jaxinv.solvers.dissection import DefiniteDissection
 from jaxinv.solvers.multigrid import Multigrid, network_stencil
 from jaxinv.solvers.system import System
 from jaxinv.trees import to_device
@@ -133,7 +133,7 @@ class GridDifferences(AbstractDifferences):
         ]
         if self.multigrid_grid is None:
             stencil = network_stencil(links, leak, list(map(np.arange, self.shape)))
-            return System(stencil, NestedDissection(), leak.size, leak.dtype).inverse
+            return System(stencil, DefiniteDissection(), leak.size, leak.dtype).inverse
         centers = [(nodes[1:] + nodes[:-1]) / 2 for nodes in self.multigrid_grid.nodes]
         return Multigrid().set_up(network_stencil(links, leak, centers))
 

@@ -3,12 +3,12 @@
 import functools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.forward.simulation import STREAMED_VALUES, PreparedModel, Simulation
 from jaxinv.problem.objective import AbstractProblem, Maps
 from jaxinv.problem.sample import Misfit, Residual, Sample, SketchedData, Weighted
@@ -105,7 +105,7 @@ def cost(problem: AbstractProblem, sample: Sample) -> int:
     return int(np.dot(sizes(problem, sample), channels))
 
 
-@eqx.filter_jit
+@filter_jit
 def _at(maps: Maps, params: PyTree, step: Array) -> tuple[PyTree, list[PyTree], Array, Array]:
     origin, unflatten = flatten(params)
     vector = (origin + step).astype(origin.dtype)
@@ -115,7 +115,7 @@ def _at(maps: Maps, params: PyTree, step: Array) -> tuple[PyTree, list[PyTree], 
     return params, [transform(params) for transform in maps.transforms], *penalty
 
 
-@eqx.filter_jit
+@filter_jit
 def _compared(sample: SketchedData, simulated: Array) -> tuple[Weighted, Array]:
     return sample.weighted(sample.residual(simulated)), sample.summary(simulated)
 
@@ -127,9 +127,9 @@ def _simulate(
     return fields, data, *_compared(sample, data)
 
 
-_simulated = eqx.filter_jit(_simulate)
+_simulated = filter_jit(_simulate)
 
 
-@eqx.filter_jit
+@filter_jit
 def _streamed(prepared: PreparedModel, sample: SketchedData) -> tuple[Weighted, Array]:
     return _compared(sample, prepared.predict(sample.mix))

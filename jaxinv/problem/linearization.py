@@ -5,12 +5,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.forward.colouring import find_sparsity, probe_count
 from jaxinv.forward.jacobian import explicit_jacobian
 from jaxinv.forward.simulation import Derivative, PreparedModel, Simulation
@@ -181,7 +181,7 @@ def linear_model(
     return list(residuals), lambda vector: [push(vector) for push in pushes]
 
 
-@eqx.filter_jit
+@filter_jit
 def _adjoint_product(
     maps: Maps,
     params: PyTree,
@@ -195,7 +195,7 @@ def _adjoint_product(
     return jax.linear_transpose(push, flatten(params)[0])(weighted)[0]
 
 
-@eqx.filter_jit
+@filter_jit
 def _shared_out(model: Restricted, params: PyTree, values: Array) -> Array:
     """The transpose of the restriction, on flattened values."""
     origin, unflatten = flatten(params)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.spatial
 from jaxtyping import Array, Float
 
+from jaxinv.compilation import filter_jit
 from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.modes import along_each_axis, neumann_modes
 from jaxinv.linalg.operator import matmul
@@ -148,7 +149,7 @@ def probed_variances(
     return jax.lax.scan(add, jnp.zeros_like(jax.eval_shape(root, signs)), numbers)[0]
 
 
-@eqx.filter_jit
+@filter_jit
 def _system(pattern: SparseMatrix, mass: Array, parts: Array, tensor: Array) -> System:
     values = mass + jnp.sum(tensor.reshape(-1, 1) * parts, axis=0)
     matrix = replaced(pattern, values=values.astype(mass.dtype), symmetric=True)

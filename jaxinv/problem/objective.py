@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.forward.model import AbstractForwardModel, checked_mix
 from jaxinv.forward.simulation import PreparedModel
 from jaxinv.mesh.unstructured import Domain
@@ -312,7 +313,7 @@ def _blamed_part(problem: AbstractProblem, number: int) -> contextlib.AbstractCo
     return blamed(f"parts[{number}]", SHARED_PARAMETERS)
 
 
-@eqx.filter_jit
+@filter_jit
 def _gauss_newton_product(
     problem: AbstractProblem, params: PyTree, vector: Array, sample: Sample
 ) -> PyTree:
@@ -331,7 +332,7 @@ def _gauss_newton_product(
     return jax.linear_transpose(push, arrays)(weighted)[0]
 
 
-@eqx.filter_jit
+@filter_jit
 def _misfit_and_gradient(
     problem: AbstractProblem, params: PyTree, sample: Sample, routes: Sequence[Route]
 ) -> tuple[Array, PyTree]:

@@ -3,12 +3,12 @@
 import math
 from abc import abstractmethod
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.mesh.grid import Grid
 from jaxinv.mesh.unstructured import Domain, require_domain
 from jaxinv.problem.matern_roots import AbstractRoot, FactorizedRoot, SpectralRoot
@@ -186,18 +186,18 @@ def is_prior(regularizer: Regularizer | None) -> bool:
     return bool(terms) and all(isinstance(term.function, AbstractPrior) for term in terms)
 
 
-@eqx.filter_jit
+@filter_jit
 def _scale(operator: AbstractRoot, std: Array) -> Array:
     return std / jnp.sqrt(operator.variances())
 
 
-@eqx.filter_jit
+@filter_jit
 def _covariance(prior: AbstractPrior, field: Array) -> Array:
     field = field.astype(prior.std.dtype)
     return prior.root(jax.linear_transpose(prior.root, field)(field)[0])
 
 
-@eqx.filter_jit
+@filter_jit
 def _samples(prior: AbstractPrior, key: PRNGKeyArray, count: int) -> Array:
     shape = jnp.broadcast_shapes(prior.mean.shape, prior.std.shape)
     return prior.mean + jax.vmap(prior.root)(jax.random.normal(key, (count, *shape)))

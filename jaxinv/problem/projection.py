@@ -9,11 +9,11 @@ curvature, if the weights factor or V takes single receivers.
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from jaxinv.compilation import filter_jit
 from jaxinv.forward.simulation import Derivative, Simulation
 from jaxinv.linalg.columns import divide
 from jaxinv.linalg.operator import matmul
@@ -26,7 +26,7 @@ class Projection(NamedTuple):
     weights: Float[Array, "*frequencies mixes columns"]  # √ω′
 
 
-@eqx.filter_jit
+@filter_jit
 def project(sample: SketchedData, simulation: Simulation) -> tuple[Projection, Derivative]:
     """With the derivative of Vᴴ a F, for one solve a column of V."""
     weights, gradient = sample.quadratic_model(simulation.data)
@@ -39,7 +39,7 @@ def project(sample: SketchedData, simulation: Simulation) -> tuple[Projection, D
     return projection, Derivative(simulation.prepared, simulation.fields, adjoints)
 
 
-@eqx.filter_jit
+@filter_jit
 def projected(
     projection: Projection, sample: SketchedData, simulated: Simulated
 ) -> tuple[SketchedData, Array, Weighted, Array]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.mesh.unstructured import Domain
 from jaxinv.problem.differences import AbstractDifferences, Gradients, differences
 from jaxinv.problem.entries import entry, fields_in
@@ -243,7 +244,7 @@ def first_duals(regularizer: Regularizer | None, params: PyTree) -> Duals:
     return [each.first_dual() if isinstance(each, TotalVariation) else None for each in functions]
 
 
-@eqx.filter_jit
+@filter_jit
 def next_duals(regularizer: Regularizer | None, old: PyTree, step: Array, duals: Duals) -> Duals:
     origin, unflatten = flatten(old)
     change = unflatten(step.astype(origin.dtype))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Inexact, PyTree
 from jaxinv.forward.equations import Equations
 from jaxinv.linalg.columns import divide
 from jaxinv.linalg.operator import matmul
+from jaxinv.linalg.segments import take
 from jaxinv.problem.losses import (
     OUTLIER,
     AbstractLoss,
@@ -166,10 +167,8 @@ class SketchedData(eqx.Module):
         if self.observe is not None and self.multiplicity is not None:
             # The map may hold a value for each source, so it gets the columns in their places.
             assert self.mix is not None
-            sources = len(self.mix)
-            places = jnp.where(self.mix.any(axis=0), self.mix.argmax(axis=0), sources)
-            filled = jnp.ones((*simulated.shape[:-1], sources), simulated.dtype)
-            return self.observe(filled.at[..., places].set(simulated, mode="drop"))
+            is_drawn, columns = self.mix.any(axis=1), self.mix.argmax(axis=1)
+            return self.observe(jnp.where(is_drawn, take(simulated, columns, -1), 1))
         recorded = simulated if self.expand is None else matmul(simulated, self.expand)
         return recorded if self.observe is None else self.observe(recorded)
 

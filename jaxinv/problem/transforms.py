@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.problem.entries import PerEntry, entry, fields_in
 from jaxinv.trees import Jittable, array_module, canonical, is_traced, map_arrays, to_device
 from jaxinv.validation import (
@@ -88,7 +89,7 @@ class Bounded(Jittable):
         return _logarithm(values) if self.log else canonical(values)
 
 
-@eqx.filter_jit
+@filter_jit
 def _bounded(bounds: Bounded, params: Array) -> Array:
     lower, upper = bounds._scaled(bounds.lower), bounds._scaled(bounds.upper)
     scaled = lower + (upper - lower) * (1 + jnp.tanh(params)) / 2

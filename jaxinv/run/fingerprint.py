@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxinv.archive import plain
+from jaxinv.compilation import filter_jit
 from jaxinv.forward.probes import AbstractProbes
 from jaxinv.linalg.operator import product_dtype
 from jaxinv.optimizers.method import AbstractMethod
@@ -105,7 +106,7 @@ def _digest(tree: PyTree) -> np.ndarray:
     return np.reshape(rows, (-1, 4))
 
 
-@eqx.filter_jit
+@filter_jit
 def _responses(
     problem: AbstractPart, start: PyTree, params: PyTree, field: Array
 ) -> list[tuple[str, PyTree]]:
@@ -164,7 +165,7 @@ def _settings(name: str, value: object, probe: PyTree) -> dict[str, PyTree]:
     return found
 
 
-@eqx.filter_jit
+@filter_jit
 def _trial_updates(method: Optax, probe: PyTree) -> Array:
     """Where two steps on a bowl lead."""
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.optimizers.gauss_newton import FEW_CG_STEPS, MANY_CG_STEPS
 from jaxinv.optimizers.preconditioner import Preconditioner, Preconditioning
 from jaxinv.optimizers.traced import Step, gauss_newton_step
@@ -123,7 +124,7 @@ def minimize(
     return _minimize(problem, start, settings)
 
 
-@eqx.filter_jit
+@filter_jit
 def _minimize(problem: AbstractProblem, start: PyTree, settings: _Settings) -> Minimum:
     vector, *report = _run(problem, start, settings)
     params = flatten(start)[1](vector)

@@ -13,14 +13,11 @@ from jaxinv.linalg import devices
 from jaxinv.linalg.sparse_matrix import SparseMatrix, Sparsity
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.solvers import kernels
-from jaxinv.solvers.level_factors import packed_size
+from jaxinv.solvers.fronts import tree_of
 from jaxinv.solvers.ordering import elimination_orders
 
 Matrix = Stencil | SparseMatrix
 
-# The values that pure JAX stores for each node: in the factors, for each doubling of the grid's
-# shorter side and by symmetry; and while factorizing or solving.
-FACTOR_VALUES, WORKING_VALUES = {True: 10, False: 16}, 150
 MAX_NODES = 40_000_000  # Entries and places in the fronts are counted in 32 bits.
 ROOM_FOR_DELAYS = 1.3
 ANALYSIS_BYTES = 60  # for each entry of the matrix
@@ -29,31 +26,27 @@ ANALYSIS_BYTES = 60  # for each entry of the matrix
 def memory_needed(matrix: Matrix, dtype: DTypeLike, copies: int) -> float:
     """The bytes for so many factorizations. What surely cannot fit is not analyzed."""
     size, itemsize = matrix.size, np.dtype(dtype).itemsize
-    if not kernels.have_kernels(dtype) or jax.default_backend() != "cpu":
-        if is_planar(matrix):
-            factors = FACTOR_VALUES[matrix.symmetric] * math.log2(1 + min(matrix.shape))
-            return size * (copies * factors + WORKING_VALUES) * itemsize
-        if not kernels.have_kernels(dtype):
-            return 0  # There is no such factorization, as the set-up will say.
     entries = len(matrix.offsets) * size if isinstance(matrix, Stencil) else len(matrix.values)
     analysis = ANALYSIS_BYTES * entries
     least = analysis + copies * _least_factors(matrix) * itemsize
     if least > devices.device_memory() or size > MAX_NODES:
         return least
     cost = factorization_cost(matrix, dtype)
+    if not kernels.kernels_by_default(dtype):
+        return analysis + (copies * cost.factors + cost.workspace) * itemsize
     return analysis + (copies * stored_size(matrix, cost) + 2 * cost.workspace) * itemsize
 
 
 def factorization_cost(matrix: Matrix, dtype: DTypeLike) -> kernels.Cost:
+    """Of the factorization that will run: the kernels' or that in pure JAX."""
+    if not kernels.kernels_by_default(dtype):
+        return tree_of(matrix.sparsity, matrix.symmetric).cost
     return kernels.analyze(_pattern(matrix), devices.device_memory() / np.dtype(dtype).itemsize)
 
 
 def stored_size(matrix: Matrix, cost: kernels.Cost) -> int:
-    """Shapes are settled first, so there is room for delayed pivots, and for either layout."""
-    size = int(ROOM_FOR_DELAYS * cost.factors) + min(matrix.size, 256) ** 2
-    if isinstance(matrix, Stencil) and is_planar(matrix):
-        return max(size, packed_size(matrix))
-    return size
+    """Of the kernels' factors. Shapes are settled first, so there is room for delayed pivots."""
+    return int(ROOM_FOR_DELAYS * cost.factors) + min(matrix.size, 256) ** 2
 
 
 def _least_factors(matrix: Matrix) -> float:
@@ -81,7 +74,3 @@ def _listed_pattern(sparsity: Sparsity, symmetric: bool) -> np.ndarray:
     orders = elimination_orders(sparsity)
     head = [1, symmetric and np.array_equal(*orders), sparsity.size]
     return np.concatenate([head, sparsity.rows, sparsity.columns, *orders], dtype=np.int32)
-
-
-def is_planar(matrix: Matrix) -> bool:
-    return isinstance(matrix, Stencil) and len(matrix.shape) == 2

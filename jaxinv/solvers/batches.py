@@ -1,38 +1,87 @@
-"""Products and inverses of many small matrices at once."""
+"""Grouping the nodes of a dissection tree into few batches of dense fronts of one size.
 
-import jax
-import jax.numpy as jnp
+Every batch adds kernels to compile and to launch. So successive depths of the tree are merged into
+one level of larger fronts, and a level's fronts are padded to a few sizes, for as long as the
+added work costs less than another batch would.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Float, Int
 
-from jaxinv.linalg.operator import matmul
+# Costs are counted in values that are moved through memory.
+FLOPS_PER_VALUE = 50
+COST_OF_STORING = 10  # Every solve reads the factors again.
+# What another batch must save. Small problems spend most of their time compiling, so the saving
+# is a fifth of the whole cost on 65² unknowns, and falls to a fiftieth on 49³.
+LEAST_SAVING, SAVING_FACTOR, SAVING_POWER = 1e6, 20, 0.7
+MOST_MERGED_DEPTHS = 4  # A front gathers from each of its children, whose number doubles a depth.
 
-Batch = Inexact[Array, "count _ _"]
-
-# So many products of so few terms run faster written out than as a call for each matrix. In
-# smaller batches the gain would not repay the compilation.
-WRITTEN_OUT_COUNT, WRITTEN_OUT_TERMS = 1024, 16
-
-
-def multiply(a: Batch, b: Batch) -> Batch:
-    count, terms, columns = b.shape
-    if count < WRITTEN_OUT_COUNT or terms > WRITTEN_OUT_TERMS or columns == 1:
-        return matmul(a, b)
-    products = [a[:, :, term, None] * b[:, None, term] for term in range(terms)]
-    return sum(products[1:], start=products[0])
+Counts = Int[np.ndarray, "_"]
 
 
-def invert(a: Batch) -> Batch:
-    """`jnp.linalg.inv` in fewer kernels, each of which takes time to compile."""
-    # LAPACK stores by columns, so the transposes here undo its own.
-    factors, pivots, _ = jax.lax.linalg.lu(a.mT)
-    rows = np.arange(a.shape[1], dtype=pivots.dtype)
+class Grouping(NamedTuple):
+    """One level. Its fronts are the tree's nodes at the depth `top`, numbered from 0."""
 
-    def swap(row: Array, places: Array) -> Array:
-        other = jax.lax.dynamic_index_in_dim(pivots, row, 1, allow_negative_indices=False)
-        return jnp.where(places == row, other, jnp.where(places == other, row, places))
+    top: int  # Each front also eliminates its descendants down to the next level.
+    batches: list[Counts]  # the fronts of each
 
-    places = jax.lax.fori_loop(rows[0], rows[-1], swap, jnp.broadcast_to(rows, pivots.shape))
-    x = (places[:, :, None] == rows).astype(a.dtype).mT
-    x = jax.lax.linalg.triangular_solve(factors, x, left_side=True, lower=True, unit_diagonal=True)
-    return jax.lax.linalg.triangular_solve(factors, x, left_side=True).mT
+
+def group_fronts(pivots: Sequence[Counts], boundaries: Sequence[Counts]) -> list[Grouping]:
+    """The cheapest levels, from the leaves to the root.
+
+    Args:
+        pivots: for each depth from the root's, the number of unknowns in each tree node.
+        boundaries: likewise, the number of later unknowns that each node's subtree touches.
+    """
+    depths = len(pivots)
+    unpadded = sum(_cost(p, b, 2).sum() for p, b in zip(pivots, boundaries, strict=True))
+    overhead = max(LEAST_SAVING, SAVING_FACTOR * float(unpadded) ** SAVING_POWER)
+    # For each depth, the cost and the levels of the best grouping of all that lies from there down.
+    best: dict[int, tuple[float, list[Grouping]]] = {depths: (0.0, [])}
+    for top in reversed(range(depths)):
+        merged, choices = np.zeros(2**top, int), []
+        for below in range(top + 1, depths + 1):
+            merged = merged + pivots[below - 1].reshape(2**top, -1).sum(axis=1)
+            if below == depths or below - top <= MOST_MERGED_DEPTHS:
+                children = 0 if below == depths else 2 ** (below - top)
+                sizes = np.stack([merged, boundaries[top]])
+                cost, batches = _split(np.arange(2**top), sizes, children, overhead)
+                choices.append((best[below][0] + cost, [*best[below][1], Grouping(top, batches)]))
+        best[top] = min(choices, key=lambda choice: choice[0])
+    return best[0][1]
+
+
+def front_work(pivots: np.ndarray | int, boundary: np.ndarray | int) -> np.ndarray | float:
+    """The multiplications that invert a front's pivot block and form its Schur complement."""
+    return 4 / 3 * pivots * pivots * pivots + 1.0 * pivots * boundary * (pivots + boundary)
+
+
+def _cost(pivots: Counts, boundary: Counts, children: int) -> Float[np.ndarray, "_"]:
+    stored = 1.0 * pivots * (pivots + boundary)
+    assembly = (2 + children / 3) * (1.0 * pivots + boundary) ** 2
+    return assembly + COST_OF_STORING * stored + 2 * front_work(pivots, boundary) / FLOPS_PER_VALUE
+
+
+def _split(
+    fronts: Counts, sizes: Int[np.ndarray, "2 _"], children: int, overhead: float
+) -> tuple[float, list[Counts]]:
+    """The cost and the batches of these fronts, which are split by size wherever that pays."""
+
+    def running_costs(order: Counts) -> np.ndarray:
+        """The cost of the first front, of the first two in one batch, and so on."""
+        largest = np.maximum.accumulate(sizes[:, order], axis=1)
+        return _cost(largest[0], largest[1], children) * np.arange(1, len(order) + 1)
+
+    whole, splits = float(running_costs(fronts)[-1]), []
+    for key in (*sizes[:, fronts], _cost(*sizes[:, fronts], children)) if len(fronts) > 1 else ():
+        order = fronts[np.argsort(key, kind="stable")]
+        totals = running_costs(order)[:-1] + running_costs(order[::-1])[-2::-1]
+        splits.append((totals.min(), np.split(order, [totals.argmin() + 1])))
+    cost, parts = min(splits, key=lambda split: split[0], default=(whole, []))
+    if cost + overhead >= whole:
+        return whole + overhead, [np.sort(fronts)]
+    first, second = (_split(part, sizes, children, overhead) for part in parts)
+    return first[0] + second[0], first[1] + second[1]

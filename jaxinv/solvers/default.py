@@ -1,83 +1,105 @@
-"""The default solvers of physics."""
+"""The default solvers of physics: a factorization or an iteration, whichever the device runs faster."""
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array
 
+from jaxinv.compilation import default_platform
 from jaxinv.linalg import devices
 from jaxinv.linalg.curl_curl import CurlCurl
-from jaxinv.linalg.operator import AbstractOperator, Block
+from jaxinv.linalg.operator import AbstractOperator
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.solvers import kernels
 from jaxinv.solvers.analysis import Matrix, factorization_cost, memory_needed
 from jaxinv.solvers.bicgstab import BiCGStab
 from jaxinv.solvers.cg import CG
-from jaxinv.solvers.dissection import Factors, NestedDissection
+from jaxinv.solvers.dissection import DefiniteDissection, NestedDissection
 from jaxinv.solvers.jacobi import Jacobi
-from jaxinv.solvers.solver import AbstractSolver, Solution
+from jaxinv.solvers.solver import AbstractSolver
 
 # A line search holds the factors of up to three models, and the fields need room too.
 MEMORY_SHARE = 0.2
 EDGE_WORK = 8  # at least, for each unknown on edges over that for one on nodes
+# An inversion samples a larger survey, so one factorization seldom serves more columns than this.
+MOST_COLUMNS = 512
 
 
-def default_solver(ndim: int, iterative: AbstractSolver, most_work: float) -> AbstractSolver:
-    return NestedDissection() if ndim == 2 else DirectIfFaster(iterative, most_work)
+class Work(NamedTuple):
+    """A number of a factorization's multiplications, for each way in which it can run."""
+
+    kernels: float
+    cpu: float  # in pure JAX
+    accelerator: float
+
+    def here(self, dtype: DTypeLike) -> float:
+        if kernels.kernels_by_default(dtype):
+            return self.kernels
+        return self.cpu if default_platform() == "cpu" else self.accelerator
+
+
+# A factorization of this size takes hundredths of a second, and makes every later solve exact.
+NEGLIGIBLE = Work(kernels=5e8, cpu=5e8, accelerator=3e10)
+ALWAYS_REPAID = Work(math.inf, math.inf, math.inf)
+
+
+def default_solver(
+    ndim: int, iterative: AbstractSolver, saving: Work = ALWAYS_REPAID, sources: int = 1
+) -> AbstractSolver:
+    """For a grid. The arguments after the first are those of `DirectIfFaster`."""
+    return _direct_like(iterative) if ndim == 2 else DirectIfFaster(iterative, saving, sources)
 
 
 def sparse_solver(is_definite: bool = True) -> AbstractSolver:
     """On a mesh, no iteration here rivals a factorization that fits."""
-    return DirectIfFaster((CG if is_definite else BiCGStab)(preconditioner=Jacobi()), math.inf)
+    return DirectIfFaster((CG if is_definite else BiCGStab)(preconditioner=Jacobi()))
 
 
-class DirectIfFaster(NestedDissection):
-    """A factorization on a CPU, if it is cheap enough and fits. Otherwise an iteration.
+class DirectIfFaster(AbstractSolver):
+    """A factorization, if it fits on the device and its columns repay it. Otherwise an iteration.
 
     Args:
-        most_work: the multiplications for each unknown up to which the factorization pays.
+        saving: the time that the factors save on one column, as the multiplications for each
+            unknown that a factorization does in that time.
+        sources: the number of columns that the survey has.
     """
 
     iterative: AbstractSolver
-    most_work: float = eqx.field(static=True)
-
-    @property
-    def name(self) -> str:
-        return "NestedDissection"
+    saving: Work = eqx.field(static=True, default=ALWAYS_REPAID)
+    sources: int = eqx.field(static=True, default=1)
 
     def suited_to(
         self, operator: AbstractOperator, dtype: DTypeLike, copies: int
     ) -> AbstractSolver:
         assert isinstance(operator, Matrix | CurlCurl)
-        return self if self._pays(operator, dtype, copies) else self._iteration()
+        pays = self._pays(operator, dtype, copies)
+        chosen = _direct_like(self.iterative) if pays else self.iterative
+        return dataclasses.replace(chosen, on_failure=self.on_failure)
 
-    def factorize_elsewhere(self, matrix: Matrix, size: int) -> Array:
-        return jnp.zeros(size, matrix.dtype)
+    def keeps_real(self) -> bool:
+        return True
 
-    def solve_elsewhere(self, operator: AbstractOperator, factors: Factors, b: Block) -> Solution:
-        """For a program that is traced beside a CPU, and lowered for another device.
-
-        The factors have no place for a preconditioner, which costs little beside its solves.
-        """
-        solver = self._iteration()
-        return solver.solve(operator, solver.set_up(operator, len(b), b.dtype), b)
-
-    def _iteration(self) -> AbstractSolver:
-        return dataclasses.replace(self.iterative, on_failure=self.on_failure)
+    def set_up(self, operator: AbstractOperator, size: int, dtype: DTypeLike) -> AbstractOperator:
+        raise TypeError("DirectIfFaster only chooses. Set up the solver that `suited_to` returns.")
 
     def _pays(self, matrix: Matrix | CurlCurl, dtype: DTypeLike, copies: int) -> bool:
+        columns = min(max(self.sources, 2), MOST_COLUMNS)  # A gradient solves at least twice.
+        most_work = max(self.saving.here(dtype) * columns * matrix.size, NEGLIGIBLE.here(dtype))
         least_work = 0  # a bound that spares the analysis
         if isinstance(matrix, Stencil | CurlCurl):
-            least_work = min(matrix.shape) ** 3 * (1 if isinstance(matrix, Stencil) else EDGE_WORK)
-        has_kernels = jax.default_backend() == "cpu" and kernels.have_kernels(dtype)
-        if not has_kernels or least_work > self.most_work:
+            on_nodes = min(matrix.shape) ** 3 * matrix.size
+            least_work = on_nodes * (1 if isinstance(matrix, Stencil) else EDGE_WORK)
+        if least_work > most_work:
             return False
         matrix = matrix.sparse() if isinstance(matrix, CurlCurl) else matrix
         return (
             memory_needed(matrix, dtype, copies) <= MEMORY_SHARE * devices.device_memory()
-            and factorization_cost(matrix, dtype).work <= self.most_work * matrix.size
+            and factorization_cost(matrix, dtype).work <= most_work
         )
+
+
+def _direct_like(iterative: AbstractSolver) -> NestedDissection:
+    """A matrix that suits CG is definite."""
+    return DefiniteDissection() if isinstance(iterative, CG) else NestedDissection()

@@ -1,6 +1,8 @@
 """The direct solver: a multifrontal factorization in nested-dissection order."""
 
+import functools
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,6 +11,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from jaxinv.compilation import filter_jit
 from jaxinv.linalg import devices
 from jaxinv.linalg.curl_curl import CurlCurl
 from jaxinv.linalg.fusion import opaque
@@ -17,21 +20,25 @@ from jaxinv.linalg.sparse_matrix import SparseMatrix
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.solvers import analysis, kernels
 from jaxinv.solvers.analysis import MAX_NODES, Matrix
-from jaxinv.solvers.level_factors import factorize_levels, unpacked
+from jaxinv.solvers.bicgstab import BiCGStab
+from jaxinv.solvers.multifrontal import factorize
 from jaxinv.solvers.solver import AbstractSolver, Solution
 from jaxinv.trees import replaced
+
+# Factors that leave a Krylov method this much to do belong to a singular matrix.
+MOST_KRYLOV_STEPS = 100
 
 
 class NestedDissection(AbstractSolver):
     """A multifrontal direct solver, for a `Stencil`, a `SparseMatrix` or a SciPy sparse matrix.
 
     It is block LDLᵀ if the matrix is symmetric and block LU if not, real or complex. For n unknowns
-    in 2-D it takes O(n^1.5) work once, then O(n log n) a column; in 3-D, O(n²) and O(n^4/3). Rows
-    are pivoted within a front, and on the CPU an unstable front is delayed to its parent. Every
+    in 2-D it takes O(n^1.5) work once, then O(n log n) a column; in 3-D, O(n²) and O(n^4/3). Every
     column's residual is checked, and refined where it is too large. `rtol`, `max_steps` and
     `on_failure` are those of `CG`.
 
-    GPUs and TPUs have it for 2-D stencils only.
+    It runs on any device. Rows are pivoted within a front. Where that is not enough, the CPU's
+    kernels delay the front to its parent, and pure JAX finishes with a Krylov method.
 
     Examples:
         >>> A = ji.Stencil({(0, 0): np.full((9, 9), 4.0), (1, 0): -1, (0, 1): -1}, symmetric=True)
@@ -39,6 +46,8 @@ class NestedDissection(AbstractSolver):
         >>> int(solution.steps), bool(solution.residual < 1e-12)
         (1, True)
     """
+
+    _may_resonate: ClassVar[bool] = True
 
     def suited_to(
         self, operator: AbstractOperator, dtype: DTypeLike, copies: int
@@ -61,41 +70,68 @@ class NestedDissection(AbstractSolver):
 
     def set_up(self, operator: AbstractOperator, size: int, dtype: DTypeLike) -> AbstractOperator:
         matrix = _require_matrix(operator).astype(dtype)
-        if kernels.have_kernels(dtype):
-            return _factorize(self, matrix)
-        return factorize_levels(opaque(_require_planar(matrix)))
+        if kernels.kernels_by_default(dtype):
+            return _factorize(matrix)
+        return factorize(opaque(matrix), self._may_resonate)
 
     def solve(self, operator: AbstractOperator, inverse: AbstractOperator, b: Block) -> Solution:
-        if not isinstance(inverse, Factors):
+        if not isinstance(inverse, KernelFactors):
             return super().solve(operator, inverse, b)
 
-        def native(_: AbstractOperator, factors: Factors, b: Array) -> Solution:
+        def native(_: AbstractOperator, factors: KernelFactors, b: Array) -> Solution:
             pattern, values = analysis.operands(factors.matrix)
             arrays = pattern, factors.delayed, values, factors.packed, factors.swaps
             flipped = isinstance(factors.matrix, SparseMatrix) and factors.matrix.transposed
             transposed = np.bool_(factors.transposed != flipped)
             return self.solve_by_kernel("substitute", arrays, b, transposed=transposed)
 
-        return kernels.by_device(native, self.solve_elsewhere, operator, inverse, b)
+        def portable(operator: AbstractOperator, factors: KernelFactors, b: Array) -> Solution:
+            # A program that was traced for the kernels has no room for factors in another layout.
+            own = factorize(opaque(factors.matrix), self._may_resonate)
+            return self.solve(operator, own.transpose() if factors.transposed else own, b)
 
-    def factorize_elsewhere(self, matrix: Matrix, size: int) -> Array:
-        """The `size` values of the factors, on a device without the kernels."""
-        return factorize_levels(opaque(_require_planar(matrix))).packed(size)
+        return kernels.by_device(native, portable, operator, inverse, b)
 
-    def solve_elsewhere(self, operator: AbstractOperator, factors: "Factors", b: Block) -> Solution:
-        stencil = _require_planar(factors.matrix)
-        levels = unpacked(factors.packed.view(stencil.dtype), stencil)
-        return super().solve(operator, levels.transpose() if factors.transposed else levels, b)
+    def run_chunk(
+        self, operator: AbstractOperator, inverse: AbstractOperator, b: Block
+    ) -> Solution:
+        """Refinement, and for the columns that it fails on, BiCGStab preconditioned by the factors."""
+        refined = super().run_chunk(operator, inverse, b)
+        if not self._may_resonate or self.max_steps == 1:
+            return refined
+
+        def finish() -> Solution:
+            steps = min(self.max_steps // 2, MOST_KRYLOV_STEPS)
+            krylov = BiCGStab(rtol=self.rtol, max_steps=steps, on_failure=self.on_failure)
+            found = krylov.run_chunk(operator, inverse, jnp.where(refined.converged, 0, b))
+            is_better = ~refined.converged & ~(found.residual > refined.residual)
+            best = jax.tree.map(functools.partial(jnp.where, is_better), found, refined)
+            return best._replace(steps=refined.steps + 2 * found.steps)
+
+        return jax.lax.cond(refined.converged.all(), lambda: refined, finish)
 
     def chunk_width(self, size: int) -> int:
         # Wide chunks reuse the factors; narrow ones touch less fresh memory.
         return max(16, 2**20 // size)
 
 
-class Factors(AbstractOperator):
-    """A⁻¹ in one array, which the kernels and pure JAX each lay out in their own way.
+class DefiniteDissection(NestedDissection):
+    """For physics whose matrix is definite, so that no pivot block is singular.
 
-    What a layout leaves over is never written, so it takes no memory. The array holds integers,
+    It leaves out the safeguards against such blocks, which take a third of the compilation.
+    """
+
+    _may_resonate: ClassVar[bool] = False
+
+    @property
+    def name(self) -> str:
+        return "NestedDissection"
+
+
+class KernelFactors(AbstractOperator):
+    """A⁻¹ in one array, as the kernels lay it out.
+
+    What they leave over is never written, so it takes no memory. The array holds integers,
     or `jax_debug_nans` could find NaN there.
     """
 
@@ -111,12 +147,12 @@ class Factors(AbstractOperator):
         solution = once.solve(matrix, self, block.reshape(len(self.swaps), -1))
         return solution.value.reshape(block.shape)
 
-    def transpose(self) -> "Factors":
+    def transpose(self) -> "KernelFactors":
         return replaced(self, transposed=not self.transposed)
 
 
-@eqx.filter_jit
-def _factorize(solver: NestedDissection, matrix: Matrix) -> Factors:
+@filter_jit
+def _factorize(matrix: Matrix) -> KernelFactors:
     cost = analysis.factorization_cost(matrix, matrix.dtype)
     stored = analysis.stored_size(matrix, cost)
     delayed = jax.ShapeDtypeStruct((int(cost.fronts),), bool)
@@ -127,11 +163,10 @@ def _factorize(solver: NestedDissection, matrix: Matrix) -> Factors:
     def native(matrix: Matrix) -> Sequence[Array]:
         return kernels.call("factorize", [delayed, packed, swaps], *analysis.operands(matrix))
 
-    def portable(matrix: Matrix) -> Sequence[Array]:
-        words = solver.factorize_elsewhere(matrix, stored).view(word)
-        return jnp.zeros(delayed.shape, bool), words, jnp.zeros(swaps.shape, swaps.dtype)
+    def portable(_: Matrix) -> Sequence[Array]:
+        return [jnp.zeros(each.shape, each.dtype) for each in (delayed, packed, swaps)]
 
-    return Factors(matrix, False, *kernels.by_device(native, portable, matrix))
+    return KernelFactors(matrix, False, *kernels.by_device(native, portable, matrix))
 
 
 def _require_matrix(operator: AbstractOperator) -> Matrix:
@@ -149,16 +184,6 @@ def _require_matrix(operator: AbstractOperator) -> Matrix:
             "Pass stencil.to_scipy(), or a ji.SparseMatrix."
         )
     return operator
-
-
-def _require_planar(matrix: Matrix) -> Stencil:
-    if isinstance(matrix, Stencil) and analysis.is_planar(matrix):
-        return matrix
-    what = f"a {len(matrix.shape)}-D stencil" if isinstance(matrix, Stencil) else "a sparse matrix"
-    raise ValueError(
-        f"NestedDissection factorizes {what} only with jaxinv's CPU kernels, and so not on a GPU "
-        f"or TPU, under ji.pure_jax() or in jax.export. {_remedy(matrix)}"
-    )
 
 
 def _remedy(matrix: Matrix) -> str:

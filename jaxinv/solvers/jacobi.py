@@ -1,11 +1,11 @@
 """The diagonal preconditioner."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxinv.linalg.operator import AbstractMatrix, AbstractOperator, Block
+from jaxinv.linalg.segments import segment_sum
 from jaxinv.solvers.solver import AbstractPreconditioner
 
 
@@ -29,7 +29,7 @@ class Jacobi(AbstractPreconditioner):
             )
         rows, columns, values = operator.entries()
         own = np.flatnonzero(rows == columns)
-        diagonal = jax.ops.segment_sum(jnp.asarray(values)[own], rows[own], operator.size)
+        diagonal = segment_sum(jnp.asarray(values)[own], rows[own], operator.size)
         return _Diagonal(1 / jnp.where(diagonal == 0, 1, diagonal))
 
 

@@ -16,6 +16,7 @@ from jax.interpreters import batching, mlir
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
+from jaxinv.compilation import default_platform, jit
 from jaxinv.validation import require_choice, warn
 
 Outputs = TypeVar("Outputs")
@@ -47,6 +48,11 @@ def pure_jax() -> Iterator[None]:
 def have_kernels(dtype: DTypeLike) -> bool:
     """Whether what is traced now may use the kernels, for a matrix of this type."""
     return not _pure_jax.value and np.dtype(dtype).char in "fdFD" and _library() is not None
+
+
+def kernels_by_default(dtype: DTypeLike) -> bool:
+    """Whether what is traced now will run on the kernels, unless its arrays are put elsewhere."""
+    return default_platform() == "cpu" and have_kernels(dtype)
 
 
 class Cost(NamedTuple):
@@ -136,7 +142,7 @@ def _library() -> ctypes.CDLL | None:
 
 def _evaluate(*arrays: Array, **params: object) -> list[Array]:
     with jax.disable_jit(False):
-        return jax.jit(functools.partial(_by_device.bind, **params))(*arrays)
+        return jit(functools.partial(_by_device.bind, **params))(*arrays)
 
 
 def _output_types(*_: ShapedArray, outputs: tuple[ShapedArray, ...], **__: object) -> tuple:

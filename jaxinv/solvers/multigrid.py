@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxinv.compilation import jit
 from jaxinv.linalg.curl_curl import CurlCurl
 from jaxinv.linalg.fusion import materialize, opaque
 from jaxinv.linalg.operator import AbstractOperator, Block, matmul
@@ -241,7 +242,7 @@ def _cycle_of_rows(stencil: Stencil) -> Callable[[Array], Array]:
     return jax.tree_util.Partial(VCycle.of_rows, _set_up(stencil))
 
 
-@jax.jit
+@jit
 def _set_up(stencil: Stencil) -> VCycle:
     if not has_kernel(stencil):
         return _build_cycle(stencil)

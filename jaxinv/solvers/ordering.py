@@ -1,27 +1,42 @@
 """Orders of elimination for any sparsity pattern. The kernels order grids themselves."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jaxinv.linalg.sparse_matrix import Sparsity
+
+
+class MatchedGraph(NamedTuple):
+    """A pattern whose rows are exchanged, if elimination would otherwise meet an empty diagonal."""
+
+    rows: Int[np.ndarray, " unknowns"]  # the row that is eliminated with each column
+    graph: (
+        scipy.sparse.csr_array
+    )  # of the exchanged pattern and its transpose, without the diagonal
+    has_diagonal: Bool[np.ndarray, " unknowns"]
+
+
+def matched_graph(sparsity: Sparsity) -> MatchedGraph:
+    size, places = sparsity.size, (sparsity.rows, sparsity.columns)
+    graph = scipy.sparse.csr_array((np.ones(len(sparsity.rows), bool), places), (size, size))
+    rows = np.arange(size, dtype=np.int32)
+    if not graph.diagonal().all():
+        # In a saddle-point matrix, eliminating its neighbours fills each empty diagonal entry.
+        is_saddle_point = not (graph != graph.T).nnz and (graph @ graph.diagonal()).all()
+        rows = rows if is_saddle_point else _matched_rows(graph)
+        graph = graph[rows]
+    upper = scipy.sparse.triu(graph + graph.T, 1)
+    return MatchedGraph(rows, scipy.sparse.csr_array(upper + upper.T), graph.diagonal())
 
 
 def elimination_orders(
     sparsity: Sparsity,
 ) -> tuple[Int[np.ndarray, " unknowns"], Int[np.ndarray, " unknowns"]]:
     """The rows and the columns, in an order that makes little fill and meets no empty diagonal."""
-    size, places = sparsity.size, (sparsity.rows, sparsity.columns)
-    graph = scipy.sparse.csr_array((np.ones(len(sparsity.rows), bool), places), (size, size))
-    rows = np.arange(size)
-    # In a saddle-point matrix, eliminating its neighbours fills each empty diagonal entry.
-    is_saddle_point = not (graph != graph.T).nnz and (graph @ graph.diagonal()).all()
-    if not graph.diagonal().all() and not is_saddle_point:
-        rows = _matched_rows(graph)
-        graph = graph[rows]
-    has_diagonal = graph.diagonal()
-    graph = scipy.sparse.triu(graph + graph.T, 1)
-    graph = scipy.sparse.csr_array(graph + graph.T)
+    rows, graph, has_diagonal = matched_graph(sparsity)
     order = _delayed(_dissected(graph), graph, has_diagonal)
     return rows[order], order
 
@@ -41,7 +56,7 @@ def _matched_rows(graph: scipy.sparse.csr_array) -> np.ndarray:
 
     rows = maximum_bipartite_matching(graph, "row")
     # Without one the matrix is singular, and its solves fail.
-    return rows if (rows >= 0).all() else np.arange(len(rows))
+    return rows if (rows >= 0).all() else np.arange(len(rows), dtype=rows.dtype)
 
 
 def _delayed(

@@ -213,7 +213,7 @@ class AbstractSolver(eqx.Module):
         size, columns = b.shape
 
         def in_chunks(width: int) -> Callable[[Array], Solution]:
-            run_chunk = functools.partial(self._run_chunk, operator, inverse)
+            run_chunk = functools.partial(self.run_chunk, operator, inverse)
             return lambda b: map_chunks(run_chunk, b, width)
 
         # A CPU wants its vectors in cache. An accelerator wants all the columns that fit.
@@ -248,9 +248,10 @@ class AbstractSolver(eqx.Module):
     def _is_custom(self) -> bool:
         return type(self).set_up is AbstractSolver.set_up
 
-    def _run_chunk(
+    def run_chunk(
         self, operator: AbstractOperator, inverse: AbstractOperator, b: Block
     ) -> Solution:
+        """`run`, for columns that are solved side by side."""
         aim, acceptable = self.tolerances(b.dtype)
         # Cotangents can be tiny or huge, and their squares must neither vanish nor overflow.
         shape, scale = b.shape, jnp.max(jnp.abs(b), axis=0)

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.linalg.devices import split_columns
 from jaxinv.linalg.linear_map import LinearMapLike, as_matvec
 from jaxinv.linalg.linearity import require_linear
@@ -99,7 +100,7 @@ class System(eqx.Module):
             return self
         return replaced(self, solver=replaced(self.solver, on_failure="nan"))
 
-    @eqx.filter_jit
+    @filter_jit
     def solve(self, b: Inexact[Array, "unknowns columns"], transposed: bool = False) -> Solution:
         """A⁻¹ b, or A⁻ᵀ b with the plain transpose."""
         if jnp.iscomplexobj(b) and not jnp.issubdtype(self.dtype, jnp.complexfloating):

@@ -5,12 +5,12 @@ import math
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from curvelets.numpy import UDCT
 from jaxtyping import Array, ArrayLike, Complex
 
+from jaxinv.linalg.segments import segment_sum, take
 from jaxinv.sparse.frames import AbstractFrame, checked_shape
 from jaxinv.validation import require_count
 
@@ -73,8 +73,8 @@ class Curvelets(AbstractFrame):
         if jnp.iscomplexobj(image):
             raise ValueError("Curvelets take real images, but this one is complex.")
         spectrum, sizes = jnp.fft.fftn(image, self.padded).ravel(), list(map(math.prod, self.bands))
-        windowed = self.weights.astype(image.dtype) * spectrum[self.sources]
-        folded = jax.ops.segment_sum(windowed, self.targets, sum(sizes))
+        windowed = self.weights.astype(image.dtype) * take(spectrum, self.sources)
+        folded = segment_sum(windowed, self.targets, sum(sizes))
         bands = map(jnp.reshape, jnp.split(folded, np.cumsum(sizes[:-1])), self.bands)
         return jnp.concatenate([jnp.fft.ifftn(b, axes=range(1, b.ndim)).ravel() for b in bands])
 

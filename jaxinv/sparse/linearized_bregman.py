@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from jaxinv.compilation import filter_jit
 from jaxinv.linalg.columns import divide, root_mean_square, safe_norm
 from jaxinv.linalg.iteration import Goal, LinearResult, Progress, checked_goal, iterate
 from jaxinv.linalg.linear_map import AbstractLinearMap, LinearMapLike, as_linear_problem, sample
@@ -150,7 +151,7 @@ def bregman(
     return _run(draw, options, goal, key_or_default(key))
 
 
-@eqx.filter_jit
+@filter_jit
 def _run(draw: Callable, options: _Options, goal: Goal, key: PRNGKeyArray) -> LinearResult:
     def block(index: Array | int) -> tuple[AbstractLinearMap, Array]:
         return _drawn(draw, options, jax.random.fold_in(key, index))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxinv import archive
+from jaxinv.compilation import filter_jit
 from jaxinv.completion.low_rank import AbstractCompletion, checked_completion
 from jaxinv.completion.proximal import (
     MAX_STEPS,
@@ -288,7 +289,7 @@ def _least_squares(problem: AbstractProblem) -> Problem:
     return problem
 
 
-@eqx.filter_jit
+@filter_jit
 def _pull(
     sample: SketchedData, simulated: Array, reference: Array, weights: tuple[Array, Array]
 ) -> Pull:
@@ -302,7 +303,7 @@ def _pull(
     return Pull(mix / size, target / size)
 
 
-@eqx.filter_jit
+@filter_jit
 def _local_pull(
     sample: SketchedData, simulated: Array, reference: Array, weights: tuple[Array, Array]
 ) -> Pull:
@@ -315,7 +316,7 @@ def _local_pull(
     return Pull(mix, target, 1 / weights[0], scales)
 
 
-@eqx.filter_jit
+@filter_jit
 def _refilled(
     completion: AbstractCompletion, given: Observations, state: tuple
 ) -> tuple[Observations, Array]:

@@ -1,12 +1,12 @@
 """Importance sampling of the sources, by their residuals."""
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.forward.simulation import PreparedModel
+from jaxinv.linalg.segments import segment_sum
 from jaxinv.optimizers.method import Key
 from jaxinv.optimizers.optax_steps import OptimizerLike
 from jaxinv.problem.iterate import Iterate, cost
@@ -74,7 +74,7 @@ class ImportanceSampling(AbstractEpochs):
         return draw_sample(problem, [Subset(s.size, probabilities=p) for s, p in pairs], key)
 
 
-@eqx.filter_jit
+@filter_jit
 def _source_losses(
     prepared: PreparedModel, observations: Observations, sources: Array | None
 ) -> tuple[Array, Float[Array, " sources"]]:
@@ -87,4 +87,4 @@ def _source_losses(
     losses = sample.losses(sample.residual(simulated))
     if sources is None:
         return summary, jnp.reshape(losses, (-1, count)).sum(axis=0)
-    return summary, jax.ops.segment_sum(losses.ravel(), sources.ravel(), count)
+    return summary, segment_sum(losses.ravel(), sources.ravel(), count)

@@ -3,12 +3,13 @@
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxinv.compilation import filter_jit
+from jaxinv.linalg.segments import segment_sum
 from jaxinv.optimizers.cooling import is_cooled
 from jaxinv.optimizers.gauss_newton import GaussNewton
 from jaxinv.optimizers.optax_steps import OptimizerLike, as_optimizer
@@ -200,12 +201,12 @@ def _require_random(sketch: AbstractSketch, confidence: float) -> None:
         raise ValueError("TruncatedSVD is biased and gives no interval. Use ji.Rademacher(size).")
 
 
-@eqx.filter_jit
+@filter_jit
 def _by_column(sample: SketchedData, simulated: Array, sources: Array | None) -> Array:
     """Each column's estimate of the misfit. Under a data map, `sources` gives each datum's."""
     losses, mix = sample.losses(sample.residual(simulated)), sample.mix
     columns = losses.reshape(-1, losses.shape[-1]).sum(axis=0)
     if sources is not None and mix is not None:
-        totals = jax.ops.segment_sum(losses.ravel(), sources.ravel(), len(mix))
+        totals = segment_sum(losses.ravel(), sources.ravel(), len(mix))
         columns = totals / jnp.maximum(mix.sum(axis=1), 1) @ mix
     return len(columns) * columns + sample.offset / 2

@@ -8,13 +8,13 @@ whose noise is alike. With errors relative to each datum, those are neighbours.
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxinv.compilation import filter_jit
 from jaxinv.linalg.columns import divide
 from jaxinv.linalg.operator import matmul
 from jaxinv.problem.observations import Observations
@@ -86,7 +86,7 @@ def draw_local_sample(
     return sample
 
 
-@eqx.filter_jit
+@filter_jit
 def _mixed(
     observations: Observations, given: Array, groups: SourceGroups, mix: Array, key: PRNGKeyArray
 ) -> SketchedData:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.optimizers.method import Key, Report
 from jaxinv.optimizers.state import OptimizerState, has_failed, report
 from jaxinv.problem.iterate import Iterate
@@ -87,7 +88,7 @@ class AbstractResampling(AbstractSampling[State]):
         return state._replace(ledger=ledger), outcome
 
 
-@eqx.filter_jit
+@filter_jit
 def blend(old: PyTree, new: PyTree, share: Array) -> PyTree:
     (start, unflatten), (end, _) = flatten(old), flatten(new)
     return unflatten((start + share * (end - start)).astype(start.dtype))

@@ -3,12 +3,12 @@
 import dataclasses
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxinv.compilation import filter_jit, jit
 from jaxinv.forward.model import checked_mix
 from jaxinv.problem.objective import AbstractPart, AbstractProblem
 from jaxinv.problem.observations import Observations
@@ -28,7 +28,7 @@ RECEIVER_STREAM = 2**31  # A `TwoSided` draws the W that its sketch of the sourc
 # One for all the parts of a problem, or one for each.
 Sketches = AbstractSketch | Sequence[AbstractSketch]
 
-_fold_in = jax.jit(jax.random.fold_in)
+_fold_in = jit(jax.random.fold_in)
 
 
 def fold_in(key: PRNGKeyArray, number: int) -> PRNGKeyArray:
@@ -98,7 +98,7 @@ def _draw_part(
     if observations.mixable:
         sample = _drawn_and_mixed(observations, inside, *arguments)
     else:
-        draw = eqx.filter_jit(_drawn) if has_traced_size(sketch, key) else _drawn
+        draw = filter_jit(_drawn) if has_traced_size(sketch, key) else _drawn
         sample = mixed_sample(observations, draw(*arguments))
     return dataclasses.replace(sample, padding=np.array(width - size))
 
@@ -115,7 +115,7 @@ def with_receivers(
     # Filled up like the sources, so that the same sizes share their programs.
     width = min(size * sample.width(equations) // sample.size(equations), count)
     is_traced = has_traced_size(rule, key)
-    draw = eqx.filter_jit(_drawn) if is_traced else _drawn
+    draw = filter_jit(_drawn) if is_traced else _drawn
     mix = draw(rule.resized(width) if is_traced else rule, key, count, to_device(size), width)
     columns = sample.size(equations)
     leading = (columns if columns < size else size // 2) * rule.compressible
@@ -141,10 +141,10 @@ def _drawn(
     return jnp.pad(mix, ((0, 0), (0, width - sketch.size)))
 
 
-@eqx.filter_jit
+@filter_jit
 def _drawn_and_mixed(observations: Observations, inside: bool, *arguments: object) -> SketchedData:
     mix = _drawn(*arguments)  # pyright: ignore[reportArgumentType]
     return observations.mixed_inside(mix) if inside else observations.mixed(mix)
 
 
-_mixed = eqx.filter_jit(Observations.mixed)
+_mixed = filter_jit(Observations.mixed)

@@ -4,6 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxinv.compilation import filter_jit
 from jaxinv.optimizers.gauss_newton import GaussNewton
 from jaxinv.optimizers.second_order import State
 from jaxinv.optimizers.smoothers import DepthWeighting
@@ -56,7 +57,7 @@ def is_unexplained(sample: Sample, chi2: float) -> bool:
     return chi2 > float(_chi2_of_zeros(*sample))
 
 
-@eqx.filter_jit
+@filter_jit
 def _chi2_of_zeros(sample: SketchedData) -> Array:
     plain = replaced(sample, expand=None, estimates_spectrum=False)
     return plain.summary(0 * sample.observed)[1]

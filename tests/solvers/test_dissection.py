@@ -1,4 +1,4 @@
-"""The direct solver in pure JAX, and its limits. test_kernels.py has the kernels."""
+"""Stencils, and the direct solver's limits. test_kernels.py and test_multifrontal.py have more."""
 
 import itertools
 
@@ -6,16 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse.linalg
 from helpers import assert_close, random_array
 
 import jaxinv as ji
 from jaxinv.linalg.columns import map_chunks
-from jaxinv.solvers.batches import invert
-from jaxinv.solvers.elimination_tree import elimination_tree
 
 NINE = tuple(itertools.product((-1, 0, 1), repeat=2))
-FIVE = tuple(offset for offset in NINE if not all(offset))
 
 
 def random_stencil(shape, offsets, complex_, symmetric):
@@ -40,38 +36,6 @@ def test_a_stencil_is_the_matrix_that_it_describes():
     assert_close(symmetric.apply(jnp.eye(12)), symmetric.to_scipy().toarray().T, 1e-15)
 
 
-@pytest.mark.parametrize(
-    ("shape", "offsets", "complex_", "symmetric"),
-    [
-        ((1, 1), FIVE, False, True),
-        ((1, 23), NINE, False, False),
-        ((37, 2), FIVE, True, True),
-        ((17, 12), FIVE, False, False),
-        ((13, 30), NINE, True, False),
-        ((24, 25), NINE, True, True),
-    ],
-)
-@ji.pure_jax()
-def test_solves_and_transposed_solves_match_superlu(shape, offsets, complex_, symmetric):
-    stencil = random_stencil(shape, offsets, complex_, symmetric)
-    b = random_array(np.random.default_rng(1), (shape[0] * shape[1], 3), complex_)
-    solver = ji.NestedDissection(rtol=1e-10, max_steps=1)  # No refinement may hide an error.
-    x, pull_back = jax.vjp(lambda b: ji.solve(stencil, b, solver=solver).value, b)
-    factors = scipy.sparse.linalg.splu(stencil.to_scipy().tocsc())
-    assert_close((x, *pull_back(b)), (factors.solve(b), factors.solve(b, "T")), 1e-9)
-
-
-@pytest.mark.parametrize("offsets", [FIVE, NINE])
-def test_every_node_and_coupling_is_used_once_on_any_shape(offsets):
-    for shape in map(tuple, np.random.default_rng(0).integers(1, 60, (40, 2)).tolist()):
-        plan, size = elimination_tree(shape, offsets), shape[0] * shape[1]
-        assert np.array_equal(np.sort(plan.order[plan.order < size]), np.arange(size))
-        entries = np.concatenate([level.entries for level in plan.levels])
-        entries = entries[entries < len(offsets) * size]
-        expected = sum((shape[0] - abs(dx)) * (shape[1] - abs(dz)) for dx, dz in offsets)
-        assert len(set(entries)) == len(entries) == expected
-
-
 def test_an_indefinite_matrix_and_its_gradient():
     def loss(wavenumber, solve):
         diagonal = jnp.full((15, 14), 4 - wavenumber**2)
@@ -89,19 +53,6 @@ def test_a_singular_matrix_is_reported():
     stencil = ji.Stencil({(0, 0): np.arange(16.0).reshape(4, 4)})
     with pytest.raises(Exception, match="did not converge"):
         jax.block_until_ready(ji.solve(stencil, np.ones(16), solver=ji.NestedDissection()))
-
-
-@ji.pure_jax()
-def test_a_grid_with_lines_at_the_top_and_written_out_products_at_the_leaves():
-    stencil = random_stencil((210, 110), NINE, False, False)
-    b = random_array(np.random.default_rng(1), (210 * 110, 2))
-    x = ji.solve(stencil, b, solver=ji.NestedDissection(max_steps=1)).value
-    assert_close(stencil.to_scipy() @ x, b, 1e-8)
-
-
-def test_fronts_are_pivoted():
-    matrices = np.random.default_rng(0).normal(size=(5, 7, 7)) * (1 - np.eye(7))
-    assert_close(invert(jnp.asarray(matrices)), np.linalg.inv(matrices), 1e-11)
 
 
 @pytest.mark.parametrize(("dtype", "named"), [(float, "Multigrid"), (complex, "ShiftedLaplacian")])
@@ -141,24 +92,3 @@ def test_chunks_cover_every_column(width):
 def test_bad_stencils(coefficients, message):
     with pytest.raises(ValueError, match=message):
         ji.Stencil(coefficients, symmetric=True)
-
-
-@pytest.mark.long
-@pytest.mark.parametrize(
-    ("physics", "cells", "factorized"),
-    [("DC", 12, True), ("DC", 40, False), ("waves", 12, True), ("waves", 200, False)],
-)
-def test_three_dimensional_physics_takes_the_faster_solver(physics, cells, factorized):
-    grid, points = ji.Grid((cells,) * 3), np.array([[1.0, 1, 1], [2, 2, 2]])
-    if physics == "DC":
-        forward = ji.DCResistivity(grid, (points, 2 * points), points)
-    else:
-        forward = ji.Helmholtz(grid, 0.1, points, points)
-
-    def is_factorized():
-        program = jax.make_jaxpr(forward)(jax.ShapeDtypeStruct(grid.shape, float))
-        return "name=_factorize" in str(program)
-
-    assert is_factorized() == factorized
-    with ji.pure_jax():
-        assert not is_factorized()

@@ -28,7 +28,7 @@ from jaxinv.physics.acoustic.mesh import (
 from jaxinv.physics.acoustic.velocity import check_squared_slowness
 from jaxinv.physics.coefficients import checked_frequencies
 from jaxinv.solvers.bicgstab import BiCGStab
-from jaxinv.solvers.default import default_solver
+from jaxinv.solvers.default import Work, default_solver
 from jaxinv.solvers.shifted_laplacian import ShiftedLaplacian
 from jaxinv.trees import canonical, replaced, to_device
 from jaxinv.validation import (
@@ -40,8 +40,8 @@ from jaxinv.validation import (
     require_shape,
 )
 
-# Multiplications an unknown: about 90³ nodes. Up to here, a few columns repay a factorization.
-MOST_DIRECT_WORK = 3_000_000
+# What the factors save on a column over the iteration; see `DirectIfFaster`.
+SAVING = Work(kernels=500_000, cpu=500_000, accelerator=100_000)
 
 
 class Helmholtz(AbstractForwardModel[Grid]):
@@ -109,9 +109,6 @@ class Helmholtz(AbstractForwardModel[Grid]):
         if layer is None:
             layer = 20 if boundary == "attenuation" else 12
         require_count("layer", layer)
-        if solver is None:
-            iterative = BiCGStab(preconditioner=ShiftedLaplacian(), max_steps=2000)
-            solver = default_solver(grid.ndim, iterative, MOST_DIRECT_WORK)
 
         axes = padded_axes(grid, boundary, layer, free_surface)
         is_reciprocal = are_same(sources, receivers)
@@ -119,6 +116,9 @@ class Helmholtz(AbstractForwardModel[Grid]):
         receivers = _submerged("receivers", grid, receivers, free_surface)
         self.grid, self.frequency = grid, to_device(frequency, float)
         self.positions = to_device(sources), to_device(receivers)
+        if solver is None:
+            iterative = BiCGStab(preconditioner=ShiftedLaplacian(), max_steps=2000)
+            solver = default_solver(grid.ndim, iterative, SAVING, len(sources))
         entries = PROBE_POINTS**grid.ndim
         self.equations = Equations(
             _Elements(grid, boundary, layer, free_surface),

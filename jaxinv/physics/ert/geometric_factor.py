@@ -5,6 +5,7 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxinv.linalg.segments import take
 from jaxinv.physics.ert.site import Site, pairwise_distances
 from jaxinv.physics.ert.terrain import terrain_potentials
 from jaxinv.trees import array_module
@@ -73,8 +74,13 @@ def median_depths(x: Float[np.ndarray, "readings 4 axes"]) -> Float[np.ndarray, 
 def _pole_pairs(potentials: Potentials, readings: np.ndarray | Array) -> Potentials:
     """(M, N) by (A, B). Padding for remote electrodes would copy the matrix for each parameter."""
     rows, columns = readings[:, 2:, None], readings[:, None, :2]
-    where = array_module(potentials, readings).where
-    return where((rows < 0) | (columns < 0), 0, potentials[..., rows, columns])
+    module, flat = (
+        array_module(potentials, readings),
+        potentials.reshape(*potentials.shape[:-2], -1),
+    )
+    is_remote = (rows < 0) | (columns < 0)
+    places = module.where(is_remote, 0, rows * potentials.shape[-1] + columns)
+    return module.where(is_remote, 0, (np.take if module is np else take)(flat, places, -1))
 
 
 def _factor(potentials: np.ndarray, readings: np.ndarray) -> np.ndarray:

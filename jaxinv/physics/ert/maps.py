@@ -3,11 +3,12 @@
 import functools
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxinv.compilation import jit
+from jaxinv.linalg.segments import segment_sum, take
 from jaxinv.physics.ert.geometric_factor import four_point
 from jaxinv.trees import array_module, canonical, to_device
 
@@ -37,7 +38,7 @@ class Conductivity(eqx.Module):
     def on_mesh(self, earth: np.ndarray | Array, water: np.ndarray | Array | float) -> Array:
         module = array_module(earth, water, self)
         for axis, group in enumerate(self.groups):
-            earth = module.asarray(earth)[(slice(None),) * axis + (group,)]
+            earth = (np.take if module is np else take)(module.asarray(earth), group, axis)
         if self.water_rows:
             rows = module.full((*earth.shape[:-1], self.water_rows), water, earth.dtype)
             earth = module.concatenate([rows, earth], axis=-1)
@@ -80,11 +81,11 @@ class ColumnMeans(eqx.Module):
     shares: np.ndarray  # of those
     filled: np.ndarray  # for each of the tile's, itself, or the nearest if it holds none
 
-    @jax.jit
+    @jit
     def __call__(self, values: Array) -> Array:
-        shared = jnp.moveaxis(self.shares * jnp.moveaxis(values, self.axis, -1), -1, 0)
-        means = jax.ops.segment_sum(shared, self.columns, len(self.filled), indices_are_sorted=True)
-        return jnp.moveaxis(means[self.filled], 0, self.axis)
+        shared = jnp.moveaxis(self.shares * jnp.moveaxis(values, self.axis, -1), -1, self.axis)
+        means = segment_sum(shared, self.columns, len(self.filled), self.axis)
+        return take(means, self.filled, self.axis)
 
 
 class Restriction(eqx.Module):
@@ -104,7 +105,7 @@ class LogReadings(eqx.Module):
     factors: np.ndarray | Array
     observed: np.ndarray | Array
 
-    @jax.jit  # Four programs hold it, and so trace it only once.
+    @jit  # Four programs hold it, and so trace it only once.
     def __call__(self, potentials: Array) -> Float[Array, " readings"]:
         least = LEAST_RATIO * self.observed
         predicted = self.factors * four_point(potentials, self.readings)

@@ -1,6 +1,5 @@
 """The potentials of point electrodes, in an earth that is 2-D or 3-D."""
 
-import math
 from typing import ClassVar
 
 import equinox as eqx
@@ -53,7 +52,7 @@ class MeshERT(AbstractForwardModel[Grid]):
             Elements(grid, stiffness, mass),
             probes,
             probes,
-            solver or default_solver(mesh.grid.ndim, CG(preconditioner=Multigrid()), math.inf),
+            solver or default_solver(mesh.grid.ndim, CG(preconditioner=Multigrid())),
             reciprocity,
             devices,
             channels=channels,

@@ -29,7 +29,7 @@ from jaxinv.physics.maxwell.checks import AIR, MOST_AIR, MU0
 from jaxinv.physics.maxwell.dipoles import Dipoles
 from jaxinv.physics.maxwell.wires import Wires
 from jaxinv.solvers.bicgstab import BiCGStab
-from jaxinv.solvers.default import DirectIfFaster
+from jaxinv.solvers.default import DirectIfFaster, Work
 from jaxinv.solvers.multigrid import Multigrid
 from jaxinv.solvers.solver import FLOAT64_ADVICE
 from jaxinv.trees import is_traced, to_device
@@ -37,8 +37,8 @@ from jaxinv.validation import HostArray, ModelError, require, require_instance
 
 Antennas = Dipoles | Wires | Sequence[Dipoles | Wires]
 
-# The multiplications an unknown that a factorization does in the time of one iterative solve.
-WORK_PER_SOURCE = 25_000
+# What the factors save on a column over the iteration; see `DirectIfFaster`.
+SAVING = Work(kernels=25_000, cpu=25_000, accelerator=40_000)
 LEAST_CELLS = 4
 
 
@@ -114,7 +114,7 @@ class Maxwell(AbstractForwardModel[Grid]):
             checks.warn_of_coincidence(grid, *map(_dipole_points, groups))
         if solver is None:
             iterative = BiCGStab(preconditioner=Multigrid(), max_steps=1000)
-            solver = DirectIfFaster(iterative, WORK_PER_SOURCE * max(len(shots.columns), 2))
+            solver = DirectIfFaster(iterative, SAVING, len(shots.columns))
         self.equations = Equations(
             _Induction(grid),
             SparseProbes(shots),

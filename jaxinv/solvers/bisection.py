@@ -1,0 +1,101 @@
+"""Nested dissection of a graph into a balanced binary tree.
+
+The tree's nodes are numbered as in a heap: the root is 1, and the children of t are 2t and 2t + 1.
+Each unknown belongs to one tree node, as part of a separator or of a leaf. The solver in pure JAX
+needs the tree's balance, since it eliminates the fronts of one depth side by side.
+"""
+
+import itertools
+import math
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Bool, Int
+
+LEAF_SIZE = 16  # the mean number of unknowns at which the parts are no longer split
+
+Edges = Int[np.ndarray, "2 _"]  # Each pair of neighbours is listed once.
+Numbers = Int[np.ndarray, "_"]
+
+
+def dissect(size: int, edges: Edges, lattice: tuple[int, ...] | None) -> Numbers:
+    """The tree node of each unknown.
+
+    Args:
+        lattice: that of `Sparsity`. Planes split a grid, and METIS any other graph.
+    """
+    nodes, parts = np.ones(size, np.int32), 1
+    left = np.arange(size, dtype=np.int32)  # the unknowns outside all separators, part by part
+    while len(left) > LEAF_SIZE * parts:
+        starts = np.flatnonzero(np.diff(nodes[left], prepend=0))
+        is_second = np.zeros(size, bool)
+        if lattice is None:
+            is_second[left] = _metis_halves(size, edges, left, starts)
+        else:
+            is_second[left] = _lattice_halves(lattice, left, starts)
+        cut = edges[:, is_second[edges[0]] != is_second[edges[1]]]
+        separates = np.zeros(size, bool)
+        separates[_vertex_cover(np.where(is_second[cut[0]], cut[::-1], cut))] = True
+        left = left[~separates[left]]
+        nodes[left] = 2 * nodes[left] + is_second[left]
+        left, parts = left[np.argsort(nodes[left], kind="stable")], 2 * parts
+        edges = edges.compress(~(separates[edges[0]] | separates[edges[1]]), axis=1)
+    return nodes
+
+
+def depth_of(nodes: Numbers) -> Numbers:
+    return np.frexp(nodes)[1] - 1
+
+
+def _lattice_halves(
+    lattice: tuple[int, ...], left: Numbers, starts: Numbers
+) -> Bool[np.ndarray, "_"]:
+    """Whether each unknown lies beyond the middle of its part's longest side."""
+    points = np.column_stack(np.unravel_index(left % math.prod(lattice), lattice))
+    lowest, highest = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
+    axes, counts = (highest - lowest).argmax(axis=1), np.diff(starts, append=len(points))
+    middles = (lowest + highest)[np.arange(len(starts)), axes] // 2
+    return points[np.arange(len(points)), axes.repeat(counts)] > middles.repeat(counts)
+
+
+def _metis_halves(size: int, edges: Edges, left: Numbers, starts: Numbers) -> Bool[np.ndarray, "_"]:
+    """The side of each unknown, in an even split of its part that cuts few edges."""
+    import pymetis
+
+    places = np.zeros(size, np.int32)
+    places[left] = np.arange(len(left))
+    ends = places[np.hstack([edges, edges[::-1]])]
+    graph = scipy.sparse.csr_array((np.ones(ends.shape[1], bool), tuple(ends)), (len(left),) * 2)
+    rows, columns = (
+        np.asarray(a, pymetis.zero_copy_dtype()) for a in (graph.indptr, graph.indices)
+    )
+    sides = np.zeros(len(left), bool)
+    for start, stop in itertools.pairwise([*starts.tolist(), len(left)]):
+        if rows[start] == rows[stop]:  # METIS refuses a graph without edges.
+            sides[(start + stop) // 2 : stop] = True
+            continue
+        own = rows[start : stop + 1] - rows[start], columns[rows[start] : rows[stop]] - start
+        sides[start:stop] = pymetis.part_graph(2, pymetis.CSRAdjacency(*own)).vertex_part
+    return sides
+
+
+def _vertex_cover(cut: Edges) -> Numbers:
+    """The fewest unknowns that touch every cut edge, by Kőnig's theorem.
+
+    The first row of `cut` holds each edge's end on the first side, which is preferred in a tie.
+    """
+    from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
+
+    (firsts, rows), (seconds, columns) = (np.unique(ends, return_inverse=True) for ends in cut)
+    count = len(firsts)
+    links = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), (count, len(seconds)))
+    partners = maximum_bipartite_matching(links, "row")  # on the first side, or -1 for none
+    # Alternating paths lead from the unmatched first ends, which an extra node joins, across any
+    # edge and back along the matching.
+    unmatched, is_matched = np.setdiff1d(np.arange(count), partners), partners[columns] >= 0
+    tails = np.append(rows[is_matched], np.full(len(unmatched), count))
+    heads = np.append(partners[columns[is_matched]], unmatched)
+    paths = scipy.sparse.csr_array((np.ones(len(tails)), (tails, heads)), (count + 1,) * 2)
+    is_reached = np.zeros(count + 1, bool)
+    is_reached[breadth_first_order(paths, count, return_predecessors=False)] = True
+    return np.append(firsts[~is_reached[:count]], seconds[columns[is_reached[rows]]])

@@ -1,0 +1,242 @@
+"""The multifrontal method in pure JAX, for any sparsity pattern and any device.
+
+A front [[P, B], [C, S]] over its pivots and its boundary keeps P⁻¹, C P⁻¹ and (P⁻¹ B)ᵀ, and hands
+the update S − C P⁻¹ B to its parent. The parent gathers its children's updates, so no two threads
+add to one place, and a GPU gives the same bits in every run.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxinv.compilation import filter_jit, jit
+from jaxinv.linalg.fusion import materialize, opaque
+from jaxinv.linalg.operator import AbstractOperator, Block, matmul
+from jaxinv.linalg.sparse_matrix import SparseMatrix, Sparsity
+from jaxinv.linalg.stencil import Stencil
+from jaxinv.solvers.fronts import Batch, Tree, tree_of
+from jaxinv.trees import replaced
+
+_IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class Elimination(NamedTuple):
+    """The factors of one batch of fronts."""
+
+    inverse: Array  # P⁻¹
+    forward: Array  # C P⁻¹
+    backward: Array | None  # (P⁻¹ B)ᵀ, which equals `forward` if the matrix is symmetric
+
+    def transpose(self) -> "Elimination":
+        if self.backward is None:
+            return self
+        return Elimination(self.inverse.mT, self.backward, self.forward)
+
+
+Levels = list[list[Elimination]]  # from the leaves to the root
+
+
+class BatchedFactors(AbstractOperator):
+    """A⁻¹, as a block elimination."""
+
+    levels: Levels
+    sparsity: Sparsity = eqx.field(static=True)
+    symmetric: bool = eqx.field(static=True)
+    transposed: bool = eqx.field(static=True)
+
+    def apply(self, block: Block) -> Block:
+        return _substitute(self, block.reshape(self.sparsity.size, -1)).reshape(block.shape)
+
+    def transpose(self) -> "BatchedFactors":
+        return self if self.tree.symmetric else replaced(self, transposed=not self.transposed)
+
+    @property
+    def tree(self) -> Tree:
+        return tree_of(self.sparsity, self.symmetric)
+
+
+@filter_jit
+def factorize(matrix: Stencil | SparseMatrix, may_resonate: bool) -> BatchedFactors:
+    """Args:
+    may_resonate: whether to guard against singular pivot blocks, which no definite matrix has.
+    """
+    sparse = matrix.sparse() if isinstance(matrix, Stencil) else matrix
+    tree, values = tree_of(sparse.sparsity, sparse.symmetric), sparse.distinct_values()
+    if may_resonate:
+        magnitudes = jax.tree.map(jnp.abs, matrix.transpose() if sparse.transposed else matrix)
+        row_norms = magnitudes(jnp.ones(matrix.size, magnitudes.dtype))
+        levels = _eliminate_stably(tree, values, _rows(row_norms, tree.rows))
+    else:
+        levels, _ = _eliminate(tree, values, shifts=0)
+    return BatchedFactors(levels, sparse.sparsity, sparse.symmetric, sparse.transposed)
+
+
+def _eliminate_stably(tree: Tree, values: Array, row_norms: Array) -> Levels:
+    """The factors of the matrix, or of a slightly shifted one if its own are unstable.
+
+    Rows are exchanged only within a front. So a pivot block can be singular although the matrix is
+    not, as when a subdomain resonates, and then the later fronts grow. A shift of the diagonal
+    detunes the subdomain, and refinement or a Krylov method makes up for the shift.
+    """
+    # Rounding errors rise with the square of the growth, and the growth as one over the shift.
+    shift = float(jnp.finfo(values.dtype).eps) ** (1 / 3)
+
+    def attempt(state: tuple[Array, Array, Levels]) -> tuple[Array, Array, Levels]:
+        attempts, *_ = state
+        levels, diagonals = _eliminate(tree, values, jnp.where(attempts > 0, shift * row_norms, 0))
+        growth = jnp.max(jnp.abs(_rows(diagonals, opaque(tree.places))) / row_norms)
+        return attempts + 1, (growth <= 10 / shift) | (attempts > 0), levels
+
+    empty = [[_empty(batch, tree, values.dtype) for batch in level] for level in tree.levels]
+    start = jnp.int32(0), jnp.bool(False), empty
+    *_, levels = jax.lax.while_loop(lambda state: ~state[1], attempt, start)
+    return levels
+
+
+def _empty(batch: Batch, tree: Tree, dtype: np.dtype) -> Elimination:
+    (count, pivots), boundary = batch.pivots.shape, batch.boundary.shape[1]
+    inverse, coupling = (jnp.zeros((count, rows, pivots), dtype) for rows in (pivots, boundary))
+    return Elimination(inverse, coupling, None if tree.symmetric else coupling)
+
+
+def _eliminate(tree: Tree, values: Array, shifts: Array | int) -> tuple[Levels, Array]:
+    """The factors, and the diagonals of all pivot blocks in the padded order of elimination."""
+    diagonal = values.at[opaque(tree.diagonal)].get(mode="fill", fill_value=0) + shifts
+    entries = jnp.concatenate([values, diagonal, jnp.ones(1, values.dtype)])
+    levels, diagonals, updates = [], [], None
+    for level in tree.levels:
+        eliminations, new_updates = [], []
+        # Tied to the entries, the tables cannot be expanded ahead of the loop of attempts.
+        level, entries, updates = opaque((level, entries, updates))
+        for batch in level:
+            fronts, pivots = _assemble(batch, entries, updates), batch.pivots.shape[1]
+            elimination, update = _eliminate_pivots(batch, fronts, tree.symmetric)
+            eliminations.append(elimination)
+            new_updates.append(update)
+            flat, step = fronts.reshape(len(fronts), -1), fronts.shape[1] + 1
+            diagonals.append(flat[:, : pivots * step : step].ravel())
+        levels.append(eliminations)
+        updates = _joined(new_updates, padded_axes=(1, 2))
+    return levels, jnp.concatenate(diagonals)
+
+
+def _assemble(batch: Batch, entries: Array, updates: Array | None) -> Array:
+    """A batch's fronts: the sum of their children's updates, and their share of the entries."""
+    _, count, width = batch.in_children.shape
+    fronts = jnp.zeros((count, width, width), entries.dtype)
+    if updates is not None:
+        for first, places in zip(batch.children, batch.in_children, strict=True):
+            starts = (first[:, None] + places) * updates.shape[2]
+            fronts += _rows(updates.ravel(), starts[:, :, None] + places[:, None])
+    options = {"indices_are_sorted": True, "unique_indices": True, **_IN_BOUNDS}
+    flat = fronts.ravel().at[batch.targets].add(_rows(entries, batch.entries), **options)
+    return flat.reshape(fronts.shape)
+
+
+def _eliminate_pivots(batch: Batch, fronts: Array, symmetric: bool) -> tuple[Elimination, Array]:
+    """A batch's factors, and its updates."""
+    pivots = batch.pivots.shape[1]
+    inverse, forward = _divide_by_pivots(fronts[..., :pivots])
+    right, rest = fronts[:, :pivots, pivots:], np.s_[:, pivots:, pivots:]
+    backward, product = None if symmetric else matmul(inverse, right).mT, matmul(forward, right)
+    # Fused into the parents' gathers, the subtraction would take longer than all the products.
+    update = materialize(lambda: fronts[rest] - product, product, batch.pivots[0, 0] >= 0)
+    return Elimination(inverse, forward, backward), update
+
+
+def _divide_by_pivots(columns: Array) -> tuple[Array, Array]:
+    """P⁻¹ and C P⁻¹ from the fronts' columns [P; C], by LU with partial pivoting.
+
+    A product with the inverse would spoil the update if P is ill-conditioned, as Maxwell's blocks
+    are in the air. LAPACK and cuBLAS store by columns, so the transposes here cost nothing.
+    """
+    count, width, size = columns.shape
+    factors, swaps, _ = jax.lax.linalg.lu(columns[:, :size].mT)
+    order, rows = _permutation(swaps)[:, None], jnp.arange(width, dtype=np.int32)[:, None]
+    starts = size * jnp.arange(count * width, dtype=np.int32).reshape(count, width, 1)
+    x = jnp.where(rows < size, rows == order, _rows(columns.ravel(), starts + order)).mT
+    x = jax.lax.linalg.triangular_solve(factors, x, left_side=True, lower=True, unit_diagonal=True)
+    x = jax.lax.linalg.triangular_solve(factors, x, left_side=True).mT
+    return x[:, :size], x[:, size:]
+
+
+def _permutation(swaps: Array) -> Array:
+    """The order of the rows after LU's successive swaps."""
+    rows = np.arange(swaps.shape[1], dtype=swaps.dtype)
+
+    def by_loop(swaps: Array) -> Array:
+        """On a CPU, this compiles in a fraction of the time of JAX's own loop of scatters."""
+
+        def swap(step: Array, order: Array) -> Array:
+            row = rows[-1] - step
+            other = jax.lax.dynamic_index_in_dim(swaps, row, 1, allow_negative_indices=False)
+            return jnp.where(order == row, other, jnp.where(order == other, row, order))
+
+        return jax.lax.fori_loop(rows[0], rows[-1] + 1, swap, jnp.broadcast_to(rows, swaps.shape))
+
+    by_kernel = functools.partial(
+        jax.lax.linalg.lu_pivots_to_permutation, permutation_size=len(rows)
+    )
+    return jax.lax.platform_dependent(swaps, cpu=by_loop, default=by_kernel)
+
+
+@jit
+def _substitute(factors: BatchedFactors, b: Array) -> Array:
+    """One sweep from the leaves to the root, and one back."""
+    tree, columns = factors.tree, b.shape[1]
+    # Matched rows permute b, or for the transposed matrix they permute x.
+    sources, places = tree.rows, tree.places
+    if factors.transposed:
+        sources, places = np.arange(tree.size), places[np.argsort(tree.rows)]
+
+    steps, updates = [], None
+    for level, eliminations in zip(tree.levels, factors.levels, strict=True):
+        new_updates = []
+        for batch, own in zip(level, eliminations, strict=True):
+            own, pivots = own.transpose() if factors.transposed else own, batch.pivots.shape[1]
+            # Padding reads some real row, but is coupled to nothing.
+            y, update = _rows(b, opaque(sources.take(batch.pivots, mode="clip"))), 0
+            if updates is not None:
+                y += _inherited_rows(batch, updates, slice(pivots))
+                update = _inherited_rows(batch, updates, slice(pivots, None))
+            new_updates.append(update - matmul(own.forward, y))
+            steps.append((batch, own, y))
+        updates = _joined(new_updates, padded_axes=(1,))
+
+    stop = sum(batch.pivots.size for batch, *_ in steps)
+    x = jnp.zeros((stop, columns), b.dtype)
+    for batch, own, y in reversed(steps):
+        backward = own.forward if own.backward is None else own.backward
+        solved = matmul(own.inverse, y) - matmul(backward.mT, _rows(x, opaque(batch.boundary)))
+        stop -= batch.pivots.size
+        x = jax.lax.dynamic_update_slice_in_dim(x, solved.reshape(-1, columns), stop, axis=0)
+    return _rows(x, opaque(places))
+
+
+def _inherited_rows(batch: Batch, updates: Array, rows: slice) -> Array:
+    """Some rows of each front's right-hand sides: the sum of its children's updates there."""
+    tables = batch.children[..., None] + batch.in_children[..., rows]
+    flat = updates.reshape(-1, updates.shape[2])
+    return functools.reduce(operator.add, (_rows(flat, opaque(table)) for table in tables))
+
+
+def _joined(updates: Sequence[Array], padded_axes: tuple[int, ...]) -> Array:
+    """The updates of a level's batches in one array, for the next level to gather from."""
+    widest = max(update.shape[1] for update in updates)
+
+    def padded(update: Array) -> Array:
+        extra = widest - update.shape[1]
+        return jnp.pad(update, [(0, extra * (axis in padded_axes)) for axis in range(3)])
+
+    return updates[0] if len(updates) == 1 else jnp.concatenate(list(map(padded, updates)))
+
+
+def _rows(array: Array, rows: np.ndarray | Array) -> Array:
+    return array.at[rows].get(**_IN_BOUNDS)
