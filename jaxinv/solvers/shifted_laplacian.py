@@ -1,9 +1,7 @@
 """Multigrid on a damped copy of a Helmholtz stencil, as a preconditioner."""
 
 import functools
-import itertools
 import math
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,14 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxinv.linalg.fusion import materialize, opaque
+from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.operator import AbstractOperator, Block, matmul
-from jaxinv.linalg.stencil import Stencil, along_axis, require_stencil
+from jaxinv.linalg.stencil import Stencil, require_stencil
+from jaxinv.solvers.coarsening import StackedStencil
 from jaxinv.solvers.solver import AbstractPreconditioner
 from jaxinv.validation import require_finite
 
 COARSEST_NODES = 1000
 JACOBI_WEIGHT = 0.8
+# The number of sweeps on the normal equations, and the least singular value that they aim at, as
+# a share of the largest. Coarse levels get more sweeps, since those are cheap, and since a wave of
+# fewer than about seven points has no coarser level that could resolve it.
+FINEST_SWEEPS = 2, 0.2
+COARSE_SWEEPS = 8, 0.1
 
 
 class ShiftedLaplacian(AbstractPreconditioner):
@@ -26,8 +30,8 @@ class ShiftedLaplacian(AbstractPreconditioner):
 
     Multigrid diverges on waves, but converges once they are damped. So this runs one V-cycle on
     −∇² − (1 + i `shift`) ω² m, for O(n) work. Use it with `BiCGStab`. The steps grow with the
-    number of wavelengths across the grid. The stencil must be complex. ω² m is read from its row
-    sums, and the cycle runs in complex64.
+    number of wavelengths across the grid, and with the time for which the model traps a wave.
+    The stencil must be complex. ω² m is read from its row sums, and the cycle runs in complex64.
 
     Args:
         shift: the damping. It must have the sign of the stencil's own: positive where time goes
@@ -56,132 +60,128 @@ class ShiftedLaplacian(AbstractPreconditioner):
         return _build_cycle(opaque(stencil), self.shift)
 
 
-class _Transfer(NamedTuple):
-    """Linear interpolation along one axis, from a subset of its nodes."""
+class _Level(eqx.Module):
+    """One grid's matrix A, and what its two kinds of sweep need."""
 
-    kept: np.ndarray
-    matrix: np.ndarray  # (fine, coarse)
+    matrix: StackedStencil
+    transposed: StackedStencil | None  # None if the matrix is symmetric
+    jacobi_weights: Array
+    inverse_norms: Array  # D⁻¹, for a diagonal D such that ‖D^(−1/2) A D^(−1/2)‖ ≤ 1
 
-    def weights(self, fine_step: int, coarse_step: int = 0) -> np.ndarray:
-        """For each coarse node I, the share of node I + `coarse_step` in a fine node near it."""
-        padded = np.pad(self.matrix, 2).astype(np.float32)
-        return padded[self.kept + fine_step + 2, np.arange(len(self.kept)) + coarse_step + 2]
+    def transpose(self) -> "_Level":
+        if self.transposed is None:
+            return self
+        return _Level(self.transposed, self.matrix, self.jacobi_weights, self.inverse_norms)
 
+    def jacobi_update(self, residual: Array) -> Array:
+        return self.jacobi_weights * residual
 
-@functools.lru_cache(maxsize=64)
-def _transfers(coordinates: tuple[tuple[float, ...], ...]) -> tuple[_Transfer, ...]:
-    """Drop every other node where cells are short: Jacobi sweeps smooth only across those."""
-    gaps = [np.abs(np.diff(axis)) for axis in coordinates]
-    reach = 1.7 * min(gap.min() for gap in gaps if len(gap) > 1)
-    while True:
-        kept = []
-        for gap in gaps:
-            nodes = [0]
-            while nodes[-1] < len(gap):
-                pair = gap[nodes[-1] : nodes[-1] + 2]
-                nodes.append(nodes[-1] + (2 if len(pair) == 2 and pair.mean() <= reach else 1))
-            kept.append(np.array(nodes))
-        if math.prod(map(len, kept)) <= 0.7 * math.prod(map(len, coordinates)):
-            break
-        reach *= 1.3
-    transfers = []
-    for gap, nodes in zip(gaps, kept, strict=True):
-        x = np.append(0, np.cumsum(gap))
-        hats = [np.interp(x, x[nodes], unit) for unit in np.eye(len(nodes))]
-        transfers.append(_Transfer(nodes, np.column_stack(hats)))
-    return tuple(transfers)
+    def normal_update(self, residual: Array) -> Array:
+        """D⁻¹ Aᴴ D⁻¹ r, the steepest descent of the scaled residual's norm.
 
-
-def _near(array: Array, transfer: _Transfer, step: int, axis: int) -> Array:
-    return array.take((transfer.kept + step).clip(0, array.shape[axis] - 1), axis)
-
-
-def _restrict(array: Array, transfers: tuple[_Transfer, ...]) -> Array:
-    for axis, transfer in enumerate(transfers):
-        terms = [
-            _near(array, transfer, step, axis)
-            * along_axis(transfer.weights(step), axis, array.ndim)
-            for step in (-1, 0, 1)
-        ]
-        array = terms[0] + terms[1] + terms[2]
-    return array
-
-
-def _prolong(array: Array, transfers: tuple[_Transfer, ...]) -> Array:
-    for axis, (kept, matrix) in reversed(list(enumerate(transfers))):
-        fine = np.arange(len(matrix))
-        left, right = np.searchsorted(kept, fine, "right") - 1, np.searchsorted(kept, fine)
-        share = along_axis(matrix[fine, left].astype(np.float32), axis, array.ndim)
-        array = array.take(left, axis) * share + array.take(right, axis) * (1 - share)
-    return array
-
-
-def _coarsen(stencil: Stencil, transfers: tuple[_Transfer, ...]) -> Stencil:
-    """PᵀAP, one axis at a time, on the coefficients stacked as (3, ..., 3, *nodes)."""
-    ndim, steps, couplings = len(stencil.shape), (-1, 0, 1), stencil.couplings()
-    offsets = list(itertools.product(steps, repeat=ndim))
-    zero = jnp.zeros(stencil.shape, stencil.dtype)
-    stack = jnp.stack([couplings.get(o, zero) for o in offsets]).reshape((3,) * ndim + zero.shape)
-    for axis, transfer in enumerate(transfers):
-        # Row `n` of the fine matrix reaches `step` further, which feeds coarse neighbour `to`.
-        terms = itertools.product(steps, repeat=3)
-        weights = [transfer.weights(n) * transfer.weights(n + step, to) for to, n, step in terms]
-        weights = np.reshape(weights, (3, 3, 3, -1))
-        rows = jnp.stack([_near(stack, transfer, near, ndim + axis) for near in steps])
-        rows = jnp.moveaxis(rows, (1 + axis, 1 + ndim + axis), (1, -1))
-        stack = jnp.einsum("tnsi,ns...i->t...i", weights, rows, precision="highest")
-        stack = jnp.moveaxis(stack, (0, -1), (axis, ndim + axis))
-    wanted = [o for o in offsets if not stencil.symmetric or o >= (0,) * ndim]
-    coefficients = {offset: stack[tuple(step + 1 for step in offset)] for offset in wanted}
-    coordinates = [np.take(x, t.kept) for x, t in zip(stencil.coordinates, transfers, strict=True)]
-    return Stencil(coefficients, symmetric=stencil.symmetric, coordinates=coordinates)
+        Jacobi's update amplifies smooth errors once a cell is a fair share of a wavelength, and
+        others in a PML, so it cannot be repeated. A series of these updates, with the lengths
+        of `_chebyshev_lengths`, amplifies no error, whatever A is.
+        """
+        scaled = (self.inverse_norms * residual).conj()
+        return self.inverse_norms * self.transpose().matrix.apply(scaled).conj()
 
 
 class _VCycle(AbstractOperator):
-    levels: tuple[Stencil, ...]  # of the damped matrix over `scale`
-    sweep_weights: tuple[Array, ...]
+    levels: tuple[_Level, ...]  # of the damped matrix over `scale`, without the coarsest
     coarsest_inverse: Array
     scale: Array
+    is_transposed: bool = eqx.field(static=True, default=False)
 
     def apply(self, block: Block) -> Block:
-        x = self._cycle(0, self.levels[0].arrange(block).astype(jnp.complex64))
+        shape = self.levels[0].matrix.shape if self.levels else (len(self.coarsest_inverse),)
+        x = self._cycle(0, block.reshape(*shape, block.shape[-1]).astype(jnp.complex64))
         return x.reshape(block.shape).astype(block.dtype) / self.scale
 
     def transpose(self) -> "_VCycle":
         levels = tuple(level.transpose() for level in self.levels)
-        return _VCycle(levels, self.sweep_weights, self.coarsest_inverse.T, self.scale)
+        return _VCycle(levels, self.coarsest_inverse.T, self.scale, not self.is_transposed)
 
     def _cycle(self, depth: int, b: Array) -> Array:
-        if depth == len(self.levels) - 1:
+        """A Jacobi sweep, the coarse correction, the normal equations' sweeps, and Jacobi again."""
+        if depth == len(self.levels):
             return matmul(self.coarsest_inverse, b.reshape(-1, b.shape[-1])).reshape(b.shape)
-        stencil, weights = self.levels[depth], self.sweep_weights[depth][..., None]
-        transfers, true = _transfers(stencil.coordinates), self.scale > 0
-        x = materialize(lambda: weights * b, b, true)
-        residual = materialize(lambda: b - stencil.apply(x), b, true)
-        coarse = self._cycle(depth + 1, _restrict(residual, transfers))
-        y = materialize(lambda: x + _prolong(coarse, transfers), b, true)
-        return materialize(lambda: y + weights * (b - stencil.apply(y)), b, true)
+        level = self.levels[depth]
+        matrix = level.matrix
+        # `switch` hashes its branches, and a method that is bound to arrays has no hash.
+        updates = (
+            lambda residual: level.jacobi_update(residual),
+            lambda residual: level.normal_update(residual),
+            lambda residual: matrix.prolong(self._cycle(depth + 1, matrix.restrict(residual))),
+        )
+        jacobi, normal, coarse = range(3)
+        lengths = _chebyshev_lengths(*(COARSE_SWEEPS if depth else FINEST_SWEEPS))
+        middle = [(coarse, 1.0), *((normal, length) for length in lengths)]
+        kinds, factors = zip(
+            *middle[:: -1 if self.is_transposed else 1], (jacobi, 1.0), strict=True
+        )
+
+        # One loop serves all the updates, so that the residual's stencil is compiled only once.
+        def improve(x: Array, update: tuple[Array, Array]) -> tuple[Array, None]:
+            kind, factor = update
+            return x + factor * jax.lax.switch(kind, updates, b - matrix.apply(x)), None
+
+        schedule = jnp.array(kinds, jnp.int32), jnp.array(factors, jnp.float32)
+        return jax.lax.scan(improve, level.jacobi_update(b), schedule)[0]
+
+
+def _chebyshev_lengths(count: int, least: float) -> np.ndarray:
+    """The step lengths that best reduce the errors whose singular values lie in [`least`, 1].
+
+    `count` is a power of two. Long and short steps alternate, which keeps rounding errors small.
+    """
+    order = [0]
+    while len(order) < count:
+        order = [each for index in order for each in (index, 2 * len(order) - 1 - index)]
+    roots = np.cos(np.pi * (np.array(order) + 0.5) / count)
+    return 2 / (1 + least**2 + (1 - least**2) * roots)
 
 
 @functools.partial(jax.jit, static_argnames="shift")
 def _build_cycle(stencil: Stencil, shift: float) -> _VCycle:
     center = (0,) * len(stencil.shape)
     scale = jnp.abs(stencil.coefficients[center]).mean()
-    # The Laplacian's rows sum to zero, which leaves −k². Those beside a fixed wall sum to more.
-    sums = stencil(jnp.ones(stencil.shape))
-    damping = 1j * shift * jnp.where(sums.real < 0, sums, 0)
-    damped = stencil.coefficients | {center: stencil.coefficients[center] + damping}
+    damped = stencil.coefficients | {
+        center: stencil.coefficients[center] + 1j * shift * _wave_term(stencil, shift, scale)
+    }
     coefficients = {offset: (c / scale).astype(jnp.complex64) for offset, c in damped.items()}
-    levels = [Stencil(coefficients, symmetric=stencil.symmetric, coordinates=stencil.coordinates)]
-    while levels[-1].size > COARSEST_NODES:
-        levels.append(_coarsen(levels[-1], _transfers(levels[-1].coordinates)))
-    matrix = levels[-1].apply(jnp.eye(levels[-1].size, dtype=jnp.complex64))
-    weights = tuple(map(_sweep_weights, levels[:-1]))
-    return _VCycle(tuple(levels), weights, jnp.linalg.inv(matrix), scale)
+    matrix = StackedStencil.of(
+        Stencil(coefficients, symmetric=stencil.symmetric, coordinates=stencil.coordinates)
+    )
+    levels = []
+    while (size := math.prod(matrix.shape)) > COARSEST_NODES:
+        levels.append(_level(matrix, stencil.symmetric))
+        matrix = matrix.coarsened()
+    identity = jnp.eye(size, dtype=jnp.complex64).reshape(*matrix.shape, size)
+    return _VCycle(tuple(levels), jnp.linalg.inv(matrix.apply(identity).reshape(size, size)), scale)
 
 
-def _sweep_weights(stencil: Stencil) -> Array:
-    """Jacobi's, but smaller where the diagonal is weak: in a PML, and where kh is near 2."""
-    diagonal = stencil.coefficients[(0,) * len(stencil.shape)]
-    row_norms = sum(jnp.abs(values) for values in stencil.couplings().values())
-    return JACOBI_WEIGHT / diagonal * jnp.minimum(1, 2 * jnp.abs(diagonal) / row_norms)
+def _wave_term(stencil: Stencil, shift: float, scale: Array) -> Array:
+    """Each row's share of −ω² m: its sum, since the Laplacian's rows sum to zero.
+
+    A row beside a fixed wall sums to its link with the wall instead, and gets no damping. The sign
+    of a sum cannot tell the two kinds of row apart, because the complex cell widths of a PML turn
+    whole rows in the complex plane, by over 90° where two layers meet. So a sum's phase is measured
+    from that of the row's links with its neighbours. A wall's link is within 90° of those, and
+    −ω² m is opposite them, or up to 135° further round in the direction of the damping.
+    """
+    sums = stencil(jnp.ones(stencil.shape))
+    links = stencil.coefficients[(0,) * len(stencil.shape)] - sums
+    turned = sums / scale * (links / scale).conj()
+    is_wave = turned.real < jnp.maximum(0, -np.sign(shift) * turned.imag)
+    return jnp.where(is_wave, sums, 0)
+
+
+def _level(matrix: StackedStencil, symmetric: bool) -> _Level:
+    diagonal, norms, transposed = matrix.diagonal(), matrix.row_norms(), None
+    if not symmetric:
+        transposed = matrix.transpose()
+        norms = jnp.maximum(norms, transposed.row_norms())
+    # Jacobi's weights are reduced where the diagonal is weak: in a PML, and where kh is near 2.
+    weights = JACOBI_WEIGHT * jnp.sign(diagonal).conj() / jnp.maximum(jnp.abs(diagonal), norms / 2)
+    return _Level(matrix, transposed, weights[..., None], 1 / norms[..., None])
