@@ -3,7 +3,8 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 NATIVE = $(wildcard jaxinv/solvers/native/*.cc jaxinv/solvers/native/*.h)
 
-.PHONY: demo install test test-long test-native test-sanitized test-arm docs lint benchmark notebooks
+.PHONY: demo install test test-long test-native test-sanitized test-arm test-device docs lint \
+  benchmark benchmark-device notebooks
 
 demo: $(VENV)/has-package
 	$(BIN)/jaxinv demo --out results/demo
@@ -47,6 +48,18 @@ test-sanitized: $(VENV)/has-test $(VENV)/has-native
 test-arm: $(VENV)/has-native
 	CXX="$(abspath $(BIN))/python -m ziglang c++ -target aarch64-linux-gnu" \
 	  $(BIN)/python build_kernels.py --machine aarch64 --check
+
+# A Python that already has JAX, as a GPU machine's does, is used as it is, so nothing is downloaded.
+HAS_JAX := $(shell $(PYTHON) -c 'import importlib.util as u; print("yes" if u.find_spec("jax") else "")')
+# Several processes share the GPU, so none may reserve most of its memory.
+ON_DEVICE = XLA_PYTHON_CLIENT_PREALLOCATE=false PYTHONPATH="$(CURDIR):$$PYTHONPATH" \
+  $(if $(HAS_JAX),$(PYTHON),$(BIN)/python)
+test-device: $(if $(HAS_JAX),,$(VENV)/has-test)
+	OPENBLAS_NUM_THREADS=1 $(ON_DEVICE) -m pytest -n auto --maxprocesses 8 --dist worksteal \
+	  tests/test_portable.py tests/solvers/test_multifrontal.py tests/solvers/test_segments.py
+
+benchmark-device: $(if $(HAS_JAX),,$(VENV)/has-package)
+	$(ON_DEVICE) experiments/benchmarks/device.py
 
 docs: $(VENV)/has-docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict

@@ -72,7 +72,7 @@ def require(
 
 def require_array(name: str, values: object, remedy: str = "") -> None:
     """Refuse a dict, a string and the like, which NumPy would take for one object."""
-    if is_traced(values) and not isinstance(values, Mapping):
+    if eqx.is_inexact_array(values) or (is_traced(values) and not isinstance(values, Mapping)):
         return
     try:
         is_numeric = not isinstance(values, Mapping) and np.asarray(values).dtype.kind not in "OSU"
@@ -129,7 +129,14 @@ def cached_result_shape(name: str, function: Callable, argument: PyTree) -> PyTr
     return result_shape(name, _apply, function, argument)
 
 
+_all_finite = jit(lambda values: jnp.isfinite(values).all())
+
+
 def require_finite(name: str, values: PyTree) -> None:
+    # Copying a large array from a GPU would take longer than solving for it.
+    is_large = isinstance(values, jax.Array) and not is_traced(values) and values.size > 2**22
+    if is_large and not is_traced(verdict := _all_finite(values)) and verdict:
+        return
     require(name, values, np.isfinite, "be finite")
 
 

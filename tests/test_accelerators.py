@@ -1,6 +1,5 @@
-"""No accelerator is at hand, so the programs for them are lowered and read, but not run."""
+"""Programs for accelerators, which are lowered and read, so that no accelerator is needed."""
 
-import functools
 import re
 
 import equinox as eqx
@@ -30,7 +29,7 @@ def small_problem(physics):
         forward = ji.Helmholtz(grid, 1.0, a, receivers, layer=3, solver=solver)
     elif physics == "EIT":
         grid = ji.disc_mesh(size=0.5, electrodes=4)
-        forward = ji.EIT(grid, solver=ji.CG(preconditioner=ji.Jacobi(), on_failure="nan"))
+        forward = ji.EIT(grid, solver=solver)
     else:
         if physics == "3-D DC":
             solver = ji.CG(preconditioner=ji.Multigrid(), on_failure="nan")
@@ -105,14 +104,15 @@ def test_an_exported_direct_solve_holds_no_kernel_and_gives_the_same(complex_, s
     assert_close(program.call(diagonal), loss(diagonal), 1e-12)
 
 
-def test_the_default_in_three_dimensions_iterates_where_there_is_no_kernel():
+@pytest.mark.kernels
+def test_a_program_that_is_traced_for_the_kernels_is_lowered_without_them_elsewhere():
     grid, points = ji.Grid((5, 5, 5)), np.array([[1.0, 1, 1], [2, 2, 2]])
     equations = ji.DCResistivity(grid, (points, 2 * points), points).equations
     predict = jax.jit(lambda model: PreparedModel(equations, model, raises=False).predict(None))
     model = 1 + grid.centers[0]
     assert "jaxinv_factorize" in lowered(predict, model, platform="cpu")
     assert "@jaxinv" not in lowered(predict, model, platform="cuda")
-    assert_close(jax.export.export(predict)(model).call(model), predict(model), 1e-7)
+    assert_close(jax.export.export(predict)(model).call(model), predict(model), 1e-12)
 
 
 def test_code_that_is_chosen_at_lowering_can_raise():
@@ -125,18 +125,6 @@ def test_code_that_is_chosen_at_lowering_can_raise():
     assert run(np.ones(2)).tolist() == [1, 1]
     with pytest.raises(Exception, match="did not converge"):
         jax.block_until_ready(run(np.array([1.0, -1])))
-
-
-@pytest.mark.parametrize(("sparse", "named"), [(False, "Multigrid"), (True, "GMRES")])
-def test_a_device_without_a_direct_solver_names_one_that_works(sparse, named):
-    stencil = ji.Stencil({(0, 0, 0): np.full((3, 3, 3), 7.0), (0, 0, 1): -1}, symmetric=True)
-
-    matrix = stencil.to_scipy() if sparse else stencil
-    solve = functools.partial(ji.solve, matrix, solver=ji.NestedDissection())
-    with pytest.raises(ValueError, match=f"not on a GPU or TPU.*{named}"):
-        lowered(solve, np.ones(27), platform="cuda")
-    with ji.pure_jax(), pytest.raises(ValueError, match=named):
-        solve(np.ones(27))
 
 
 def test_an_accelerator_solves_many_columns_side_by_side():

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree, Shaped
 
 from jaxinv.linalg.operator import matmul
+from jaxinv.linalg.segments import take
 from jaxinv.validation import HostArray, require, require_count, require_finite, require_shape
 
 Shape = tuple[int, ...]
@@ -165,9 +166,10 @@ class MidpointOffset(AbstractCompletion):
 
     def embed(self, matrix: Shaped[Array, "receivers sources"]) -> Embedded:
         rows, columns = self._places(matrix.shape)
-        empty = jnp.zeros((rows.max() + 1, columns.max() + 1), matrix.dtype)
-        # A GPU would `set` complex128 values one at a time.
-        return empty.at[rows, columns].add(matrix, unique_indices=True)
+        # This gathers, since a GPU would scatter complex128 values one at a time.
+        entries = np.full((rows.max() + 1, columns.max() + 1), matrix.size)
+        entries[rows, columns] = np.arange(matrix.size).reshape(matrix.shape)
+        return take(matrix.ravel(), entries, fills=True)
 
     def extract(self, embedded: Embedded, shape: Shape) -> Shaped[Array, "receivers sources"]:
         return jnp.asarray(embedded).at[self._places(shape)].get(unique_indices=True)

@@ -13,7 +13,7 @@ from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.linear_map import Matrix, as_matrix
 from jaxinv.linalg.operator import matmul
 from jaxinv.linalg.rows import SparseRows
-from jaxinv.linalg.segments import segment_sum
+from jaxinv.linalg.segments import index_type, segment_sum
 from jaxinv.linalg.sparse_matrix import SciPyMatrix, scatter_product
 from jaxinv.trees import is_traced, to_device
 
@@ -105,8 +105,8 @@ class SparseProbes(AbstractProbes):
         if self.centered:
             return self.spread(jax.nn.one_hot(chosen, count, dtype=self.weights.dtype, axis=0))
         slots = jnp.full(count, width, jnp.int32).at[chosen].set(jnp.arange(width, dtype=jnp.int32))
-        own = slots[self.probes]
-        places = jnp.where(own < width, self.unknowns * width + own, size * width)
+        own, unknowns = slots[self.probes], self.unknowns.astype(index_type(size * width))
+        places = jnp.where(own < width, unknowns * width + own, size * width)
         return segment_sum(opaque(self.weights), places, size * width).reshape(size, width)
 
     def to_scipy(self) -> scipy.sparse.csr_array:

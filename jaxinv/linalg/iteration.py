@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxinv.linalg.columns import divide
 from jaxinv.linalg.loops import bounded_while_loop
+from jaxinv.linalg.segments import take
 from jaxinv.status import History, Record, Status
 from jaxinv.trees import is_traced, replaced
 from jaxinv.validation import require, require_positive
@@ -188,7 +189,7 @@ def iterate(
         goal.max_steps,
     )
     residuals, iterates, tracked = jax.tree.map(
-        lambda rows: rows[jnp.minimum(jnp.arange(len(rows)), steps)], log
+        lambda rows: take(rows, jnp.minimum(jnp.arange(len(rows)), steps)), log
     )
     target = goal.target * (goal.noise is not None)
     chi2s, relative = (residuals / noise) ** 2, divide(residuals, size)

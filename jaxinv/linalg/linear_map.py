@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxinv.linalg.linearity import require_linear
 from jaxinv.linalg.operator import matmul
+from jaxinv.linalg.segments import take
 from jaxinv.linalg.sparse_matrix import SciPyMatrix, from_scipy, scatter_product
 from jaxinv.trees import Jittable, canonical, to_device
 from jaxinv.validation import HostArray, require_array, require_finite, require_shape, result_shape
@@ -83,7 +84,7 @@ class _SparseMap(AbstractLinearMap):
 
 def sample(data: Array, rows: Array | None, mix: Array | None) -> Array:
     """Some places along the first axis, and a mix of the last."""
-    data = data if rows is None else data[rows]
+    data = data if rows is None else take(data, rows)
     return data if mix is None else matmul(data, mix)
 
 

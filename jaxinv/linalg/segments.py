@@ -9,6 +9,7 @@ fixed order anyway, and keep their plain scatter.
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +23,10 @@ from jaxinv.compilation import jit
 from jaxinv.linalg.fusion import opaque
 
 Indices = Int[np.ndarray | Array, "..."]
+Operand = np.ndarray | Array
 
 
-def take(
-    values: np.ndarray | Array, indices: Indices, axis: int = 0, *, fills: bool = False
-) -> Array:
+def take(values: Operand, indices: Indices, axis: int = 0, *, fills: bool = False) -> Array:
     """`jnp.take`, for indices that are not negative.
 
     Args:
@@ -34,14 +34,14 @@ def take(
     """
     axis, shape = axis % values.ndim, values.shape
     operation = _Operation(False, axis, shape[axis], fills, _is_sorted(indices))
-    taken = _indexed.bind(jnp.asarray(values), _flat(indices), operation=operation)
+    taken = _indexed.bind(jnp.asarray(values), _flat(indices, shape[axis]), operation=operation)
     return taken.reshape(shape[:axis] + indices.shape + shape[axis + 1 :])
 
 
-def segment_sum(values: Array, indices: Indices, count: int, axis: int = 0) -> Array:
+def segment_sum(values: Operand, indices: Indices, count: int, axis: int = 0) -> Array:
     """`jax.ops.segment_sum` along an axis. A value whose index is `count` or more is dropped."""
     operation = _Operation(True, axis % values.ndim, count, True, _is_sorted(indices))
-    return _indexed.bind(values, _flat(indices), operation=operation)
+    return _indexed.bind(jnp.asarray(values), _flat(indices, count), operation=operation)
 
 
 def add_rows(target: Array, values: Array, indices: Int[Array, " _"]) -> Array:
@@ -92,17 +92,22 @@ class _Operation:
     is_sorted: bool
 
 
-def _flat(indices: Indices) -> Array:
-    return jnp.asarray(indices.reshape(-1), np.int32)
+def index_type(count: int) -> type[np.signedinteger]:
+    """For indices into so many places. `ordered_add` needs as many again past their end."""
+    return np.int32 if count < 2**30 else np.int64
+
+
+def _flat(indices: Indices, count: int) -> Array:
+    return jnp.asarray(indices.reshape(-1), index_type(count))
 
 
 def _is_sorted(indices: Indices) -> bool:
     return isinstance(indices, np.ndarray) and bool((np.diff(indices.ravel()) >= 0).all())
 
 
-def _evaluate(values: Array, indices: Array, *, operation: _Operation, on_gpu: bool) -> Array:
+def _evaluate(values: Operand, indices: Operand, *, operation: _Operation, on_gpu: bool) -> Array:
     sums, axis, count, fills, is_sorted = dataclasses.astuple(operation)
-    indices = opaque(indices)
+    values, indices = jnp.asarray(values), opaque(jnp.asarray(indices))
     if sums and on_gpu and len(indices):
         rows = jnp.moveaxis(values, axis, 0)
         empty = jnp.zeros(_resized(rows.shape, 0, count), values.dtype)
@@ -123,11 +128,11 @@ def _resized(shape: tuple[int, ...], axis: int, length: int) -> tuple[int, ...]:
 
 
 @functools.partial(jit, static_argnames="operation")
-def _compiled(values: Array, indices: Array, operation: _Operation) -> Array:
+def _compiled(values: Operand, indices: Operand, operation: _Operation) -> Array:
     return _indexed.bind(values, indices, operation=operation)
 
 
-def _run(values: Array, indices: Array, *, operation: _Operation) -> Array:
+def _run(values: Operand, indices: Operand, *, operation: _Operation) -> Array:
     with jax.disable_jit(False):
         return _compiled(values, indices, operation)
 
@@ -139,19 +144,19 @@ def _output_type(
     return values.update(shape=_resized(values.shape, operation.axis, length))
 
 
-def _tangent(tangent: Array, _: Array, indices: Array, *, operation: _Operation) -> Array:
+def _tangent(tangent: Operand, _: Operand, indices: Operand, *, operation: _Operation) -> Array:
     return _indexed.bind(tangent, indices, operation=operation)
 
 
 def _transpose(
-    cotangent: Array | ad.Zero, _: object, indices: Array, *, operation: _Operation
+    cotangent: Operand | ad.Zero, _: object, indices: Operand, *, operation: _Operation
 ) -> tuple[Array, None]:
     transposed = dataclasses.replace(operation, sums=not operation.sums)
     return _indexed.bind(ad.instantiate_zeros(cotangent), indices, operation=transposed), None
 
 
 def _batch(
-    _: object, operands: tuple[Array, Array], axes: tuple[int | None, ...], *, operation: _Operation
+    _: object, operands: Sequence[Operand], axes: Sequence[int | None], *, operation: _Operation
 ) -> tuple[Array, int | None]:
     (values, indices), (value_axis, index_axis) = operands, axes
     axis, count = operation.axis, operation.count
@@ -163,7 +168,7 @@ def _batch(
     # Each member of the batch has indices of its own, so the members are laid end to end.
     values, indices = jax.vmap(lambda *each: each, tuple(axes), (axis, 0))(values, indices)
     members, before, after = len(indices), values.shape[:axis], values.shape[axis + 2 :]
-    starts = count * np.arange(members, dtype=np.int32)[:, None]
+    starts = count * np.arange(members, dtype=index_type(members * count))[:, None]
     result = _indexed.bind(
         values.reshape(*before, math.prod(values.shape[axis : axis + 2]), *after),
         jnp.where(indices < count, starts + indices, members * count).ravel(),

@@ -15,6 +15,7 @@ from jaxinv.forward.equations import Equations
 from jaxinv.forward.model import AbstractForwardModel, Solver
 from jaxinv.forward.probes import SparseProbes
 from jaxinv.linalg.devices import Devices
+from jaxinv.linalg.segments import take
 from jaxinv.linalg.sparse_matrix import SparseMatrix, grounded
 from jaxinv.mesh.finite_elements import FiniteElements, scalar_elements
 from jaxinv.mesh.simplices import listed, same_sets
@@ -152,7 +153,9 @@ class _ElectrodeMatrix(eqx.Module):
 
     def __call__(self, model: PyTree, channel: None) -> SparseMatrix:
         conductivity, impedance = map(guarded, _parts(model, self.impedance))
-        contacts = self.contacts * jnp.broadcast_to(1 / impedance, len(self.impedance))[self.owners]
+        contacts = self.contacts * take(
+            jnp.broadcast_to(1 / impedance, len(self.impedance)), self.owners
+        )
         values = jnp.concatenate([self.space.stiffness(conductivity).values, contacts])
         return grounded(replaced(self.pattern, values=values), self.pattern.size - 1)
 

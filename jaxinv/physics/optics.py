@@ -13,6 +13,7 @@ from jaxinv.forward.equations import Equations
 from jaxinv.forward.model import AbstractForwardModel, Solver
 from jaxinv.forward.probes import SparseProbes
 from jaxinv.linalg.devices import Devices
+from jaxinv.linalg.segments import take
 from jaxinv.linalg.sparse_matrix import SparseMatrix
 from jaxinv.mesh.finite_elements import FiniteElements, scalar_elements
 from jaxinv.mesh.interpolation import are_same
@@ -216,7 +217,7 @@ class _Absorption(eqx.Module):
         data = np.arange(space.size, size)
         return (
             SparseMatrix(*self.diffusion(model, 0.0).entries(), size)
-            + replaced(self.means, values=-absorption[rows - space.size] * means)
+            + replaced(self.means, values=-take(absorption, rows - space.size) * means)
             + SparseMatrix(data, data, np.ones(len(data)), size)
         )
 

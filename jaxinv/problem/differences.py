@@ -151,8 +151,10 @@ class GridDifferences(AbstractDifferences):
         """A vector for each corner of a cell, or a slope for each face."""
         if not isotropic:
             return slopes.reshape(-1, 1, *self.shape)
-        corners = np.array(list(itertools.product((0, 1), repeat=self.ndim)))
-        return slopes[np.arange(self.ndim), corners]
+        corners = itertools.product((0, 1), repeat=self.ndim)
+        # Unlike a gather, slices have a transpose that a GPU sums in a fixed order.
+        vectors = [[slopes[axis, side] for axis, side in enumerate(corner)] for corner in corners]
+        return jnp.array(vectors)
 
 
 class MeshDifferences(AbstractDifferences):

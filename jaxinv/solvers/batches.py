@@ -76,7 +76,8 @@ def _split(
         return _cost(largest[0], largest[1], children) * np.arange(1, len(order) + 1)
 
     whole, splits = float(running_costs(fronts)[-1]), []
-    for key in (*sizes[:, fronts], _cost(*sizes[:, fronts], children)) if len(fronts) > 1 else ():
+    pivots, boundary = sizes[:, fronts]
+    for key in (pivots, boundary, _cost(pivots, boundary, children)) if len(fronts) > 1 else ():
         order = fronts[np.argsort(key, kind="stable")]
         totals = running_costs(order)[:-1] + running_costs(order[::-1])[-2::-1]
         splits.append((totals.min(), np.split(order, [totals.argmin() + 1])))

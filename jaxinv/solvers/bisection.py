@@ -12,6 +12,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Int
 
+from jaxinv.solvers.matching import vertex_cover
+
 LEAF_SIZE = 16  # the mean number of unknowns at which the parts are no longer split
 
 Edges = Int[np.ndarray, "2 _"]  # Each pair of neighbours is listed once.
@@ -35,7 +37,7 @@ def dissect(size: int, edges: Edges, lattice: tuple[int, ...] | None) -> Numbers
             is_second[left] = _lattice_halves(lattice, left, starts)
         cut = edges[:, is_second[edges[0]] != is_second[edges[1]]]
         separates = np.zeros(size, bool)
-        separates[_vertex_cover(np.where(is_second[cut[0]], cut[::-1], cut))] = True
+        separates[vertex_cover(*np.where(is_second[cut[0]], cut[::-1], cut))] = True
         left = left[~separates[left]]
         nodes[left] = 2 * nodes[left] + is_second[left]
         left, parts = left[np.argsort(nodes[left], kind="stable")], 2 * parts
@@ -77,25 +79,3 @@ def _metis_halves(size: int, edges: Edges, left: Numbers, starts: Numbers) -> Bo
         own = rows[start : stop + 1] - rows[start], columns[rows[start] : rows[stop]] - start
         sides[start:stop] = pymetis.part_graph(2, pymetis.CSRAdjacency(*own)).vertex_part
     return sides
-
-
-def _vertex_cover(cut: Edges) -> Numbers:
-    """The fewest unknowns that touch every cut edge, by Kőnig's theorem.
-
-    The first row of `cut` holds each edge's end on the first side, which is preferred in a tie.
-    """
-    from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
-
-    (firsts, rows), (seconds, columns) = (np.unique(ends, return_inverse=True) for ends in cut)
-    count = len(firsts)
-    links = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), (count, len(seconds)))
-    partners = maximum_bipartite_matching(links, "row")  # on the first side, or -1 for none
-    # Alternating paths lead from the unmatched first ends, which an extra node joins, across any
-    # edge and back along the matching.
-    unmatched, is_matched = np.setdiff1d(np.arange(count), partners), partners[columns] >= 0
-    tails = np.append(rows[is_matched], np.full(len(unmatched), count))
-    heads = np.append(partners[columns[is_matched]], unmatched)
-    paths = scipy.sparse.csr_array((np.ones(len(tails)), (tails, heads)), (count + 1,) * 2)
-    is_reached = np.zeros(count + 1, bool)
-    is_reached[breadth_first_order(paths, count, return_predecessors=False)] = True
-    return np.append(firsts[~is_reached[:count]], seconds[columns[is_reached[rows]]])

@@ -10,6 +10,7 @@ from jaxtyping import Array, Inexact, PyTree
 
 from jaxinv.linalg.columns import batched_as_columns
 from jaxinv.linalg.operator import AbstractMatrix, AbstractOperator, Block, Entries
+from jaxinv.linalg.sparse_matrix import SparseMatrix
 from jaxinv.trees import Jittable, replaced
 from jaxinv.validation import blamed, require_shape
 
@@ -56,8 +57,10 @@ class SystemMatrix(Jittable):
         """All size² entries. For a function, that takes a product for each unknown."""
         if not isinstance(self.operator, AbstractMatrix):
             return self @ jnp.eye(self.size, dtype=self.dtype)
-        rows, columns, values = self.entries()
-        return jnp.zeros((self.size, self.size), self.dtype).at[rows, columns].add(values)
+        sparse = SparseMatrix(*self.entries(), self.size)
+        rows, columns, _ = sparse.sparsity.distinct
+        empty = jnp.zeros((self.size, self.size), self.dtype)
+        return empty.at[rows, columns].add(sparse.distinct_values(), unique_indices=True)
 
 
 class CustomInverse(AbstractOperator):

@@ -1,4 +1,4 @@
-"""The default solvers of physics: a factorization or an iteration, whichever the device runs faster."""
+"""The default solvers of physics: a factorization or an iteration, whichever is faster."""
 
 import dataclasses
 import math

@@ -95,7 +95,7 @@ class NestedDissection(AbstractSolver):
     def run_chunk(
         self, operator: AbstractOperator, inverse: AbstractOperator, b: Block
     ) -> Solution:
-        """Refinement, and for the columns that it fails on, BiCGStab preconditioned by the factors."""
+        """Refinement, and where that fails, BiCGStab with the factors as its preconditioner."""
         refined = super().run_chunk(operator, inverse, b)
         if not self._may_resonate or self.max_steps == 1:
             return refined

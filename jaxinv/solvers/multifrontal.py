@@ -22,6 +22,7 @@ from jaxinv.linalg.operator import AbstractOperator, Block, matmul
 from jaxinv.linalg.sparse_matrix import SparseMatrix, Sparsity
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.solvers.fronts import Batch, Tree, tree_of
+from jaxinv.solvers.pivot_blocks import divide_by_pivots
 from jaxinv.trees import replaced
 
 _IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -108,7 +109,7 @@ def _empty(batch: Batch, tree: Tree, dtype: np.dtype) -> Elimination:
 
 def _eliminate(tree: Tree, values: Array, shifts: Array | int) -> tuple[Levels, Array]:
     """The factors, and the diagonals of all pivot blocks in the padded order of elimination."""
-    diagonal = values.at[opaque(tree.diagonal)].get(mode="fill", fill_value=0) + shifts
+    diagonal = _rows(jnp.append(values, 0), opaque(tree.diagonal)) + shifts
     entries = jnp.concatenate([values, diagonal, jnp.ones(1, values.dtype)])
     levels, diagonals, updates = [], [], None
     for level in tree.levels:
@@ -143,48 +144,12 @@ def _assemble(batch: Batch, entries: Array, updates: Array | None) -> Array:
 def _eliminate_pivots(batch: Batch, fronts: Array, symmetric: bool) -> tuple[Elimination, Array]:
     """A batch's factors, and its updates."""
     pivots = batch.pivots.shape[1]
-    inverse, forward = _divide_by_pivots(fronts[..., :pivots])
+    inverse, forward = jnp.split(divide_by_pivots(fronts[..., :pivots]), [pivots], axis=1)
     right, rest = fronts[:, :pivots, pivots:], np.s_[:, pivots:, pivots:]
     backward, product = None if symmetric else matmul(inverse, right).mT, matmul(forward, right)
     # Fused into the parents' gathers, the subtraction would take longer than all the products.
     update = materialize(lambda: fronts[rest] - product, product, batch.pivots[0, 0] >= 0)
     return Elimination(inverse, forward, backward), update
-
-
-def _divide_by_pivots(columns: Array) -> tuple[Array, Array]:
-    """P⁻¹ and C P⁻¹ from the fronts' columns [P; C], by LU with partial pivoting.
-
-    A product with the inverse would spoil the update if P is ill-conditioned, as Maxwell's blocks
-    are in the air. LAPACK and cuBLAS store by columns, so the transposes here cost nothing.
-    """
-    count, width, size = columns.shape
-    factors, swaps, _ = jax.lax.linalg.lu(columns[:, :size].mT)
-    order, rows = _permutation(swaps)[:, None], jnp.arange(width, dtype=np.int32)[:, None]
-    starts = size * jnp.arange(count * width, dtype=np.int32).reshape(count, width, 1)
-    x = jnp.where(rows < size, rows == order, _rows(columns.ravel(), starts + order)).mT
-    x = jax.lax.linalg.triangular_solve(factors, x, left_side=True, lower=True, unit_diagonal=True)
-    x = jax.lax.linalg.triangular_solve(factors, x, left_side=True).mT
-    return x[:, :size], x[:, size:]
-
-
-def _permutation(swaps: Array) -> Array:
-    """The order of the rows after LU's successive swaps."""
-    rows = np.arange(swaps.shape[1], dtype=swaps.dtype)
-
-    def by_loop(swaps: Array) -> Array:
-        """On a CPU, this compiles in a fraction of the time of JAX's own loop of scatters."""
-
-        def swap(step: Array, order: Array) -> Array:
-            row = rows[-1] - step
-            other = jax.lax.dynamic_index_in_dim(swaps, row, 1, allow_negative_indices=False)
-            return jnp.where(order == row, other, jnp.where(order == other, row, order))
-
-        return jax.lax.fori_loop(rows[0], rows[-1] + 1, swap, jnp.broadcast_to(rows, swaps.shape))
-
-    by_kernel = functools.partial(
-        jax.lax.linalg.lu_pivots_to_permutation, permutation_size=len(rows)
-    )
-    return jax.lax.platform_dependent(swaps, cpu=by_loop, default=by_kernel)
 
 
 @jit

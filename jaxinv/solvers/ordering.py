@@ -7,6 +7,7 @@ import scipy.sparse
 from jaxtyping import Bool, Int
 
 from jaxinv.linalg.sparse_matrix import Sparsity
+from jaxinv.solvers.matching import matched_rows
 
 
 class MatchedGraph(NamedTuple):
@@ -26,8 +27,9 @@ def matched_graph(sparsity: Sparsity) -> MatchedGraph:
     if not graph.diagonal().all():
         # In a saddle-point matrix, eliminating its neighbours fills each empty diagonal entry.
         is_saddle_point = not (graph != graph.T).nnz and (graph @ graph.diagonal()).all()
-        rows = rows if is_saddle_point else _matched_rows(graph)
-        graph = graph[rows]
+        matched = rows if is_saddle_point else matched_rows(*places, (size, size))
+        if (matched >= 0).all():  # Otherwise the matrix is singular, and its solves fail.
+            rows, graph = matched, graph[matched]
     upper = scipy.sparse.triu(graph + graph.T, 1)
     return MatchedGraph(rows, scipy.sparse.csr_array(upper + upper.T), graph.diagonal())
 
@@ -48,15 +50,6 @@ def _dissected(graph: scipy.sparse.csr_array) -> np.ndarray:
         return np.arange(len(graph.indptr) - 1)
     adjacency = (np.asarray(a, pymetis.zero_copy_dtype()) for a in (graph.indptr, graph.indices))
     return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(*adjacency))[0])
-
-
-def _matched_rows(graph: scipy.sparse.csr_array) -> np.ndarray:
-    """For each column, a row of its own that has an entry there."""
-    from scipy.sparse.csgraph import maximum_bipartite_matching
-
-    rows = maximum_bipartite_matching(graph, "row")
-    # Without one the matrix is singular, and its solves fail.
-    return rows if (rows >= 0).all() else np.arange(len(rows), dtype=rows.dtype)
 
 
 def _delayed(

@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
 from jaxinv.linalg.columns import batched_as_columns, divide, map_chunks, norm
+from jaxinv.linalg.devices import device_memory
 from jaxinv.linalg.operator import AbstractOperator, Block, as_operator, product_dtype
 from jaxinv.solvers import kernels
 from jaxinv.solvers.custom import CustomInverse, SystemMatrix
@@ -22,7 +23,7 @@ from jaxinv.solvers.failure import FAILED_SOLVE
 from jaxinv.trees import is_traced, replaced
 from jaxinv.validation import blamed, require_choice, require_count, require_fraction
 
-ACCELERATOR_VALUES = 2**28  # that the columns of one chunk may hold on a GPU or TPU
+CHUNK_SHARE = 1 / 6  # of a GPU's or TPU's memory, which the columns of one chunk may take
 FLOAT64_ADVICE = (
     'For float64, call jax.config.update("jax_enable_x64", True) before creating any array, '
     "and pass float64 arrays."
@@ -218,8 +219,9 @@ class AbstractSolver(eqx.Module):
 
         # A CPU wants its vectors in cache. An accelerator wants all the columns that fit.
         narrow = self.chunk_width(size)
-        wide = max(narrow, ACCELERATOR_VALUES // (self.vectors_per_column * size))
-        if narrow >= min(wide, columns):
+        room = CHUNK_SHARE * device_memory() / (self.vectors_per_column * size * b.dtype.itemsize)
+        wide = int(min(room, columns))
+        if narrow >= wide:
             return in_chunks(narrow)(b)
         return jax.lax.platform_dependent(b, cpu=in_chunks(narrow), default=in_chunks(wide))
 

@@ -154,7 +154,7 @@ def test_the_two_solvers_agree_in_data_and_gradient_also_in_pure_jax():
 
     direct = both(DIRECT)
     with ji.pure_jax():
-        assert_close(both(None), direct, 1e-6)
+        assert_close(both(ji.BiCGStab(preconditioner=ji.Multigrid())), direct, 1e-6)
 
 
 @pytest.mark.long

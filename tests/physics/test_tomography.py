@@ -123,10 +123,11 @@ def test_derivatives_pass_the_checks_and_agree_with_the_explicit_jacobian(name):
 
 @LONG
 @pytest.mark.parametrize("name", ["EIT", "DOT", "QPAT"])
-def test_iterations_serve_where_there_is_no_direct_solver(name):
+def test_iterations_serve_where_the_factors_do_not_fit(name, monkeypatch):
     forward, model = case(name)
     direct = forward(model)
-    with ji.pure_jax():
+    monkeypatch.setattr("jaxinv.linalg.devices.device_memory", lambda: 1e3)
+    with ji.pure_jax():  # `jit` then traces anew, and sees the smaller memory.
         assert_close(forward(model), direct, 1e-6)
 
 

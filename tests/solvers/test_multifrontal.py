@@ -25,10 +25,11 @@ from matrices import (
 
 import jaxinv as ji
 from jaxinv.linalg.curl_curl import CurlCurl
-from jaxinv.solvers import analysis, batches
+from jaxinv.linalg.sparse_matrix import Sparsity
+from jaxinv.solvers import analysis, batches, fronts
 from jaxinv.solvers.fronts import Tree
+from jaxinv.solvers.ordering import matched_graph
 
-pytestmark = pytest.mark.device
 DIRECT = ji.NestedDissection()
 
 
@@ -92,9 +93,9 @@ def eliminate_on_the_host(tree, values):
         for batch in level:
             (count, pivots), width = batch.pivots.shape, batch.in_children.shape[2]
             assert (np.diff(batch.targets) > 0).all()  # A GPU relies on distinct targets.
-            fronts = np.zeros((count, width, width))
-            fronts.flat[batch.targets] = entries[batch.entries]
-            for number, front in enumerate(fronts):
+            matrices = np.zeros((count, width, width))
+            matrices.flat[batch.targets] = entries[batch.entries]
+            for number, front in enumerate(matrices):
                 for first, places in zip(
                     batch.children[:, number], batch.in_children[:, number], strict=True
                 ):
@@ -178,6 +179,26 @@ def test_zeros_on_the_diagonal(make):
     assert_close((x, *pull_back(b)), expected, 1e-9)
 
 
+def test_the_shuffled_rows_of_a_grid_are_matched():
+    """SciPy's own bipartite matching would not finish on this one."""
+    matrix = ji.diffusion_stencil(ji.Grid((99, 99)), 1.0, 0.1).to_scipy()
+    matrix = matrix[np.random.default_rng(0).permutation(100**2)]
+    rows = matched_graph(Sparsity(*matrix.nonzero(), 100**2)).rows
+    assert len(set(rows)) == 100**2
+    assert matrix[rows].diagonal().all()
+
+
+def test_a_pattern_is_analyzed_once(monkeypatch):
+    calls, dissect = [], fronts.dissect
+    monkeypatch.setattr(fronts, "dissect", lambda *graph: calls.append(1) or dissect(*graph))
+    matrix = scipy.sparse.diags_array([1.0, 5, 2], offsets=(-4, 0, 1), shape=(58, 58))
+    for scale, columns in (1, 1), (2, 1), (3, 2):
+        b = np.ones((58, columns))
+        x = ji.solve(scale * matrix, b, solver=DIRECT).value
+        assert_close(scale * matrix @ np.asarray(x), b, 1e-12)
+    assert len(calls) == 1
+
+
 def test_subdomains_that_resonate_or_nearly_do():
     """With a diagonal of 2 or 3, many pivot blocks are exactly singular."""
     b = np.random.default_rng(0).normal(size=(60 * 46, 2))
@@ -238,6 +259,7 @@ def test_a_singular_or_non_finite_matrix_is_a_failed_solve():
         solution = solve(matrix, np.eye(441, 2) * [1, 0])
         assert solution.converged.tolist() == [False, True]
         np.testing.assert_array_equal(solution.value, np.tile([np.nan, 0], (441, 1)))
+    assert not solve(ji.SparseMatrix([], [], [], 3), np.ones(3)).converged
     # A column that is not finite spoils no other.
     b = np.column_stack([np.full(441, np.nan), np.ones(441)])
     assert solve(sound, b).converged.tolist() == [False, True]
@@ -251,6 +273,22 @@ def test_a_false_promise_of_symmetry_gives_no_wrong_value():
     b, matrix = rng.normal(size=200), dense(rows, columns, values, 200)
     expected = [np.linalg.solve(a, b) for a in (matrix, matrix.T)]
     assert_close(both_ways(hidden, b, DIRECT), expected, 1e-6)
+
+
+def test_a_cpu_gets_no_batched_lapack_call():
+    """Two of those at once would wait for each other's threads forever."""
+
+    def solve(conductivity):
+        stencil = ji.diffusion_stencil(ji.Grid((30, 30)), conductivity, 0.1)
+        return ji.solve(
+            stencil, np.ones(31 * 31), solver=ji.NestedDissection(on_failure="nan")
+        ).value
+
+    traced = jax.jit(jax.vmap(solve)).trace(np.ones((2, 30, 30)))
+    lines = traced.lower(lowering_platforms=("cpu",)).as_text().splitlines()
+    calls = [line for line in lines if "@lapack_" in line]
+    assert calls
+    assert all('num_batch_dims = "0"' in line for line in calls)
 
 
 def test_factors_that_cannot_fit_are_refused_with_their_size(monkeypatch):

@@ -83,6 +83,7 @@ def test_an_empty_row_fails(entries):
         ji.solve(ji.SparseMatrix(*entries, 3), np.ones(3), solver=ji.NestedDissection())
 
 
+@pytest.mark.kernels
 def test_a_pattern_is_ordered_once(monkeypatch):
     import pymetis
 
@@ -119,6 +120,7 @@ for spare in [*range(0, 100, 5), 4000]:
 """
 
 
+@pytest.mark.kernels
 @pytest.mark.skipif(sys.platform != "linux", reason="limits memory in Linux's way")
 def test_a_failed_allocation_is_an_error_after_which_solves_go_on():
     environment = os.environ | {"MALLOC_ARENA_MAX": "1"}  # Further arenas reserve room ahead.

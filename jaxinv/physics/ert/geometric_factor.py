@@ -80,7 +80,7 @@ def _pole_pairs(potentials: Potentials, readings: np.ndarray | Array) -> Potenti
     )
     is_remote = (rows < 0) | (columns < 0)
     places = module.where(is_remote, 0, rows * potentials.shape[-1] + columns)
-    return module.where(is_remote, 0, (np.take if module is np else take)(flat, places, -1))
+    return module.where(is_remote, 0, flat[..., places] if module is np else take(flat, places, -1))
 
 
 def _factor(potentials: np.ndarray, readings: np.ndarray) -> np.ndarray:
