@@ -30,6 +30,7 @@ def as_on_a_gpu(monkeypatch):
         yield
         return
     monkeypatch.setattr(compilation, "default_platform", lambda: "gpu")
+    monkeypatch.setattr("jaxinv.solvers.fronts.default_platform", lambda: "gpu")
     ordered = functools.partial(segments.ordered_add, is_sorted=True)
     monkeypatch.setattr("jaxinv.forward.jacobian.add_rows", ordered)
     lower_sums_as_on(gpu=True)

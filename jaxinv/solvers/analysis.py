@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxinv.linalg import devices
+from jaxinv.linalg.curl_curl import CurlCurl
 from jaxinv.linalg.sparse_matrix import SparseMatrix, Sparsity
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.solvers import kernels
@@ -21,20 +22,30 @@ Matrix = Stencil | SparseMatrix
 MAX_NODES = 40_000_000  # Entries and places in the fronts are counted in 32 bits.
 ROOM_FOR_DELAYS = 1.3
 ANALYSIS_BYTES = 60  # for each entry of the matrix
+EDGE_COUPLINGS = 33  # the entries in a row of a `CurlCurl`
 
 
-def memory_needed(matrix: Matrix, dtype: DTypeLike, copies: int) -> float:
-    """The bytes for so many factorizations. What surely cannot fit is not analyzed."""
+def memory_needed(matrix: Matrix | CurlCurl, dtype: DTypeLike, copies: int, room: float) -> float:
+    """The bytes for so many factorizations. What surely exceeds `room` is not analyzed."""
     size, itemsize = matrix.size, np.dtype(dtype).itemsize
-    entries = len(matrix.offsets) * size if isinstance(matrix, Stencil) else len(matrix.values)
+    if isinstance(matrix, SparseMatrix):
+        entries = len(matrix.values)
+    else:
+        entries = size * (len(matrix.offsets) if isinstance(matrix, Stencil) else EDGE_COUPLINGS)
     analysis = ANALYSIS_BYTES * entries
     least = analysis + copies * _least_factors(matrix) * itemsize
-    if least > devices.device_memory() or size > MAX_NODES:
+    if least > room or size > MAX_NODES:
         return least
+    matrix = listed(matrix)
     cost = factorization_cost(matrix, dtype)
     if not kernels.kernels_by_default(dtype):
         return analysis + (copies * cost.factors + cost.workspace) * itemsize
     return analysis + (copies * stored_size(matrix, cost) + 2 * cost.workspace) * itemsize
+
+
+def listed(matrix: Matrix | CurlCurl) -> Matrix:
+    """In a form that can be factorized."""
+    return matrix.sparse() if isinstance(matrix, CurlCurl) else matrix
 
 
 def factorization_cost(matrix: Matrix, dtype: DTypeLike) -> kernels.Cost:
@@ -49,9 +60,9 @@ def stored_size(matrix: Matrix, cost: kernels.Cost) -> int:
     return int(ROOM_FOR_DELAYS * cost.factors) + min(matrix.size, 256) ** 2
 
 
-def _least_factors(matrix: Matrix) -> float:
+def _least_factors(matrix: Matrix | CurlCurl) -> float:
     """A low estimate for a grid whose neighbours are coupled along every axis."""
-    if not isinstance(matrix, Stencil):
+    if isinstance(matrix, SparseMatrix):
         return 0
     thin, middle, _ = sorted((1, 1, *matrix.shape)[-3:])
     return 2 * matrix.size * thin * (1 + math.log2(middle / thin))

@@ -16,7 +16,9 @@ FLOPS_PER_VALUE = 50
 COST_OF_STORING = 10  # Every solve reads the factors again.
 # What another batch must save. Small problems spend most of their time compiling, so the saving
 # is a fifth of the whole cost on 65² unknowns, and falls to a fiftieth on 49³.
-LEAST_SAVING, SAVING_FACTOR, SAVING_POWER = 1e6, 20, 0.7
+SAVING_FACTOR, SAVING_POWER = 20, 0.7
+# An accelerator moves the second number of values in the time that it takes to launch a batch.
+LEAST_SAVING, LEAST_SAVING_ON_ACCELERATOR = 1e6, 1e7
 MOST_MERGED_DEPTHS = 4  # A front gathers from each of its children, whose number doubles a depth.
 
 Counts = Int[np.ndarray, "_"]
@@ -29,16 +31,20 @@ class Grouping(NamedTuple):
     batches: list[Counts]  # the fronts of each
 
 
-def group_fronts(pivots: Sequence[Counts], boundaries: Sequence[Counts]) -> list[Grouping]:
+def group_fronts(
+    pivots: Sequence[Counts], boundaries: Sequence[Counts], on_cpu: bool
+) -> list[Grouping]:
     """The cheapest levels, from the leaves to the root.
 
     Args:
         pivots: for each depth from the root's, the number of unknowns in each tree node.
         boundaries: likewise, the number of later unknowns that each node's subtree touches.
+        on_cpu: otherwise arithmetic is cheaper, and small problems get fewer, larger fronts.
     """
     depths = len(pivots)
     unpadded = sum(_cost(p, b, 2).sum() for p, b in zip(pivots, boundaries, strict=True))
-    overhead = max(LEAST_SAVING, SAVING_FACTOR * float(unpadded) ** SAVING_POWER)
+    least = LEAST_SAVING if on_cpu else LEAST_SAVING_ON_ACCELERATOR
+    overhead = max(least, SAVING_FACTOR * float(unpadded) ** SAVING_POWER)
     # For each depth, the cost and the levels of the best grouping of all that lies from there down.
     best: dict[int, tuple[float, list[Grouping]]] = {depths: (0.0, [])}
     for top in reversed(range(depths)):

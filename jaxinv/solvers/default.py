@@ -13,7 +13,7 @@ from jaxinv.linalg.curl_curl import CurlCurl
 from jaxinv.linalg.operator import AbstractOperator
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.solvers import kernels
-from jaxinv.solvers.analysis import Matrix, factorization_cost, memory_needed
+from jaxinv.solvers.analysis import Matrix, factorization_cost, listed, memory_needed
 from jaxinv.solvers.bicgstab import BiCGStab
 from jaxinv.solvers.cg import CG
 from jaxinv.solvers.dissection import DefiniteDissection, NestedDissection
@@ -93,10 +93,10 @@ class DirectIfFaster(AbstractSolver):
             least_work = on_nodes * (1 if isinstance(matrix, Stencil) else EDGE_WORK)
         if least_work > most_work:
             return False
-        matrix = matrix.sparse() if isinstance(matrix, CurlCurl) else matrix
+        room = MEMORY_SHARE * devices.device_memory()
         return (
-            memory_needed(matrix, dtype, copies) <= MEMORY_SHARE * devices.device_memory()
-            and factorization_cost(matrix, dtype).work <= most_work
+            memory_needed(matrix, dtype, copies, room) <= room
+            and factorization_cost(listed(matrix), dtype).work <= most_work
         )
 
 

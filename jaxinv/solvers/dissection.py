@@ -25,7 +25,7 @@ from jaxinv.solvers.multifrontal import factorize
 from jaxinv.solvers.solver import AbstractSolver, Solution
 from jaxinv.trees import replaced
 
-# Factors that leave a Krylov method this much to do belong to a singular matrix.
+# With the factors as its preconditioner, BiCGStab converges within a few steps or not at all.
 MOST_KRYLOV_STEPS = 100
 
 
@@ -52,9 +52,8 @@ class NestedDissection(AbstractSolver):
     def suited_to(
         self, operator: AbstractOperator, dtype: DTypeLike, copies: int
     ) -> AbstractSolver:
-        matrix = _require_matrix(operator)
-        needed, size = analysis.memory_needed(matrix, dtype, copies), matrix.size
-        memory = devices.device_memory()
+        matrix, memory = _require_matrix(operator), devices.device_memory()
+        needed, size = analysis.memory_needed(matrix, dtype, copies, memory), matrix.size
         if needed <= memory and size <= MAX_NODES:
             return self
         what = f"{matrix.shape} nodes" if isinstance(matrix, Stencil) else f"{size:,} unknowns"
@@ -69,7 +68,7 @@ class NestedDissection(AbstractSolver):
         return True
 
     def set_up(self, operator: AbstractOperator, size: int, dtype: DTypeLike) -> AbstractOperator:
-        matrix = _require_matrix(operator).astype(dtype)
+        matrix = analysis.listed(_require_matrix(operator)).astype(dtype)
         if kernels.kernels_by_default(dtype):
             return _factorize(matrix)
         return factorize(opaque(matrix), self._may_resonate)
@@ -118,7 +117,7 @@ class NestedDissection(AbstractSolver):
 class DefiniteDissection(NestedDissection):
     """For physics whose matrix is definite, so that no pivot block is singular.
 
-    It leaves out the safeguards against such blocks, which take a third of the compilation.
+    It leaves out the safeguards against such blocks, which take time to compile.
     """
 
     _may_resonate: ClassVar[bool] = False
@@ -169,10 +168,8 @@ def _factorize(matrix: Matrix) -> KernelFactors:
     return KernelFactors(matrix, False, *kernels.by_device(native, portable, matrix))
 
 
-def _require_matrix(operator: AbstractOperator) -> Matrix:
-    if isinstance(operator, CurlCurl):
-        return operator.sparse()
-    if not isinstance(operator, Matrix):
+def _require_matrix(operator: AbstractOperator) -> Matrix | CurlCurl:
+    if not isinstance(operator, Matrix | CurlCurl):
         raise TypeError(
             "NestedDissection needs the matrix as a ji.Stencil, a ji.SparseMatrix or a SciPy "
             "sparse matrix, not as a function or a dense array. In a ForwardModel, pass "
@@ -186,7 +183,9 @@ def _require_matrix(operator: AbstractOperator) -> Matrix:
     return operator
 
 
-def _remedy(matrix: Matrix) -> str:
+def _remedy(matrix: Matrix | CurlCurl) -> str:
+    if isinstance(matrix, CurlCurl):
+        return "Pass solver=ji.BiCGStab(preconditioner=ji.Multigrid())."
     if isinstance(matrix, SparseMatrix):
         return (
             "Pass solver=ji.GMRES(), or ji.CG() if the matrix is positive definite, with "

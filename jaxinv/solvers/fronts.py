@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from jaxinv.compilation import default_platform
+from jaxinv.linalg.segments import index_type
 from jaxinv.linalg.sparse_matrix import Sparsity
 from jaxinv.solvers.batches import Grouping, front_work, group_fronts
 from jaxinv.solvers.bisection import Edges, Numbers, depth_of, dissect
@@ -37,8 +39,8 @@ class Tree:
     The unknowns are the matrix's columns, and `rows[j]` is the row that is eliminated with j.
     """
 
-    def __init__(self, sparsity: Sparsity, symmetric: bool) -> None:
-        self.sparsity, self.size = sparsity, sparsity.size
+    def __init__(self, sparsity: Sparsity, symmetric: bool, on_cpu: bool = True) -> None:
+        self.sparsity, self.size, self._key = sparsity, sparsity.size, (sparsity, symmetric, on_cpu)
         self.rows, graph, has_diagonal = matched_graph(sparsity)
         self.symmetric = symmetric and np.array_equal(self.rows, np.arange(self.size))
         links = graph.tocoo()
@@ -56,7 +58,13 @@ class Tree:
             np.bincount(keys // self.size, minlength=2**depth)
             for depth, keys in enumerate(self._boundaries)
         ]
-        self._groupings = group_fronts(pivots, boundaries)
+        self._groupings = group_fronts(pivots, boundaries, on_cpu)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Tree) and self._key == other._key
 
     @functools.cached_property
     def cost(self) -> Cost:
@@ -168,7 +176,7 @@ class Tree:
                     self.places[layout.boundary.table(batch, 0, boundary)],
                     *self._inheritance(layout, below, batch, width),
                     numbers[order].astype(np.int32),
-                    targets[order].astype(np.int32),
+                    targets[order].astype(index_type(count * width**2)),
                 )
             )
             first += count
@@ -194,7 +202,8 @@ class Tree:
         child, member, slot = np.nonzero(inherited >= 0)
         table = np.full((count, len(batch), width), below.widest_boundary - 1, np.int32)
         table[child, member, self._slots(layout, batch[member], inherited[inherited >= 0])] = slot
-        return (below.numbers[children] * below.widest_boundary).astype(np.int32), table
+        dtype = index_type(len(below.numbers) * below.widest_boundary**2)
+        return (below.numbers[children] * below.widest_boundary).astype(dtype), table
 
 
 class _Members:
@@ -241,6 +250,9 @@ class _Layout:
         self.widest_boundary = int(boundaries.max())
 
 
-@functools.lru_cache(maxsize=16)
 def tree_of(sparsity: Sparsity, symmetric: bool) -> Tree:
-    return Tree(sparsity, symmetric)
+    """For the default device. The latest trees are kept, so each pattern is analyzed once."""
+    return _kept_tree(sparsity, symmetric, default_platform() == "cpu")
+
+
+_kept_tree = functools.lru_cache(maxsize=16)(Tree)

@@ -19,7 +19,7 @@ from jaxtyping import Array
 from jaxinv.compilation import filter_jit, jit
 from jaxinv.linalg.fusion import materialize, opaque
 from jaxinv.linalg.operator import AbstractOperator, Block, matmul
-from jaxinv.linalg.sparse_matrix import SparseMatrix, Sparsity
+from jaxinv.linalg.sparse_matrix import SparseMatrix
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.solvers.fronts import Batch, Tree, tree_of
 from jaxinv.solvers.pivot_blocks import divide_by_pivots
@@ -48,26 +48,19 @@ class BatchedFactors(AbstractOperator):
     """A⁻¹, as a block elimination."""
 
     levels: Levels
-    sparsity: Sparsity = eqx.field(static=True)
-    symmetric: bool = eqx.field(static=True)
+    tree: Tree = eqx.field(static=True)
     transposed: bool = eqx.field(static=True)
 
     def apply(self, block: Block) -> Block:
-        return _substitute(self, block.reshape(self.sparsity.size, -1)).reshape(block.shape)
+        return _substitute(self, block.reshape(self.tree.size, -1)).reshape(block.shape)
 
     def transpose(self) -> "BatchedFactors":
         return self if self.tree.symmetric else replaced(self, transposed=not self.transposed)
 
-    @property
-    def tree(self) -> Tree:
-        return tree_of(self.sparsity, self.symmetric)
-
 
 @filter_jit
 def factorize(matrix: Stencil | SparseMatrix, may_resonate: bool) -> BatchedFactors:
-    """Args:
-    may_resonate: whether to guard against singular pivot blocks, which no definite matrix has.
-    """
+    """`may_resonate` guards against singular pivot blocks, which no definite matrix has."""
     sparse = matrix.sparse() if isinstance(matrix, Stencil) else matrix
     tree, values = tree_of(sparse.sparsity, sparse.symmetric), sparse.distinct_values()
     if may_resonate:
@@ -76,7 +69,7 @@ def factorize(matrix: Stencil | SparseMatrix, may_resonate: bool) -> BatchedFact
         levels = _eliminate_stably(tree, values, _rows(row_norms, tree.rows))
     else:
         levels, _ = _eliminate(tree, values, shifts=0)
-    return BatchedFactors(levels, sparse.sparsity, sparse.symmetric, sparse.transposed)
+    return BatchedFactors(levels, tree, sparse.transposed)
 
 
 def _eliminate_stably(tree: Tree, values: Array, row_norms: Array) -> Levels:
@@ -114,7 +107,7 @@ def _eliminate(tree: Tree, values: Array, shifts: Array | int) -> tuple[Levels, 
     levels, diagonals, updates = [], [], None
     for level in tree.levels:
         eliminations, new_updates = [], []
-        # Tied to the entries, the tables cannot be expanded ahead of the loop of attempts.
+        # Unless the tables are tied to the values, XLA expands them all to the fronts' size first.
         level, entries, updates = opaque((level, entries, updates))
         for batch in level:
             fronts, pivots = _assemble(batch, entries, updates), batch.pivots.shape[1]

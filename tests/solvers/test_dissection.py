@@ -10,6 +10,7 @@ from helpers import assert_close, random_array
 
 import jaxinv as ji
 from jaxinv.linalg.columns import map_chunks
+from jaxinv.linalg.curl_curl import CurlCurl
 
 NINE = tuple(itertools.product((-1, 0, 1), repeat=2))
 
@@ -63,6 +64,15 @@ def test_a_grid_that_is_too_large_is_refused_before_anything_is_allocated(dtype,
 
     with pytest.raises(MemoryError, match=f"GB for .* nodes.*{named}"):
         jax.eval_shape(solve, jax.ShapeDtypeStruct((30_000, 30_000), dtype))
+
+
+def test_edge_elements_that_are_too_many_are_refused_with_their_own_solver():
+    def solve(values):
+        matrix = CurlCurl([np.ones(400)] * 3, [values] * 3)
+        return ji.solve(matrix, jnp.zeros(matrix.size), solver=ji.NestedDissection())
+
+    with pytest.raises(MemoryError, match="GB for 192,000,000 unknowns.*BiCGStab.*Multigrid"):
+        jax.eval_shape(solve, jax.ShapeDtypeStruct((400,) * 3, float))
 
 
 def test_every_frequency_counts_toward_the_memory(monkeypatch):

@@ -75,6 +75,7 @@ def test_random_stencils(shape, dtype, symmetric):
 
 def test_a_transposed_matrix_whose_levels_have_several_batches(monkeypatch):
     monkeypatch.setattr(batches, "LEAST_SAVING", 0)
+    monkeypatch.setattr(batches, "LEAST_SAVING_ON_ACCELERATOR", 0)
     monkeypatch.setattr(batches, "SAVING_FACTOR", 4)
     rng, mesh = np.random.default_rng(0), graded_mesh_matrix(400, 3, seed=0)
     rows, columns, values = mesh.entries()
@@ -129,15 +130,16 @@ def test_the_tables_of_many_patterns_give_the_determinant(monkeypatch):
 
 
 @pytest.mark.parametrize(("size", "ndim"), [(4000, 2), (20_000, 2), (3000, 3), (10_000, 3)])
-def test_padding_at_most_triples_the_factors_of_a_graded_mesh(size, ndim):
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_padding_at_most_triples_the_factors_of_a_graded_mesh(size, ndim, platform, monkeypatch):
+    monkeypatch.setattr(fronts, "default_platform", lambda: platform)
     matrix = graded_mesh_matrix(size, ndim, seed=size)
-    tree, unpadded = Tree(matrix.sparsity, True), 0
+    tree, unpadded = fronts.tree_of(matrix.sparsity, True), 0
     for batch in itertools.chain(*tree.levels):
         pivots = (batch.pivots < size).sum(axis=1)
         # A boundary is padded with the first unknown, so this count errs on the low side.
         unpadded += pivots @ (pivots + (batch.boundary != tree.places[0]).sum(axis=1))
-    stored = jax.eval_shape(lambda matrix: DIRECT.set_up(matrix, size, matrix.dtype), matrix)
-    assert sum(leaf.size for leaf in jax.tree.leaves(stored)) == tree.cost.factors <= 3 * unpadded
+    assert tree.cost.factors <= 3 * unpadded
 
 
 @pytest.mark.parametrize("symmetric", [False, True])
@@ -293,8 +295,10 @@ def test_a_cpu_gets_no_batched_lapack_call():
 
 def test_factors_that_cannot_fit_are_refused_with_their_size(monkeypatch):
     matrix = graded_mesh_matrix(3000, 3, seed=3000)
-    needed = analysis.memory_needed(matrix, matrix.dtype, 1)
-    assert needed > 8 * Tree(matrix.sparsity, True).cost.factors
+    needed = analysis.memory_needed(matrix, matrix.dtype, 1, np.inf)
+    stored = jax.eval_shape(lambda matrix: DIRECT.set_up(matrix, 3000, matrix.dtype), matrix)
+    values = sum(leaf.size for leaf in jax.tree.leaves(stored))
+    assert values == fronts.tree_of(matrix.sparsity, True).cost.factors < needed / 8
     monkeypatch.setattr("jaxinv.linalg.devices.device_memory", lambda: 0.9 * needed)
     with pytest.raises(MemoryError, match=f"{needed / 1e9:.3g} GB for 3,000 unknowns.*Jacobi"):
         ji.solve(matrix, np.ones(3000), solver=DIRECT)
