@@ -29,7 +29,7 @@ from jaxinv.trees import is_traced
 from jaxinv.validation import HostArray
 
 # What the factors save on a column over multigrid; see `DirectIfFaster`.
-SAVING = Work(kernels=250, cpu=5_000, accelerator=7_500)
+SAVING = Work(kernels=250, cpu=300, accelerator=7_500)
 
 
 class DCResistivity(AbstractForwardModel[Domain]):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxinv.compilation import jit
 from jaxinv.linalg.fusion import opaque
 from jaxinv.linalg.operator import AbstractOperator, Block, matmul
 from jaxinv.linalg.stencil import Stencil, require_stencil
@@ -142,7 +143,7 @@ def _chebyshev_lengths(count: int, least: float) -> np.ndarray:
     return 2 / (1 + least**2 + (1 - least**2) * roots)
 
 
-@functools.partial(jax.jit, static_argnames="shift")
+@functools.partial(jit, static_argnames="shift")
 def _build_cycle(stencil: Stencil, shift: float) -> _VCycle:
     center = (0,) * len(stencil.shape)
     scale = jnp.abs(stencil.coefficients[center]).mean()

@@ -42,7 +42,17 @@ def test_small_grids_are_factorized_and_huge_ones_are_not(device):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("physics", "cells"), [("DC", 44), ("Maxwell", 32)])
+@pytest.mark.parametrize(
+    ("physics", "cells", "device"),
+    [
+        pytest.param("DC", 32, "kernels", marks=pytest.mark.kernels),
+        ("DC", 48, "gpu"),
+        ("Maxwell", 32, "cpu"),
+        ("Maxwell", 32, "gpu"),
+        ("waves", 48, "cpu"),
+    ],
+    indirect=["device"],
+)
 def test_many_sources_repay_a_factorization_that_two_do_not(physics, cells, device):
     assert not is_factorized(physics, cells, sources=2)
     assert is_factorized(physics, cells, sources=500)

@@ -34,7 +34,9 @@ DIRECT = ji.NestedDissection()
 
 
 @pytest.fixture(autouse=True)
-def without_kernels():
+def without_kernels(monkeypatch):
+    """With a CPU's small fronts on any device, so that these small matrices have several levels."""
+    monkeypatch.setattr(fronts, "default_platform", lambda: "cpu")
     with ji.pure_jax():
         yield
 
@@ -75,7 +77,6 @@ def test_random_stencils(shape, dtype, symmetric):
 
 def test_a_transposed_matrix_whose_levels_have_several_batches(monkeypatch):
     monkeypatch.setattr(batches, "LEAST_SAVING", 0)
-    monkeypatch.setattr(batches, "LEAST_SAVING_ON_ACCELERATOR", 0)
     monkeypatch.setattr(batches, "SAVING_FACTOR", 4)
     rng, mesh = np.random.default_rng(0), graded_mesh_matrix(400, 3, seed=0)
     rows, columns, values = mesh.entries()

@@ -41,7 +41,7 @@ from jaxinv.validation import (
 )
 
 # What the factors save on a column over the iteration; see `DirectIfFaster`.
-SAVING = Work(kernels=500_000, cpu=500_000, accelerator=100_000)
+SAVING = Work(kernels=250_000, cpu=200_000, accelerator=100_000)
 
 
 class Helmholtz(AbstractForwardModel[Grid]):
@@ -117,7 +117,7 @@ class Helmholtz(AbstractForwardModel[Grid]):
         self.grid, self.frequency = grid, to_device(frequency, float)
         self.positions = to_device(sources), to_device(receivers)
         if solver is None:
-            iterative = BiCGStab(preconditioner=ShiftedLaplacian(), max_steps=2000)
+            iterative = BiCGStab(preconditioner=ShiftedLaplacian())
             solver = default_solver(grid.ndim, iterative, SAVING, len(sources))
         entries = PROBE_POINTS**grid.ndim
         self.equations = Equations(

@@ -38,7 +38,7 @@ from jaxinv.validation import HostArray, ModelError, require, require_instance
 Antennas = Dipoles | Wires | Sequence[Dipoles | Wires]
 
 # What the factors save on a column over the iteration; see `DirectIfFaster`.
-SAVING = Work(kernels=25_000, cpu=25_000, accelerator=40_000)
+SAVING = Work(kernels=25_000, cpu=15_000, accelerator=40_000)
 LEAST_CELLS = 4
 
 
