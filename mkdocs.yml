@@ -55,6 +55,7 @@ nav:
           - guides/linear.md
           - guides/trace.md
           - guides/long-runs.md
+          - guides/gpu.md
       - Physics:
           - guides/forward-models.md
           - guides/ert.md

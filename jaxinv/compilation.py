@@ -11,7 +11,8 @@ from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-from jax.extend.core import find_top_trace, take_current_trace
+from jax.core import eval_context
+from jax.extend.core import get_opaque_trace_state
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -51,5 +52,6 @@ def _with_options(transform: Callable, function: Callable) -> Callable:
 
 def _is_transformed() -> bool:
     """Whether the caller runs under `jit`, `grad`, `vmap` or another transformation."""
-    with take_current_trace() as trace:  # Inside this context, operations are simply evaluated.
-        return trace is not find_top_trace(())
+    current = get_opaque_trace_state()
+    with eval_context():
+        return current != get_opaque_trace_state()

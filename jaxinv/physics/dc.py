@@ -47,8 +47,8 @@ class DCResistivity(AbstractForwardModel[Domain]):
         sources: (a, b), where unit current enters and leaves: two arrays (sources, ndim).
         receivers: positions (receivers, ndim), which record u minus its mean over them; or a
             tuple (M, N) of two such arrays, which records u_M − u_N.
-        solver: by default `NestedDissection()`. In 3-D, beyond about 26³ cells or on a GPU or TPU,
-            it is `CG(preconditioner=Multigrid())`. On a mesh the default is that of `EIT`.
+        solver: by default `NestedDissection()`. On a 3-D grid whose factors do not fit, or
+            that the sources do not repay, it is `CG` with `Multigrid()`. On a mesh, see `EIT`.
         reciprocity: whether derivatives use the receivers' fields; see `ForwardModel`.
         devices: those that share the solves; see `ForwardModel`.
 

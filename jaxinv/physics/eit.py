@@ -49,8 +49,8 @@ class EIT(AbstractForwardModel[Mesh]):
         electrodes: a list of boundaries: names, functions of the faces' centres or arrays of faces.
             By default those of the mesh named "electrode" and a number, in its order.
         contact_impedance: ζ, if the model does not hold it: one value, or one an electrode.
-        solver: by default `NestedDissection()`. On a GPU or TPU, or if its factors would not fit,
-            it is `CG(preconditioner=Jacobi())`, or `BiCGStab` for a complex matrix.
+        solver: by default `NestedDissection()`. If its factors would not fit, it is
+            `CG(preconditioner=Jacobi())`, or `BiCGStab` for a complex matrix.
         reciprocity: whether derivatives use the receivers' fields; see `ForwardModel`.
         devices: those that share the solves; see `ForwardModel`.
 

@@ -64,8 +64,8 @@ class Helmholtz(AbstractForwardModel[Grid]):
         boundary: "pml" is a perfectly matched layer, for 5 to 200 points a wavelength.
             "attenuation" replaces m by m (1 + iγ) in a layer at least a wavelength thick.
         layer: its thickness in cells: by default 12 for a PML, and 20 for attenuation.
-        solver: by default `NestedDissection()`. In 3-D, if that would take over a fifth of the
-            memory, or on a GPU or TPU, it is `BiCGStab` with `ShiftedLaplacian()`.
+        solver: by default `NestedDissection()`. In 3-D, if its factors do not fit or the sources
+            do not repay them, it is `BiCGStab` with `ShiftedLaplacian()`.
         reciprocity: whether derivatives use the receivers' fields; see `ForwardModel`.
         devices: those that share the solves; see `ForwardModel`.
 
