@@ -29,8 +29,8 @@ def as_on_a_gpu(monkeypatch):
     if compilation.default_platform() == "gpu":
         yield
         return
-    monkeypatch.setattr(compilation, "default_platform", lambda: "gpu")
-    monkeypatch.setattr("jaxinv.solvers.fronts.default_platform", lambda: "gpu")
+    for module in "compilation", "solvers.fronts", "linalg.sparse_matrix":
+        monkeypatch.setattr(f"jaxinv.{module}.default_platform", lambda: "gpu")
     ordered = functools.partial(segments.ordered_add, is_sorted=True)
     monkeypatch.setattr("jaxinv.forward.jacobian.add_rows", ordered)
     lower_sums_as_on(gpu=True)

@@ -1,7 +1,7 @@
 """The default device beside its machine's CPU kernels, and beside CuPy's and JAX's own solvers.
 
 Run `make benchmark-device`. Without a GPU, the device is the CPU in pure JAX, and the problems are
-smaller. Only CuPy is optional; no other peer is needed.
+smaller. CuPy 14 or newer takes part if it is installed.
 """
 
 import contextlib
@@ -202,10 +202,9 @@ def cupy_splu(matrix: scipy.sparse.csr_matrix, sources: scipy.sparse.csc_array) 
     from cupyx.scipy.sparse.linalg import splu
 
     on_device, b = sparse.csc_matrix(matrix), cupy.asarray(sources.toarray())
-    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
-    return lambda: (
-        splu(on_device, **options, options={"SymmetricMode": True}).solve(b)[:, :CHECKED].get()
-    )
+    settings = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
+    factorize = functools.partial(splu, on_device, **settings, options={"SymmetricMode": True})
+    return lambda: factorize().solve(b)[:, :CHECKED].get()
 
 
 def cupy_cg(matrix: scipy.sparse.csr_matrix, sources: scipy.sparse.csc_array) -> Work:
@@ -215,9 +214,8 @@ def cupy_cg(matrix: scipy.sparse.csr_matrix, sources: scipy.sparse.csc_array) ->
 
     on_device, rows = sparse.csr_matrix(matrix), cupy.asarray(sources.toarray().T.copy())
     jacobi = sparse.csr_matrix(scipy.sparse.diags(1 / matrix.diagonal()).tocsr())
-    return lambda: cupy.stack([cg(on_device, b, rtol=RTOL, M=jacobi)[0] for b in rows], 1)[
-        :, :CHECKED
-    ].get()
+    solve = functools.partial(cg, on_device, rtol=RTOL, M=jacobi)
+    return lambda: cupy.stack([solve(b)[0] for b in rows], 1)[:, :CHECKED].get()
 
 
 if __name__ == "__main__":

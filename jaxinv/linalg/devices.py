@@ -2,13 +2,12 @@
 
 import contextlib
 import ctypes
-import math
-import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import psutil
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
@@ -90,9 +89,7 @@ def device_memory() -> float:
     device = jax.local_devices(backend=jax.default_device.value and default_platform())[0]
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return limit
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    limits = [psutil.virtual_memory().total]
     with contextlib.suppress(ValueError, OSError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits)

@@ -33,14 +33,14 @@ def take(values: Operand, indices: Indices, axis: int = 0, *, fills: bool = Fals
         fills: allow indices past the end, which read zero.
     """
     axis, shape = axis % values.ndim, values.shape
-    operation = _Operation(False, axis, shape[axis], fills, _is_sorted(indices))
+    operation = _Operation(False, axis, shape[axis], fills, *_survey(indices, shape[axis]))
     taken = _indexed.bind(jnp.asarray(values), _flat(indices, shape[axis]), operation=operation)
     return taken.reshape(shape[:axis] + indices.shape + shape[axis + 1 :])
 
 
 def segment_sum(values: Operand, indices: Indices, count: int, axis: int = 0) -> Array:
     """`jax.ops.segment_sum` along an axis. A value whose index is `count` or more is dropped."""
-    operation = _Operation(True, axis % values.ndim, count, True, _is_sorted(indices))
+    operation = _Operation(True, axis % values.ndim, count, True, *_survey(indices, count))
     return _indexed.bind(jnp.asarray(values), _flat(indices, count), operation=operation)
 
 
@@ -57,8 +57,14 @@ def add_rows(target: Array, values: Array, indices: Int[Array, " _"]) -> Array:
     )
 
 
-def ordered_add(target: Array, values: Array, indices: Array, is_sorted: bool) -> Array:
-    """`target.at[indices].add(values)` as a GPU runs it. No two threads add to one place."""
+def ordered_add(
+    target: Array, values: Array, indices: Array, is_sorted: bool, longest: int | None = None
+) -> Array:
+    """`target.at[indices].add(values)` as a GPU runs it. No two threads add to one place.
+
+    Args:
+        longest: the most terms in a segment, if known. The host then need not steer the loop.
+    """
     count = len(target)
     places = jnp.arange(len(indices), dtype=indices.dtype)
     if not is_sorted:
@@ -77,10 +83,15 @@ def ordered_add(target: Array, values: Array, indices: Array, is_sorted: bool) -
 
     # Each pass doubles the number of terms that the first place of every segment has summed.
     start = jnp.ones((), indices.dtype), values
-    _, sums = jax.lax.while_loop(lambda state: has_partner(state[0]).any(), double, start)
+    if longest is None:
+        _, sums = jax.lax.while_loop(lambda state: has_partner(state[0]).any(), double, start)
+    else:
+        passes = max(longest - 1, 0).bit_length()
+        _, sums = jax.lax.fori_loop(0, passes, lambda _, state: double(state), start)
     is_first = (places == 0) | (indices != jnp.roll(indices, 1))
     targets = jnp.where(is_first & (indices < count), indices, count + places)
-    return target.at[targets].add(sums, mode="drop", unique_indices=True)
+    options: dict = {"mode": "drop", "unique_indices": True, "wrap_negative_indices": False}
+    return target.at[targets].add(sums, **options)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,28 +101,40 @@ class _Operation:
     count: int  # the length of the axis that the indices point into
     fills: bool  # Some indices may lie past its end.
     is_sorted: bool
+    longest: int | None  # the most times that one index occurs
 
 
 def index_type(count: int) -> type[np.signedinteger]:
-    """For indices into so many places. `ordered_add` needs as many again past their end."""
-    return np.int32 if count < 2**30 else np.int64
+    """The type of indices into an array of so many values."""
+    if count < 2**31:
+        return np.int32
+    if not jax.enable_x64.value:
+        raise MemoryError(
+            f"An array of {count:,} values needs 64-bit indices. Call "
+            'jax.config.update("jax_enable_x64", True) first; arrays may still be float32.'
+        )
+    return np.int64
 
 
 def _flat(indices: Indices, count: int) -> Array:
     return jnp.asarray(indices.reshape(-1), index_type(count))
 
 
-def _is_sorted(indices: Indices) -> bool:
-    return isinstance(indices, np.ndarray) and bool((np.diff(indices.ravel()) >= 0).all())
+def _survey(indices: Indices, count: int) -> tuple[bool, int | None]:
+    """Whether the indices ascend, and the most times that one occurs, if the host knows them."""
+    if not isinstance(indices, np.ndarray):
+        return False, None
+    counts = np.bincount(indices[indices < count])
+    return bool((np.diff(indices.ravel()) >= 0).all()), int(counts.max(initial=0))
 
 
 def _evaluate(values: Operand, indices: Operand, *, operation: _Operation, on_gpu: bool) -> Array:
-    sums, axis, count, fills, is_sorted = dataclasses.astuple(operation)
+    sums, axis, count, fills, is_sorted, longest = dataclasses.astuple(operation)
     values, indices = jnp.asarray(values), opaque(jnp.asarray(indices))
     if sums and on_gpu and len(indices):
         rows = jnp.moveaxis(values, axis, 0)
         empty = jnp.zeros(_resized(rows.shape, 0, count), values.dtype)
-        return jnp.moveaxis(ordered_add(empty, rows, indices, is_sorted), 0, axis)
+        return jnp.moveaxis(ordered_add(empty, rows, indices, is_sorted, longest), 0, axis)
     places, mode = (*[slice(None)] * axis, indices), "fill" if fills else "promise_in_bounds"
     options: dict = {"mode": mode, "indices_are_sorted": is_sorted, "wrap_negative_indices": False}
     if not sums:
@@ -165,6 +188,9 @@ def _batch(
             operation, axis=axis + (value_axis is not None and value_axis <= axis)
         )
         return _indexed.bind(values, indices, operation=shifted), value_axis
+    if value_axis is None and not operation.sums:
+        rows = jnp.moveaxis(indices, index_axis, 0)
+        return take(values, rows, axis, fills=operation.fills), axis
     # Each member of the batch has indices of its own, so the members are laid end to end.
     values, indices = jax.vmap(lambda *each: each, tuple(axes), (axis, 0))(values, indices)
     members, before, after = len(indices), values.shape[:axis], values.shape[axis + 2 :]

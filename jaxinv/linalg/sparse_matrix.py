@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike, Inexact, Int
 
+from jaxinv.compilation import default_platform
 from jaxinv.linalg.ellpack import Slices, sliced, sliced_product
 from jaxinv.linalg.operator import AbstractMatrix, Block, Entries
 from jaxinv.linalg.segments import segment_sum, take
@@ -18,7 +19,7 @@ from jaxinv.validation import HostArray, require, require_count, require_finite,
 
 SciPyMatrix = scipy.sparse.sparray | scipy.sparse.spmatrix
 
-LEAST_SLICED_WIDTH = 4  # On fewer columns, a plain scatter is faster.
+LEAST_SLICED_WIDTH = 4  # On fewer columns, a CPU's plain scatter is faster.
 
 
 class Distinct(NamedTuple):
@@ -168,7 +169,8 @@ class SparseMatrix(AbstractMatrix):
         size, flat = self.size, block.reshape(-1, block.shape[-1])
         if len(flat) != size:
             raise ValueError(f"This sparse matrix acts on {size} values, but got {len(flat)}.")
-        if flat.shape[1] >= LEAST_SLICED_WIDTH and self.values.size:
+        is_wide = flat.shape[1] >= LEAST_SLICED_WIDTH
+        if (is_wide or default_platform() != "cpu") and self.values.size:
             slices = self.sparsity.column_slices if self.transposed else self.sparsity.row_slices
             return sliced_product(slices, self.values, flat).reshape(block.shape)
         return scatter_product(*self.entries(), flat, size).reshape(block.shape)

@@ -156,9 +156,8 @@ class FiniteElements(Jittable):
         faces = self.mesh.faces(where)
         require_broadcast("coefficient", coefficient, (len(faces),), "the faces")
         rows, columns, values, face = self.face_mass(faces)
-        values = take(jnp.broadcast_to(to_device(coefficient), len(faces)), face) * to_device(
-            values
-        )
+        on_faces = jnp.broadcast_to(to_device(coefficient), len(faces))
+        values = take(on_faces, face) * to_device(values)
         return replaced(SparseMatrix(rows, columns, values, self.size), symmetric=True)
 
     def face_mass(self, faces: np.ndarray) -> tuple[np.ndarray, ...]:

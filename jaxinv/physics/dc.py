@@ -23,13 +23,13 @@ from jaxinv.mesh.interpolation import interpolation_rows
 from jaxinv.mesh.unstructured import Domain, require_domain
 from jaxinv.physics.coefficients import check_coefficient, guarded
 from jaxinv.solvers.cg import CG
-from jaxinv.solvers.default import Work, default_solver, sparse_solver
+from jaxinv.solvers.default import PerBackend, default_solver, sparse_solver
 from jaxinv.solvers.multigrid import Multigrid
 from jaxinv.trees import is_traced
 from jaxinv.validation import HostArray
 
 # What the factors save on a column over multigrid; see `DirectIfFaster`.
-SAVING = Work(kernels=250, cpu=300, accelerator=7_500)
+SAVING = PerBackend(kernels=250, cpu=300, accelerator=7_500)
 
 
 class DCResistivity(AbstractForwardModel[Domain]):
@@ -95,7 +95,8 @@ class DCResistivity(AbstractForwardModel[Domain]):
         if solver is None and isinstance(grid, Grid):
             iterative = CG(preconditioner=Multigrid())
             solver = default_solver(grid.ndim, iterative, SAVING, shots.shape[0])
-        solver = sparse_solver() if solver is None else solver
+        elif solver is None:
+            solver = sparse_solver()
         self.equations = Equations(matrix, shots, sensors, solver, reciprocity, devices)
 
     def check_model(self, model: PyTree) -> None:

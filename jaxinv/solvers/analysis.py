@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from jaxinv.compilation import default_platform
 from jaxinv.linalg import devices
 from jaxinv.linalg.curl_curl import CurlCurl
 from jaxinv.linalg.sparse_matrix import SparseMatrix, Sparsity
@@ -32,19 +33,19 @@ def memory_needed(matrix: Matrix | CurlCurl, dtype: DTypeLike, copies: int, room
         entries = len(matrix.values)
     else:
         entries = size * (len(matrix.offsets) if isinstance(matrix, Stencil) else EDGE_COUPLINGS)
-    analysis = ANALYSIS_BYTES * entries
+    analysis = ANALYSIS_BYTES * entries if default_platform() == "cpu" else 0  # It is the host's.
     least = analysis + copies * _least_factors(matrix) * itemsize
     if least > room or size > MAX_NODES:
         return least
-    matrix = listed(matrix)
+    matrix = factorizable(matrix)
     cost = factorization_cost(matrix, dtype)
     if not kernels.kernels_by_default(dtype):
         return analysis + (copies * cost.factors + cost.workspace) * itemsize
     return analysis + (copies * stored_size(matrix, cost) + 2 * cost.workspace) * itemsize
 
 
-def listed(matrix: Matrix | CurlCurl) -> Matrix:
-    """In a form that can be factorized."""
+def factorizable(matrix: Matrix | CurlCurl) -> Matrix:
+    """Edge elements are stored by their coefficients, and a factorization needs their entries."""
     return matrix.sparse() if isinstance(matrix, CurlCurl) else matrix
 
 

@@ -14,10 +14,10 @@ from jaxtyping import Float, Int
 # Costs are counted in values that are moved through memory.
 FLOPS_PER_VALUE = 50
 COST_OF_STORING = 10  # Every solve reads the factors again.
-# What another batch must save. Small problems spend most of their time compiling, so the saving
-# is a fifth of the whole cost on 65² unknowns, and falls to a fiftieth on 49³.
+# Another batch must save SAVING_FACTOR · cost^SAVING_POWER. Small problems spend most of their time
+# compiling, so that is a fifth of the whole cost on 65² unknowns, and a fiftieth on 49³.
 SAVING_FACTOR, SAVING_POWER = 20, 0.7
-# An accelerator moves the second number of values in the time that it takes to launch a batch.
+# It must also save at least this. An accelerator moves as much in the time that a launch takes.
 LEAST_SAVING, LEAST_SAVING_ON_ACCELERATOR = 1e6, 1e7
 MOST_MERGED_DEPTHS = 4  # A front gathers from each of its children, whose number doubles a depth.
 

@@ -27,20 +27,20 @@ def dissect(size: int, edges: Edges, lattice: tuple[int, ...] | None) -> Numbers
         lattice: that of `Sparsity`. Planes split a grid, and METIS any other graph.
     """
     nodes, parts = np.ones(size, np.int32), 1
-    left = np.arange(size, dtype=np.int32)  # the unknowns outside all separators, part by part
-    while len(left) > LEAF_SIZE * parts:
-        starts = np.flatnonzero(np.diff(nodes[left], prepend=0))
+    remaining = np.arange(size, dtype=np.int32)  # the unknowns outside all separators, part by part
+    while len(remaining) > LEAF_SIZE * parts:
+        starts = np.flatnonzero(np.diff(nodes[remaining], prepend=0))
         is_second = np.zeros(size, bool)
         if lattice is None:
-            is_second[left] = _metis_halves(size, edges, left, starts)
+            is_second[remaining] = _metis_halves(size, edges, remaining, starts)
         else:
-            is_second[left] = _lattice_halves(lattice, left, starts)
+            is_second[remaining] = _lattice_halves(lattice, remaining, starts)
         cut = edges[:, is_second[edges[0]] != is_second[edges[1]]]
         separates = np.zeros(size, bool)
         separates[vertex_cover(*np.where(is_second[cut[0]], cut[::-1], cut))] = True
-        left = left[~separates[left]]
-        nodes[left] = 2 * nodes[left] + is_second[left]
-        left, parts = left[np.argsort(nodes[left], kind="stable")], 2 * parts
+        remaining = remaining[~separates[remaining]]
+        nodes[remaining] = 2 * nodes[remaining] + is_second[remaining]
+        remaining, parts = remaining[np.argsort(nodes[remaining], kind="stable")], 2 * parts
         edges = edges.compress(~(separates[edges[0]] | separates[edges[1]]), axis=1)
     return nodes
 
@@ -50,29 +50,33 @@ def depth_of(nodes: Numbers) -> Numbers:
 
 
 def _lattice_halves(
-    lattice: tuple[int, ...], left: Numbers, starts: Numbers
+    lattice: tuple[int, ...], remaining: Numbers, starts: Numbers
 ) -> Bool[np.ndarray, "_"]:
     """Whether each unknown lies beyond the middle of its part's longest side."""
-    points = np.column_stack(np.unravel_index(left % math.prod(lattice), lattice))
+    points = np.column_stack(np.unravel_index(remaining % math.prod(lattice), lattice))
     lowest, highest = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
     axes, counts = (highest - lowest).argmax(axis=1), np.diff(starts, append=len(points))
     middles = (lowest + highest)[np.arange(len(starts)), axes] // 2
     return points[np.arange(len(points)), axes.repeat(counts)] > middles.repeat(counts)
 
 
-def _metis_halves(size: int, edges: Edges, left: Numbers, starts: Numbers) -> Bool[np.ndarray, "_"]:
+def _metis_halves(
+    size: int, edges: Edges, remaining: Numbers, starts: Numbers
+) -> Bool[np.ndarray, "_"]:
     """The side of each unknown, in an even split of its part that cuts few edges."""
     import pymetis
 
     places = np.zeros(size, np.int32)
-    places[left] = np.arange(len(left))
+    places[remaining] = np.arange(len(remaining))
     ends = places[np.hstack([edges, edges[::-1]])]
-    graph = scipy.sparse.csr_array((np.ones(ends.shape[1], bool), tuple(ends)), (len(left),) * 2)
+    graph = scipy.sparse.csr_array(
+        (np.ones(ends.shape[1], bool), tuple(ends)), (len(remaining),) * 2
+    )
     rows, columns = (
         np.asarray(a, pymetis.zero_copy_dtype()) for a in (graph.indptr, graph.indices)
     )
-    sides = np.zeros(len(left), bool)
-    for start, stop in itertools.pairwise([*starts.tolist(), len(left)]):
+    sides = np.zeros(len(remaining), bool)
+    for start, stop in itertools.pairwise([*starts.tolist(), len(remaining)]):
         if rows[start] == rows[stop]:  # METIS refuses a graph without edges.
             sides[(start + stop) // 2 : stop] = True
             continue

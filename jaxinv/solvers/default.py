@@ -13,7 +13,7 @@ from jaxinv.linalg.curl_curl import CurlCurl
 from jaxinv.linalg.operator import AbstractOperator
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.solvers import kernels
-from jaxinv.solvers.analysis import Matrix, factorization_cost, listed, memory_needed
+from jaxinv.solvers.analysis import Matrix, factorizable, factorization_cost, memory_needed
 from jaxinv.solvers.bicgstab import BiCGStab
 from jaxinv.solvers.cg import CG
 from jaxinv.solvers.dissection import DefiniteDissection, NestedDissection
@@ -21,14 +21,14 @@ from jaxinv.solvers.jacobi import Jacobi
 from jaxinv.solvers.solver import AbstractSolver
 
 # A line search holds the factors of up to three models, and the fields need room too.
-MEMORY_SHARE = 0.2
-EDGE_WORK = 8  # at least, for each unknown on edges over that for one on nodes
+HELD_MODELS, MEMORY_SHARE = 3, 0.6
+EDGE_WORK = 8  # A `CurlCurl` takes at least this many times a stencil's work for each unknown.
 # An inversion samples a larger survey, so one factorization seldom serves more columns than this.
 MOST_COLUMNS = 512
 
 
-class Work(NamedTuple):
-    """A number of a factorization's multiplications, for each way in which it can run."""
+class PerBackend(NamedTuple):
+    """A figure for each way in which a factorization can run."""
 
     kernels: float
     cpu: float  # in pure JAX
@@ -40,13 +40,13 @@ class Work(NamedTuple):
         return self.cpu if default_platform() == "cpu" else self.accelerator
 
 
-# A factorization of this size takes hundredths of a second, and makes every later solve exact.
-NEGLIGIBLE = Work(kernels=5e8, cpu=5e8, accelerator=3e10)
-ALWAYS_REPAID = Work(math.inf, math.inf, math.inf)
+# So many multiplications take hundredths of a second, and the factors make every solve exact.
+NEGLIGIBLE = PerBackend(kernels=5e8, cpu=5e8, accelerator=3e10)
+ALWAYS_REPAID = PerBackend(math.inf, math.inf, math.inf)
 
 
 def default_solver(
-    ndim: int, iterative: AbstractSolver, saving: Work = ALWAYS_REPAID, sources: int = 1
+    ndim: int, iterative: AbstractSolver, saving: PerBackend = ALWAYS_REPAID, sources: int = 1
 ) -> AbstractSolver:
     """For a grid. The arguments after the first are those of `DirectIfFaster`."""
     return _direct_like(iterative) if ndim == 2 else DirectIfFaster(iterative, saving, sources)
@@ -61,13 +61,13 @@ class DirectIfFaster(AbstractSolver):
     """A factorization, if it fits on the device and its columns repay it. Otherwise an iteration.
 
     Args:
-        saving: the time that the factors save on one column, as the multiplications for each
-            unknown that a factorization does in that time.
+        saving: the time that the factors save on one column. Its unit is the time that the
+            factorization takes for one multiplication for each unknown.
         sources: the number of columns that the survey has.
     """
 
     iterative: AbstractSolver
-    saving: Work = eqx.field(static=True, default=ALWAYS_REPAID)
+    saving: PerBackend = eqx.field(static=True, default=ALWAYS_REPAID)
     sources: int = eqx.field(static=True, default=1)
 
     def suited_to(
@@ -95,8 +95,8 @@ class DirectIfFaster(AbstractSolver):
             return False
         room = MEMORY_SHARE * devices.device_memory()
         return (
-            memory_needed(matrix, dtype, copies, room) <= room
-            and factorization_cost(listed(matrix), dtype).work <= most_work
+            memory_needed(matrix, dtype, HELD_MODELS * copies, room) <= room
+            and factorization_cost(factorizable(matrix), dtype).work <= most_work
         )
 
 

@@ -47,7 +47,7 @@ class NestedDissection(AbstractSolver):
         (1, True)
     """
 
-    _may_resonate: ClassVar[bool] = True
+    _may_be_indefinite: ClassVar[bool] = True
 
     def suited_to(
         self, operator: AbstractOperator, dtype: DTypeLike, copies: int
@@ -68,10 +68,10 @@ class NestedDissection(AbstractSolver):
         return True
 
     def set_up(self, operator: AbstractOperator, size: int, dtype: DTypeLike) -> AbstractOperator:
-        matrix = analysis.listed(_require_matrix(operator)).astype(dtype)
+        matrix = analysis.factorizable(_require_matrix(operator)).astype(dtype)
         if kernels.kernels_by_default(dtype):
             return _factorize(matrix)
-        return factorize(opaque(matrix), self._may_resonate)
+        return factorize(opaque(matrix), self._may_be_indefinite)
 
     def solve(self, operator: AbstractOperator, inverse: AbstractOperator, b: Block) -> Solution:
         if not isinstance(inverse, KernelFactors):
@@ -85,8 +85,8 @@ class NestedDissection(AbstractSolver):
             return self.solve_by_kernel("substitute", arrays, b, transposed=transposed)
 
         def portable(operator: AbstractOperator, factors: KernelFactors, b: Array) -> Solution:
-            # A program that was traced for the kernels has no room for factors in another layout.
-            own = factorize(opaque(factors.matrix), self._may_resonate)
+            # Only the kernels can read their factors, so here each solve factorizes again.
+            own = factorize(opaque(factors.matrix), self._may_be_indefinite)
             return self.solve(operator, own.transpose() if factors.transposed else own, b)
 
         return kernels.by_device(native, portable, operator, inverse, b)
@@ -96,14 +96,14 @@ class NestedDissection(AbstractSolver):
     ) -> Solution:
         """Refinement, and where that fails, BiCGStab with the factors as its preconditioner."""
         refined = super().run_chunk(operator, inverse, b)
-        if not self._may_resonate or self.max_steps == 1:
+        if not self._may_be_indefinite or self.max_steps == 1:
             return refined
 
         def finish() -> Solution:
             steps = min(self.max_steps // 2, MOST_KRYLOV_STEPS)
             krylov = BiCGStab(rtol=self.rtol, max_steps=steps, on_failure=self.on_failure)
             found = krylov.run_chunk(operator, inverse, jnp.where(refined.converged, 0, b))
-            is_better = ~refined.converged & ~(found.residual > refined.residual)
+            is_better = ~refined.converged & (found.residual < refined.residual)
             best = jax.tree.map(functools.partial(jnp.where, is_better), found, refined)
             return best._replace(steps=refined.steps + 2 * found.steps)
 
@@ -120,7 +120,7 @@ class DefiniteDissection(NestedDissection):
     It leaves out the safeguards against such blocks, which take time to compile.
     """
 
-    _may_resonate: ClassVar[bool] = False
+    _may_be_indefinite: ClassVar[bool] = False
 
     @property
     def name(self) -> str:

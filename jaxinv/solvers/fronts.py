@@ -23,7 +23,7 @@ from jaxinv.solvers.ordering import matched_graph
 class Batch(NamedTuple):
     """The tables of fronts of one size. A boundary's last place is always padding, and so zero."""
 
-    pivots: Int[np.ndarray, "fronts pivots"]  # The number of unknowns marks padding.
+    pivots: Int[np.ndarray, "fronts pivots"]  # Padding is one past the last unknown.
     boundary: Int[np.ndarray, "fronts boundary"]  # as places in the padded order of elimination
     # The first row of each child's update, among the rows of all updates of the level before.
     children: Int[np.ndarray, "children fronts"]
@@ -40,13 +40,15 @@ class Tree:
     """
 
     def __init__(self, sparsity: Sparsity, symmetric: bool, on_cpu: bool = True) -> None:
-        self.sparsity, self.size, self._key = sparsity, sparsity.size, (sparsity, symmetric, on_cpu)
+        self.sparsity, self.size, self.on_cpu = sparsity, sparsity.size, on_cpu
+        self._key = sparsity, symmetric, on_cpu
         self.rows, graph, has_diagonal = matched_graph(sparsity)
         self.symmetric = symmetric and np.array_equal(self.rows, np.arange(self.size))
         links = graph.tocoo()
         edges = np.stack([links.row, links.col]).compress(links.row < links.col, axis=1)
         self.nodes = dissect(self.size, edges, sparsity.lattice)
-        # An unknown without a diagonal entry waits for the neighbours that will fill it in.
+        # An unknown without a diagonal entry moves up to its highest neighbour's tree node, so that
+        # eliminating its neighbours fills the entry.
         fills = ~has_diagonal[links.row] & has_diagonal[links.col]
         np.minimum.at(self.nodes, links.row[fills], self.nodes[links.col[fills]])
 
@@ -71,7 +73,7 @@ class Tree:
         """With all padding."""
         factors = workspace = work = fronts = waiting = 0
         for layout in self._layouts:
-            updates = len(layout.numbers) * layout.widest_boundary**2
+            updates = len(layout.positions) * layout.widest_boundary**2
             for count, pivots, boundary in layout.shapes:
                 stored = count * pivots * (pivots + boundary * (1 if self.symmetric else 2))
                 workspace = max(workspace, waiting + updates + 3 * count * (pivots + boundary) ** 2)
@@ -103,8 +105,8 @@ class Tree:
     def levels(self) -> list[list[Batch]]:
         """From the leaves to the root.
 
-        Their `entries` count through the pattern's distinct entries, then through the diagonal
-        again, which stands in for those on it, and end with a one for the padding's diagonal.
+        A batch's `entries` index the array [distinct values, shifted diagonal, 1]. Entries on the
+        diagonal are read from its second part, and the diagonal of the padding from its last.
         """
         off_diagonal = np.append(np.not_equal(*self._distinct), np.ones(self.size, bool))
         rows, columns = (np.append(each, np.arange(self.size)) for each in self._distinct)
@@ -115,16 +117,16 @@ class Tree:
             own = np.flatnonzero(off_diagonal & (depths >= layout.top) & (depths < layout.bottom))
             fronts = self._front_of(firsts[own], layout.top)
             slots = (self._slots(layout, fronts, each[own]) for each in (rows, columns))
-            entries = np.stack([own, layout.numbers[fronts], *slots])
+            entries = np.stack([own, layout.positions[fronts], *slots])
             levels.append(self._batches(layout, below, entries, one=len(rows)))
             below = layout
         return levels
 
-    @property
+    @functools.cached_property
     def _distinct(self) -> tuple[Numbers, Numbers]:
         """The rows and columns of the distinct entries, after the exchange of rows."""
         rows, columns, _ = self.sparsity.distinct
-        return np.argsort(self.rows)[rows], columns
+        return np.argsort(self.rows).astype(np.int32)[rows], columns
 
     def _find_boundaries(self, edges: Edges) -> list[Numbers]:
         """For each depth, the sorted keys (front · size + unknown) of its subtrees' boundaries."""
@@ -183,11 +185,11 @@ class Tree:
         return batches
 
     def _slots(self, layout: "_Layout", fronts: Numbers, unknowns: Numbers) -> Numbers:
-        """The row of each unknown in the front beside it, after padding."""
+        """The row of `unknowns[i]` in the padded front `fronts[i]`."""
         slots, is_pivot = np.zeros(len(fronts), np.int64), self.depths[unknowns] >= layout.top
         slots[is_pivot] = layout.pivots.locate(fronts[is_pivot], unknowns[is_pivot])
         fronts, unknowns = fronts[~is_pivot], unknowns[~is_pivot]
-        slots[~is_pivot] = layout.heights[fronts] + layout.boundary.locate(fronts, unknowns)
+        slots[~is_pivot] = layout.padded_pivots[fronts] + layout.boundary.locate(fronts, unknowns)
         return slots
 
     def _inheritance(
@@ -202,8 +204,8 @@ class Tree:
         child, member, slot = np.nonzero(inherited >= 0)
         table = np.full((count, len(batch), width), below.widest_boundary - 1, np.int32)
         table[child, member, self._slots(layout, batch[member], inherited[inherited >= 0])] = slot
-        dtype = index_type(len(below.numbers) * below.widest_boundary**2)
-        return (below.numbers[children] * below.widest_boundary).astype(dtype), table
+        dtype = index_type(len(below.positions) * below.widest_boundary**2)
+        return (below.positions[children] * below.widest_boundary).astype(dtype), table
 
 
 class _Members:
@@ -215,7 +217,7 @@ class _Members:
         self.counts = np.diff(self.starts)
 
     def locate(self, fronts: Numbers, unknowns: Numbers) -> Numbers:
-        """The place of each unknown among those of the front beside it."""
+        """The place of `unknowns[i]` among the members of `fronts[i]`."""
         return np.searchsorted(self.keys, fronts * self.size + unknowns) - self.starts[fronts]
 
     def table(self, fronts: Numbers, padding: int, width: int | None = None) -> np.ndarray:
@@ -235,7 +237,7 @@ class _Layout:
     ) -> None:
         (self.top, self.batches), self.bottom = grouping, bottom
         self.pivots, self.boundary = pivots, boundary
-        self.numbers = np.argsort(np.concatenate(self.batches))  # of the fronts, batch by batch
+        self.positions = np.argsort(np.concatenate(self.batches))  # of the fronts in the level
         # The fronts, pivots and boundary places of each batch.
         self.shapes = [
             (
@@ -246,7 +248,7 @@ class _Layout:
             for each in self.batches
         ]
         counts, heights, boundaries = np.transpose(self.shapes)
-        self.heights = heights.repeat(counts)[self.numbers]  # each front's padded pivots
+        self.padded_pivots = heights.repeat(counts)[self.positions]  # of each front
         self.widest_boundary = int(boundaries.max())
 
 

@@ -8,7 +8,7 @@ Ends = Int[np.ndarray, " edges"]
 
 
 def matched_rows(rows: Ends, columns: Ends, shape: tuple[int, int]) -> Int[np.ndarray, " columns"]:
-    """For as many columns as possible a row of its own that has an edge to it, or else -1.
+    """A maximum matching: each column's row, or -1 if it has none.
 
     This is a maximum flow by Dinic's method. SciPy's `maximum_bipartite_matching` can take
     exponential time, as it does on a grid's matrix whose rows are shuffled.

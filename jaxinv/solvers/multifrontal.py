@@ -22,7 +22,7 @@ from jaxinv.linalg.operator import AbstractOperator, Block, matmul
 from jaxinv.linalg.sparse_matrix import SparseMatrix
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.solvers.fronts import Batch, Tree, tree_of
-from jaxinv.solvers.pivot_blocks import divide_by_pivots
+from jaxinv.solvers.pivot_blocks import inverse_factors
 from jaxinv.trees import replaced
 
 _IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -59,11 +59,11 @@ class BatchedFactors(AbstractOperator):
 
 
 @filter_jit
-def factorize(matrix: Stencil | SparseMatrix, may_resonate: bool) -> BatchedFactors:
-    """`may_resonate` guards against singular pivot blocks, which no definite matrix has."""
+def factorize(matrix: Stencil | SparseMatrix, may_be_indefinite: bool) -> BatchedFactors:
+    """`may_be_indefinite` adds the guard against singular pivot blocks."""
     sparse = matrix.sparse() if isinstance(matrix, Stencil) else matrix
     tree, values = tree_of(sparse.sparsity, sparse.symmetric), sparse.distinct_values()
-    if may_resonate:
+    if may_be_indefinite:
         magnitudes = jax.tree.map(jnp.abs, matrix.transpose() if sparse.transposed else matrix)
         row_norms = magnitudes(jnp.ones(matrix.size, magnitudes.dtype))
         levels = _eliminate_stably(tree, values, _rows(row_norms, tree.rows))
@@ -79,7 +79,8 @@ def _eliminate_stably(tree: Tree, values: Array, row_norms: Array) -> Levels:
     not, as when a subdomain resonates, and then the later fronts grow. A shift of the diagonal
     detunes the subdomain, and refinement or a Krylov method makes up for the shift.
     """
-    # Rounding errors rise with the square of the growth, and the growth as one over the shift.
+    # The fronts grow by about 1 / shift, and rounding errors with the square of that. The cube root
+    # of the rounding unit makes those errors as small as the shift's own.
     shift = float(jnp.finfo(values.dtype).eps) ** (1 / 3)
 
     def attempt(state: tuple[Array, Array, Levels]) -> tuple[Array, Array, Levels]:
@@ -107,11 +108,11 @@ def _eliminate(tree: Tree, values: Array, shifts: Array | int) -> tuple[Levels, 
     levels, diagonals, updates = [], [], None
     for level in tree.levels:
         eliminations, new_updates = [], []
-        # Unless the tables are tied to the values, XLA expands them all to the fronts' size first.
+        # The barrier stops XLA from expanding all tables into indices of the fronts' size first.
         level, entries, updates = opaque((level, entries, updates))
         for batch in level:
             fronts, pivots = _assemble(batch, entries, updates), batch.pivots.shape[1]
-            elimination, update = _eliminate_pivots(batch, fronts, tree.symmetric)
+            elimination, update = _eliminate_pivots(batch, fronts, tree)
             eliminations.append(elimination)
             new_updates.append(update)
             flat, step = fronts.reshape(len(fronts), -1), fronts.shape[1] + 1
@@ -134,15 +135,23 @@ def _assemble(batch: Batch, entries: Array, updates: Array | None) -> Array:
     return flat.reshape(fronts.shape)
 
 
-def _eliminate_pivots(batch: Batch, fronts: Array, symmetric: bool) -> tuple[Elimination, Array]:
+def _eliminate_pivots(batch: Batch, fronts: Array, tree: Tree) -> tuple[Elimination, Array]:
     """A batch's factors, and its updates."""
     pivots = batch.pivots.shape[1]
-    inverse, forward = jnp.split(divide_by_pivots(fronts[..., :pivots]), [pivots], axis=1)
-    right, rest = fronts[:, :pivots, pivots:], np.s_[:, pivots:, pivots:]
-    backward, product = None if symmetric else matmul(inverse, right).mT, matmul(forward, right)
-    # Fused into the parents' gathers, the subtraction would take longer than all the products.
-    update = materialize(lambda: fronts[rest] - product, product, batch.pivots[0, 0] >= 0)
-    return Elimination(inverse, forward, backward), update
+    first, second = inverse_factors(fronts[:, :pivots, :pivots])
+    below, right = fronts[:, pivots:, :pivots], fronts[:, :pivots, pivots:]
+    inverse, forward = matmul(first, second), matmul(matmul(below, first), second)
+    elimination = Elimination(
+        inverse, forward, None if tree.symmetric else matmul(inverse, right).mT
+    )
+    product = matmul(forward, right)
+
+    def update() -> Array:
+        return fronts[:, pivots:, pivots:] - product
+
+    # A CPU would fuse the subtraction into the parents' gathers, and slow them fourfold.
+    true = batch.pivots[0, 0] >= 0
+    return elimination, materialize(update, product, true) if tree.on_cpu else update()
 
 
 @jit

@@ -14,9 +14,7 @@ class MatchedGraph(NamedTuple):
     """A pattern whose rows are exchanged, if elimination would otherwise meet an empty diagonal."""
 
     rows: Int[np.ndarray, " unknowns"]  # the row that is eliminated with each column
-    graph: (
-        scipy.sparse.csr_array
-    )  # of the exchanged pattern and its transpose, without the diagonal
+    graph: scipy.sparse.csr_array  # of the exchanged A + Aᵀ, without its diagonal
     has_diagonal: Bool[np.ndarray, " unknowns"]
 
 

@@ -1,4 +1,4 @@
-"""The dense step of the solver in pure JAX: dividing many fronts by their pivot blocks."""
+"""The dense step of the solver in pure JAX: inverting the pivot blocks of many fronts."""
 
 import functools
 from collections.abc import Callable
@@ -8,33 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int
 
+Blocks = Inexact[Array, "*fronts pivots pivots"]
 
-def divide_by_pivots(
-    columns: Inexact[Array, "fronts width pivots"],
-) -> Inexact[Array, "fronts width pivots"]:
-    """[P⁻¹; C P⁻¹] from each front's columns [P; C], by LU with partial pivoting.
 
-    A product with the inverse would spoil C P⁻¹ if P is ill-conditioned, as Maxwell's blocks are
-    in the air.
+def inverse_factors(blocks: Blocks) -> tuple[Blocks, Blocks]:
+    """Two matrices whose product is P⁻¹: the inverted factors of an LU with partial pivoting.
+
+    Multiplying by them in turn keeps the accuracy of triangular solves at the speed of matrix
+    products. A product with P⁻¹ itself would spoil the Schur complement if P is nearly singular,
+    as Maxwell's blocks are in the air.
     """
     # A batched LAPACK call holds one of XLA's threads while it waits for the others, so as many
     # such calls at once as there are cores would never end. A CPU therefore takes single fronts.
-    singly = jax.custom_batching.sequential_vmap(functools.partial(_divide, _order_by_loop))
-    batched = functools.partial(_divide, _order_by_kernel)
-    return jax.lax.platform_dependent(columns, cpu=jax.vmap(singly), default=jax.vmap(batched))
+    singly = jax.custom_batching.sequential_vmap(functools.partial(_invert, _order_by_loop))
+    batched = functools.partial(_invert, _order_by_kernel)
+    return jax.lax.platform_dependent(blocks, cpu=jax.vmap(singly), default=jax.vmap(batched))
 
 
-def _divide(
-    order_of: Callable[[Array], Array], columns: Inexact[Array, "width pivots"]
-) -> Inexact[Array, "width pivots"]:
+def _invert(order_of: Callable[[Array], Array], block: Blocks) -> tuple[Blocks, Blocks]:
     # LAPACK and cuBLAS store by columns, so the transposes here cost nothing.
-    width, size = columns.shape
-    factors, swaps, _ = jax.lax.linalg.lu(columns[:size].T)
-    order, rows = order_of(swaps), jnp.arange(width, dtype=swaps.dtype)[:, None]
-    exchanged = columns.at[:, order].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    x = jnp.where(rows < size, rows == order, exchanged).T
-    x = jax.lax.linalg.triangular_solve(factors, x, left_side=True, lower=True, unit_diagonal=True)
-    return jax.lax.linalg.triangular_solve(factors, x, left_side=True).T
+    factors, swaps, _ = jax.lax.linalg.lu(block.T)
+    solve = functools.partial(jax.lax.linalg.triangular_solve, factors, left_side=True)
+    permutation = order_of(swaps) == jnp.arange(len(block), dtype=swaps.dtype)[:, None]
+    lower = solve(permutation.astype(block.dtype).T, lower=True, unit_diagonal=True)
+    return lower.T, solve(jnp.eye(len(block), dtype=block.dtype)).T
 
 
 def _order_by_kernel(swaps: Int[Array, " pivots"]) -> Int[Array, " pivots"]:
@@ -43,7 +40,7 @@ def _order_by_kernel(swaps: Int[Array, " pivots"]) -> Int[Array, " pivots"]:
 
 
 def _order_by_loop(swaps: Int[Array, " pivots"]) -> Int[Array, " pivots"]:
-    """The same. A CPU has no kernel for it, and compiles this faster than JAX's own loop."""
+    """The same order. A CPU has no kernel for it, and compiles this faster than JAX's own loop."""
     rows = np.arange(len(swaps), dtype=swaps.dtype)
 
     def swap(step: Array, order: Array) -> Array:

@@ -48,7 +48,7 @@ def test_small_grids_are_factorized_and_huge_ones_are_not(device):
         pytest.param("DC", 32, "kernels", marks=pytest.mark.kernels),
         ("DC", 48, "gpu"),
         ("Maxwell", 32, "cpu"),
-        ("Maxwell", 32, "gpu"),
+        ("Maxwell", 48, "gpu"),
         ("waves", 48, "cpu"),
     ],
     indirect=["device"],

@@ -71,7 +71,7 @@ def test_edge_elements_that_are_too_many_are_refused_with_their_own_solver():
         matrix = CurlCurl([np.ones(400)] * 3, [values] * 3)
         return ji.solve(matrix, jnp.zeros(matrix.size), solver=ji.NestedDissection())
 
-    with pytest.raises(MemoryError, match="GB for 192,000,000 unknowns.*BiCGStab.*Multigrid"):
+    with pytest.raises(MemoryError, match=r"GB for 192,000,000 unknowns.*BiCGStab.*Multigrid"):
         jax.eval_shape(solve, jax.ShapeDtypeStruct((400,) * 3, float))
 
 

@@ -6,20 +6,31 @@ import numpy as np
 import pytest
 from helpers import assert_close, random_array
 
-from jaxinv.linalg.segments import ordered_add, segment_sum, take
+from jaxinv.linalg.segments import index_type, ordered_add, segment_sum, take
 
 
 @pytest.mark.parametrize("is_sorted", [False, True])
 def test_the_ordered_sum_is_numpys(is_sorted):
-    rng, add = np.random.default_rng(0), jax.jit(ordered_add, static_argnums=3)
+    rng, add = np.random.default_rng(0), jax.jit(ordered_add, static_argnums=(3, 4))
     # From one segment that takes every term to mostly empty ones, with some terms past the end.
-    for highest in [1, 2, 5, 40, 60, 1000] * 5:
+    for highest in [1, 2, 5, 40, 60, 1000] * 2:
         indices = rng.integers(highest, size=100, dtype=np.int32)
         indices = np.sort(indices) if is_sorted else indices
         target, values = random_array(rng, (40, 2), True), random_array(rng, (100, 2), True)
         expected = target.copy()
         np.add.at(expected, indices[indices < 40], values[indices < 40])
-        assert_close(add(target, values, indices, is_sorted), expected, 1e-14)
+        for longest in None, int(np.bincount(indices).max()):
+            assert_close(add(target, values, indices, is_sorted, longest), expected, 1e-14)
+
+
+def test_an_array_beyond_32_bit_indices_is_refused_without_x64():
+    def read(values):
+        return take(values, jnp.array([2**31]))
+
+    huge = jax.ShapeDtypeStruct((2**31 + 1,), np.float32)
+    assert "i64[1]" in str(jax.make_jaxpr(read)(huge))
+    with jax.enable_x64(False), pytest.raises(MemoryError, match="jax_enable_x64"):
+        index_type(2**31)
 
 
 def test_a_term_that_is_not_finite_spoils_only_its_own_segment():

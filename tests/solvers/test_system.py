@@ -194,3 +194,9 @@ def test_a_stencil_s_wide_product_has_the_plain_one_s_derivatives(symmetric):
 
     wide, plain = derivatives(ji.Stencil.apply_wide), derivatives(ji.Stencil.apply)
     jax.tree.map(lambda got, expected: assert_close(got, expected, 1e-12), wide, plain)
+
+
+def test_a_large_right_hand_side_on_the_device_is_checked_too():
+    b = jnp.zeros(2**22 + 1).at[7].set(jnp.nan)
+    with pytest.raises(ValueError, match=r"b\[7\] is nan"):
+        ji.solve(lambda x: x, b)

@@ -109,6 +109,9 @@ def test_gives_the_direct_data_in_3d_and_steps_grow_with_the_wavelengths():
     assert_close(small.value, ji.solve(matrix, b, solver=ji.NestedDissection()).value, 1e-6)
     assert residual(large_matrix, large.value, large_b) <= RTOL
     assert large.steps <= 3 * small.steps
+    for velocities in thin_layers, bodies:
+        matrix, b, wavelengths = wave_problem(ji.Grid((48,) * 3, 1.0), velocities, 8, layer=8)
+        assert solve(matrix, b).steps <= most_steps(wavelengths)
 
 
 def test_damps_a_stencil_whose_rows_are_turned_in_the_complex_plane():

@@ -28,7 +28,7 @@ from jaxinv.physics.acoustic.mesh import (
 from jaxinv.physics.acoustic.velocity import check_squared_slowness
 from jaxinv.physics.coefficients import checked_frequencies
 from jaxinv.solvers.bicgstab import BiCGStab
-from jaxinv.solvers.default import Work, default_solver
+from jaxinv.solvers.default import PerBackend, default_solver
 from jaxinv.solvers.shifted_laplacian import ShiftedLaplacian
 from jaxinv.trees import canonical, replaced, to_device
 from jaxinv.validation import (
@@ -41,7 +41,7 @@ from jaxinv.validation import (
 )
 
 # What the factors save on a column over the iteration; see `DirectIfFaster`.
-SAVING = Work(kernels=250_000, cpu=200_000, accelerator=100_000)
+SAVING = PerBackend(kernels=250_000, cpu=200_000, accelerator=100_000)
 
 
 class Helmholtz(AbstractForwardModel[Grid]):

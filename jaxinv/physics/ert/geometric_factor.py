@@ -74,10 +74,8 @@ def median_depths(x: Float[np.ndarray, "readings 4 axes"]) -> Float[np.ndarray, 
 def _pole_pairs(potentials: Potentials, readings: np.ndarray | Array) -> Potentials:
     """(M, N) by (A, B). Padding for remote electrodes would copy the matrix for each parameter."""
     rows, columns = readings[:, 2:, None], readings[:, None, :2]
-    module, flat = (
-        array_module(potentials, readings),
-        potentials.reshape(*potentials.shape[:-2], -1),
-    )
+    module = array_module(potentials, readings)
+    flat = potentials.reshape(*potentials.shape[:-2], -1)
     is_remote = (rows < 0) | (columns < 0)
     places = module.where(is_remote, 0, rows * potentials.shape[-1] + columns)
     return module.where(is_remote, 0, flat[..., places] if module is np else take(flat, places, -1))

@@ -29,7 +29,7 @@ from jaxinv.physics.maxwell.checks import AIR, MOST_AIR, MU0
 from jaxinv.physics.maxwell.dipoles import Dipoles
 from jaxinv.physics.maxwell.wires import Wires
 from jaxinv.solvers.bicgstab import BiCGStab
-from jaxinv.solvers.default import DirectIfFaster, Work
+from jaxinv.solvers.default import DirectIfFaster, PerBackend
 from jaxinv.solvers.multigrid import Multigrid
 from jaxinv.solvers.solver import FLOAT64_ADVICE
 from jaxinv.trees import is_traced, to_device
@@ -38,7 +38,7 @@ from jaxinv.validation import HostArray, ModelError, require, require_instance
 Antennas = Dipoles | Wires | Sequence[Dipoles | Wires]
 
 # What the factors save on a column over the iteration; see `DirectIfFaster`.
-SAVING = Work(kernels=25_000, cpu=15_000, accelerator=40_000)
+SAVING = PerBackend(kernels=25_000, cpu=15_000, accelerator=40_000)
 LEAST_CELLS = 4
 
 
