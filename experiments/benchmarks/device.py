@@ -121,7 +121,7 @@ def _sources(matrix: Matrix, columns: int) -> scipy.sparse.csc_array:
 
 
 def _flops(matrix: Matrix, columns: int) -> float:
-    """Those that pure JAX executes, on its padded fronts. A solve uses each factor up to twice."""
+    """Of the padded fronts. A solve uses each inverse once, and the other factors twice."""
     sparsity = (matrix.sparse() if isinstance(matrix, CurlCurl) else matrix).sparsity
     tree, flops = tree_of(sparsity, True), 8 if matrix.dtype.kind == "c" else 2
     batches = [batch for level in tree.levels for batch in level]
