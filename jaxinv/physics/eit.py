@@ -153,9 +153,8 @@ class _ElectrodeMatrix(eqx.Module):
 
     def __call__(self, model: PyTree, channel: None) -> SparseMatrix:
         conductivity, impedance = map(guarded, _parts(model, self.impedance))
-        contacts = self.contacts * take(
-            jnp.broadcast_to(1 / impedance, len(self.impedance)), self.owners
-        )
+        admittances = jnp.broadcast_to(1 / impedance, len(self.impedance))
+        contacts = self.contacts * take(admittances, self.owners)
         values = jnp.concatenate([self.space.stiffness(conductivity).values, contacts])
         return grounded(replaced(self.pattern, values=values), self.pattern.size - 1)
 

@@ -51,7 +51,8 @@ class SystemMatrix(Jittable):
                 "matrix.to_dense(), or pass a ji.SparseMatrix, in a ForwardModel by ji.Assembled."
             )
         rows, columns, values = self.operator.entries()
-        return rows, columns, jnp.asarray(values, self.dtype)
+        # The indices are copied, since every matrix of this pattern shares the originals.
+        return rows.astype(np.int64), columns.astype(np.int64), jnp.asarray(values, self.dtype)
 
     def to_dense(self) -> Inexact[Array, "unknowns unknowns"]:
         """All size² entries. For a function, that takes a product for each unknown."""

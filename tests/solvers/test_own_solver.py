@@ -201,3 +201,12 @@ def test_a_wrong_solver_ends_an_inversion_with_a_status():
 def test_mistakes_are_named(methods, error, message):
     with pytest.raises(error, match=message):
         ji.solve(A, B, solver=solver_from(**methods))
+
+
+def test_a_solver_may_change_the_indices_that_it_is_given():
+    """As one would for a library that counts from 1."""
+    stencil = ji.Stencil({(0,): np.full(3, 2.0), (1,): -1.0}, symmetric=True)
+    rows, columns, _ = ji.SystemMatrix(stencil, 3, np.dtype(float)).entries()
+    rows += 1
+    columns += 1
+    assert stencil.to_scipy().toarray().tolist() == [[2, -1, 0], [-1, 2, -1], [0, -1, 2]]
