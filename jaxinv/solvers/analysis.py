@@ -21,6 +21,7 @@ from jaxinv.solvers.ordering import elimination_orders
 Matrix = Stencil | SparseMatrix
 
 MAX_NODES = 40_000_000  # Entries and places in the fronts are counted in 32 bits.
+HELD_MODELS = 3  # A line search holds the factors of up to so many.
 ROOM_FOR_DELAYS = 1.3
 ANALYSIS_BYTES = 60  # for each entry of the matrix
 EDGE_COUPLINGS = 33  # the entries in a row of a `CurlCurl`

@@ -1,4 +1,4 @@
-"""Ever coarser copies of a stencil: linear interpolation, and Galerkin's coarse matrices."""
+"""Ever coarser copies of a stencil: linear interpolation, and coarse matrices that keep phase."""
 
 import functools
 import itertools
@@ -10,13 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxinv.linalg.columns import divide
 from jaxinv.linalg.stencil import Offset, Stencil, along_axis, opposite
+from jaxinv.trees import replaced
 
 STEPS = (-1, 0, 1)
 # Cells are merged if they are at most this many times as long as the shortest of their level.
 MERGED_LENGTH = 1.7
 # A level keeps at most this share of the nodes of the level above, so the work is O(n).
 KEPT_SHARE = 0.7
+# A polynomial in (kh)² that scales the correction of the coarse masses. It is one in the limit of
+# small cells. The other terms are fitted, to spread the phase error evenly over the directions.
+PHASE_FIT, MOST_FITTED = (-0.1, -0.15, 1.0), 1.8
 
 NodePositions = tuple[tuple[float, ...], ...]
 
@@ -50,6 +55,11 @@ class StackedStencil(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.coordinates))
 
+    def as_stencil(self, symmetric: bool) -> Stencil:
+        offsets = [o for o in self.offsets if not symmetric or o >= opposite(o)]
+        coefficients = {o: self.stack[tuple(step + 1 for step in o)] for o in offsets}
+        return Stencil(coefficients, symmetric=symmetric, coordinates=self.coordinates)
+
     def diagonal(self) -> Array:
         return self.stack[(1,) * len(self.shape)]
 
@@ -77,23 +87,28 @@ class StackedStencil(eqx.Module):
         offsets = tuple(sorted(map(opposite, self.offsets)))
         return StackedStencil(stack, offsets, self.coordinates)
 
-    def coarsened(self) -> "StackedStencil":
-        """PᵀAP, where P is `prolong`. It is formed one axis at a time."""
+    def squared_phases(self, axis: int) -> Array:
+        """About (kh)² at each node, where k is the wavenumber and h the cell's width on `axis`."""
+        slabs = jnp.moveaxis(self.stack, axis, 0).reshape(3, -1, *self.shape).sum(axis=1)
+        return divide(2 * slabs.sum(axis=0), slabs[0] + slabs[2])
+
+    def coarsened(self, symmetric: bool) -> "StackedStencil":
+        """PᵀAP, where P is `prolong`, with its masses partly lumped. It is formed axis by axis.
+
+        Waves on Galerkin's matrix run too fast, by 10% at four points a wavelength. A third or so
+        of the mass that couples two coarse nodes is therefore moved to their diagonals, which
+        cancels the leading term of that error and leaves about 0.2%.
+        """
         stack, ndim, transfers = self.stack, len(self.shape), _transfers(self.coordinates)
+        squared_phases = [self.squared_phases(axis).real for axis in range(ndim)]
         for axis, transfer in enumerate(transfers):
-            terms = []
-            for near in STEPS:
-                rows = jnp.split(_near(stack, transfer, near, ndim + axis), 3, axis)
-                # The fine row at `near` reaches `step` further, which feeds coarse neighbour `to`.
-                for row, step in zip(rows, STEPS, strict=True):
-                    weights = [transfer.weights(near + step, to) for to in STEPS]
-                    shape = np.ones(2 * ndim, int)
-                    shape[[axis, ndim + axis]] = 3, len(transfer.kept)
-                    terms.append(row * np.reshape(transfer.weights(near) * weights, shape))
-            stack = sum(terms[1:], start=terms[0])
-        axes = zip(self.coordinates, transfers, strict=True)
-        coordinates = tuple(tuple(x[node] for node in transfer.kept) for x, transfer in axes)
-        return StackedStencil(stack, _all_offsets(ndim), coordinates)
+            stack = _coarsened_along(stack, transfer, axis, squared_phases[axis])
+            squared_phases = [_near(each, transfer, 0, axis) for each in squared_phases]
+        coarse = StackedStencil(stack, _all_offsets(ndim), coarser(self.coordinates))
+        if not symmetric:
+            return coarse
+        # The lumping reads each link from one of its two ends, and those differ at an interface.
+        return replaced(coarse, stack=(stack + coarse.transpose().stack) / 2)
 
     def restrict(self, fields: Array) -> Array:
         """The transpose of `prolong`."""
@@ -115,6 +130,12 @@ class StackedStencil(eqx.Module):
             from_left, from_right = (fields.take(i, axis, mode="clip") for i in (left, right))
             fields = from_left * share + from_right * (1 - share)
         return fields
+
+
+def coarser(coordinates: NodePositions) -> NodePositions:
+    """The nodes of the next level."""
+    axes = zip(coordinates, _transfers(coordinates), strict=True)
+    return tuple(tuple(x[node] for node in transfer.kept) for x, transfer in axes)
 
 
 def _all_offsets(ndim: int) -> tuple[Offset, ...]:
@@ -155,6 +176,26 @@ def _transfers(coordinates: NodePositions) -> tuple[_Transfer, ...]:
         hats = [np.interp(x, x[nodes], unit) for unit in np.eye(len(nodes))]
         transfers.append(_Transfer(nodes, np.column_stack(hats)))
     return tuple(transfers)
+
+
+def _coarsened_along(stack: Array, transfer: _Transfer, axis: int, squared_phases: Array) -> Array:
+    ndim, terms = stack.ndim // 2, []
+    shape = np.ones(stack.ndim, int)
+    shape[[axis, ndim + axis]] = 3, len(transfer.kept)
+    fit = jnp.polyval(np.float32(PHASE_FIT), squared_phases.clip(0, MOST_FITTED))
+    for near in STEPS:
+        share = transfer.weights(near)
+        rows = jnp.split(_near(stack, transfer, near, ndim + axis), 3, axis)
+        # The fine row at `near` reaches `step` further, which feeds coarse neighbour `to`.
+        for row, step in zip(rows, STEPS, strict=True):
+            weights = [transfer.weights(near + step, to) for to in STEPS]
+            terms.append(row * np.reshape(share * weights, shape))
+        if near:
+            # Differences along the axis sum to zero, so a row's sum along it acts as its mass.
+            mass = (rows[0] + rows[1] + rows[2]) * _near(fit, transfer, near, axis)
+            moved = np.float32([(to == 0) - (to == near) for to in STEPS])
+            terms.append(mass * np.outer(moved, share * (1 - share) / 2).reshape(shape))
+    return sum(terms[1:], start=terms[0])
 
 
 def _near(array: Array, transfer: _Transfer, step: int, axis: int) -> Array:

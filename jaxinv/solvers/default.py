@@ -13,15 +13,20 @@ from jaxinv.linalg.curl_curl import CurlCurl
 from jaxinv.linalg.operator import AbstractOperator
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.solvers import kernels
-from jaxinv.solvers.analysis import Matrix, factorizable, factorization_cost, memory_needed
+from jaxinv.solvers.analysis import (
+    HELD_MODELS,
+    Matrix,
+    factorizable,
+    factorization_cost,
+    memory_needed,
+)
 from jaxinv.solvers.bicgstab import BiCGStab
 from jaxinv.solvers.cg import CG
 from jaxinv.solvers.dissection import DefiniteDissection, NestedDissection
 from jaxinv.solvers.jacobi import Jacobi
 from jaxinv.solvers.solver import AbstractSolver
 
-# A line search holds the factors of up to three models, and the fields need room too.
-HELD_MODELS, MEMORY_SHARE = 3, 0.6
+MEMORY_SHARE = 0.6  # The fields need room too.
 EDGE_WORK = 8  # A `CurlCurl` takes at least this many times a stencil's work for each unknown.
 # An inversion samples a larger survey, so one factorization seldom serves more columns than this.
 MOST_COLUMNS = 512
@@ -75,7 +80,11 @@ class DirectIfFaster(AbstractSolver):
     ) -> AbstractSolver:
         assert isinstance(operator, Matrix | CurlCurl)
         pays = self._pays(operator, dtype, copies)
-        chosen = _direct_like(self.iterative) if pays else self.iterative
+        chosen = (
+            _direct_like(self.iterative)
+            if pays
+            else self.iterative.suited_to(operator, dtype, copies)
+        )
         return dataclasses.replace(chosen, on_failure=self.on_failure)
 
     def keeps_real(self) -> bool:

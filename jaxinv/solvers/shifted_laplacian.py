@@ -1,5 +1,6 @@
 """Multigrid on a damped copy of a Helmholtz stencil, as a preconditioner."""
 
+import dataclasses
 import functools
 import math
 
@@ -10,14 +11,22 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxinv.compilation import jit
+from jaxinv.linalg import devices
 from jaxinv.linalg.fusion import opaque
-from jaxinv.linalg.operator import AbstractOperator, Block, matmul
-from jaxinv.linalg.stencil import Stencil, require_stencil
-from jaxinv.solvers.coarsening import StackedStencil
+from jaxinv.linalg.operator import AbstractOperator, Block
+from jaxinv.linalg.stencil import Stencil, along_axis, require_stencil
+from jaxinv.solvers.analysis import HELD_MODELS, memory_needed
+from jaxinv.solvers.coarsening import NodePositions, StackedStencil, coarser
+from jaxinv.solvers.dissection import NestedDissection
 from jaxinv.solvers.solver import AbstractPreconditioner
-from jaxinv.validation import require_finite
+from jaxinv.trees import replaced
+from jaxinv.validation import require_count, require_finite
 
-COARSEST_NODES = 1000
+FACTORS_SHARE = 0.3  # of the device's memory, for the coarsest levels of all models that it holds
+FEW_NODES = 100  # So small a level is not coarsened.
+# The damping is (kH / FULL_DAMPING)⁸, for cells of width H on the coarsest level. That follows the
+# level's error, from 0.4% at four points a wavelength to all of it at two.
+FULL_DAMPING = math.pi
 JACOBI_WEIGHT = 0.8
 # The number of sweeps on the normal equations, and the least singular value that they aim at, as
 # a share of the largest. Coarse levels get more sweeps, since those are cheap, and since a wave of
@@ -29,14 +38,21 @@ COARSE_SWEEPS = 8, 0.1
 class ShiftedLaplacian(AbstractPreconditioner):
     """The complex shifted-Laplacian preconditioner, for the `Stencil` of −∇² − ω² m.
 
-    Multigrid diverges on waves, but converges once they are damped. So this runs one V-cycle on
-    −∇² − (1 + i `shift`) ω² m, for O(n) work. Use it with `BiCGStab`. The steps grow with the
-    number of wavelengths across the grid, and with the time for which the model traps a wave.
-    The stencil must be complex. ω² m is read from its row sums, and the cycle runs in complex64.
+    Multigrid diverges on waves unless its coarse grids get their phase right, or the waves are
+    damped. So this runs one V-cycle on −∇² − (1 + iβ) ω² m, whose coarse matrices keep the phase,
+    and whose damping β is at each node only as large as the coarsest grid's error needs. That grid
+    is factorized. Use it with `BiCGStab`.
+
+    If the coarsest grid has about four points a wavelength, few steps are needed on any model.
+    Otherwise the steps grow with the wavelengths across the grid, and with the time for which the
+    model traps a wave. The stencil must be complex. ω² m is read from its row sums, and the cycle
+    runs in complex64.
 
     Args:
-        shift: the damping. It must have the sign of the stencil's own: positive where time goes
-            as exp(−iωt), as in `Helmholtz`.
+        shift: the largest damping. It must have the sign of the stencil's own: positive where time
+            goes as exp(−iωt), as in `Helmholtz`.
+        levels: the number of coarser grids. By default it is the least whose factors fit the
+            device. More levels take less time to set up, and more steps.
 
     Examples:
         >>> A = ji.diffusion_stencil(ji.Grid((8, 8)), conductivity=1.0, absorption=-0.5 - 0.05j)
@@ -46,19 +62,47 @@ class ShiftedLaplacian(AbstractPreconditioner):
     """
 
     shift: float = eqx.field(static=True, default=0.5)
+    levels: int | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         require_finite("shift", self.shift)
+        if self.levels is not None:
+            require_count("levels", self.levels)
+
+    def suited_to(self, operator: AbstractOperator, copies: int) -> "ShiftedLaplacian":
+        stencil = _require_waves(operator)
+        return dataclasses.replace(self, levels=self.levels or _fewest_levels(stencil, copies))
 
     def set_up(self, operator: AbstractOperator) -> AbstractOperator:
-        stencil = require_stencil(operator, "ShiftedLaplacian")
-        has_diagonal = (0,) * len(stencil.shape) in stencil.coefficients
-        if not (jnp.issubdtype(stencil.dtype, jnp.complexfloating) and has_diagonal):
-            raise TypeError(
-                "ShiftedLaplacian needs a complex stencil with a diagonal. For a real one, use "
-                "ji.Multigrid()."
-            )
-        return _build_cycle(opaque(stencil), self.shift)
+        stencil = _require_waves(operator)
+        count = self.levels or _fewest_levels(stencil, copies=1)
+        levels, coarsest, scale = _build_levels(opaque(stencil), self.shift, count)
+        return _VCycle(
+            levels, NestedDissection().set_up(coarsest, coarsest.size, "complex64"), scale
+        )
+
+
+def _require_waves(operator: AbstractOperator) -> Stencil:
+    stencil = require_stencil(operator, "ShiftedLaplacian")
+    has_diagonal = (0,) * len(stencil.shape) in stencil.coefficients
+    if not (jnp.issubdtype(stencil.dtype, jnp.complexfloating) and has_diagonal):
+        raise TypeError(
+            "ShiftedLaplacian needs a complex stencil with a diagonal. For a real one, use "
+            "ji.Multigrid()."
+        )
+    return stencil
+
+
+def _fewest_levels(stencil: Stencil, copies: int) -> int:
+    room, count = FACTORS_SHARE * devices.device_memory(), 1
+    while True:
+        _, coarsest, _ = jax.eval_shape(
+            functools.partial(_build_levels, shift=0.0, count=count), stencil
+        )
+        needed = memory_needed(coarsest, "complex64", HELD_MODELS * copies, room)
+        if needed <= room or coarsest.size <= FEW_NODES:
+            return count
+        count += 1
 
 
 class _Level(eqx.Module):
@@ -90,23 +134,25 @@ class _Level(eqx.Module):
 
 class _VCycle(AbstractOperator):
     levels: tuple[_Level, ...]  # of the damped matrix over `scale`, without the coarsest
-    coarsest_inverse: Array
+    coarsest_inverse: AbstractOperator
     scale: Array
     is_transposed: bool = eqx.field(static=True, default=False)
 
     def apply(self, block: Block) -> Block:
-        shape = self.levels[0].matrix.shape if self.levels else (len(self.coarsest_inverse),)
+        shape = self.levels[0].matrix.shape if self.levels else (math.prod(block.shape[:-1]),)
         x = self._cycle(0, block.reshape(*shape, block.shape[-1]).astype(jnp.complex64))
         return x.reshape(block.shape).astype(block.dtype) / self.scale
 
     def transpose(self) -> "_VCycle":
         levels = tuple(level.transpose() for level in self.levels)
-        return _VCycle(levels, self.coarsest_inverse.T, self.scale, not self.is_transposed)
+        return _VCycle(
+            levels, self.coarsest_inverse.transpose(), self.scale, not self.is_transposed
+        )
 
     def _cycle(self, depth: int, b: Array) -> Array:
         """A Jacobi sweep, the coarse correction, the normal equations' sweeps, and Jacobi again."""
         if depth == len(self.levels):
-            return matmul(self.coarsest_inverse, b.reshape(-1, b.shape[-1])).reshape(b.shape)
+            return self.coarsest_inverse.apply(b)
         level = self.levels[depth]
         matrix = level.matrix
         # `switch` hashes its branches, and a method that is bound to arrays has no hash.
@@ -143,23 +189,38 @@ def _chebyshev_lengths(count: int, least: float) -> np.ndarray:
     return 2 / (1 + least**2 + (1 - least**2) * roots)
 
 
-@functools.partial(jit, static_argnames="shift")
-def _build_cycle(stencil: Stencil, shift: float) -> _VCycle:
+@functools.partial(jit, static_argnames=("shift", "count"))
+def _build_levels(
+    stencil: Stencil, shift: float, count: int
+) -> tuple[tuple[_Level, ...], Stencil, Array]:
+    """The finer levels and the coarsest matrix, all divided by the scale that is returned last."""
     center = (0,) * len(stencil.shape)
     scale = jnp.abs(stencil.coefficients[center]).mean()
-    damped = stencil.coefficients | {
-        center: stencil.coefficients[center] + 1j * shift * _wave_term(stencil, shift, scale)
-    }
-    coefficients = {offset: (c / scale).astype(jnp.complex64) for offset, c in damped.items()}
-    matrix = StackedStencil.of(
-        Stencil(coefficients, symmetric=stencil.symmetric, coordinates=stencil.coordinates)
-    )
+    grids = [stencil.coordinates]
+    while len(grids) <= count and math.prod(map(len, grids[-1])) > FEW_NODES:
+        grids.append(coarser(grids[-1]))
+
+    matrix = StackedStencil.of(jax.tree.map(lambda c: (c / scale).astype(jnp.complex64), stencil))
+    damping = np.sign(shift) * jnp.minimum(_damping(matrix, grids[-1]), abs(shift))
+    added = (1j * damping * _wave_term(stencil, shift, scale) / scale).astype(jnp.complex64)
+    matrix = replaced(matrix, stack=matrix.stack.at[(1,) * len(center)].add(added))
     levels = []
-    while (size := math.prod(matrix.shape)) > COARSEST_NODES:
+    for _ in grids[1:]:
         levels.append(_level(matrix, stencil.symmetric))
-        matrix = matrix.coarsened()
-    identity = jnp.eye(size, dtype=jnp.complex64).reshape(*matrix.shape, size)
-    return _VCycle(tuple(levels), jnp.linalg.inv(matrix.apply(identity).reshape(size, size)), scale)
+        matrix = matrix.coarsened(stencil.symmetric)
+    return tuple(levels), matrix.as_stencil(stencil.symmetric), scale
+
+
+def _damping(matrix: StackedStencil, coarsest: NodePositions) -> Array:
+    """What hides the coarsest grid's phase error at each node. Fast media need the least."""
+    worst = jnp.zeros(matrix.shape, jnp.float32)
+    for axis, (fine, coarse) in enumerate(zip(matrix.coordinates, coarsest, strict=True)):
+        kept = np.flatnonzero(np.isin(fine, coarse))
+        # The number of fine cells in the coarsest cell that follows each node.
+        merged = np.append(np.diff(kept).repeat(np.diff(kept)), 1)
+        squares = along_axis(np.float32(merged**2 * (merged > 1)), axis, worst.ndim)
+        worst = jnp.maximum(worst, jnp.abs(matrix.squared_phases(axis)) * squares)
+    return (worst / FULL_DAMPING**2) ** 4
 
 
 def _wave_term(stencil: Stencil, shift: float, scale: Array) -> Array:

@@ -287,6 +287,10 @@ class AbstractPreconditioner(eqx.Module):
     def set_up(self, operator: AbstractOperator) -> AbstractOperator:
         """An approximate inverse of `operator`."""
 
+    def suited_to(self, operator: AbstractOperator, copies: int) -> "AbstractPreconditioner":
+        """The preconditioner to use, if a device holds so many set-ups."""
+        return self
+
 
 class AbstractKrylovSolver(AbstractSolver):
     """An iterative method, with an optional preconditioner."""
@@ -294,6 +298,13 @@ class AbstractKrylovSolver(AbstractSolver):
     preconditioner: AbstractPreconditioner | Callable[[Array], Array] | None = eqx.field(
         default=None, kw_only=True
     )
+
+    def suited_to(
+        self, operator: AbstractOperator, dtype: DTypeLike, copies: int
+    ) -> AbstractSolver:
+        if not isinstance(self.preconditioner, AbstractPreconditioner):
+            return self
+        return replaced(self, preconditioner=self.preconditioner.suited_to(operator, copies))
 
     def set_up(self, operator: AbstractOperator, size: int, dtype: DTypeLike) -> AbstractOperator:
         if isinstance(self.preconditioner, AbstractPreconditioner):

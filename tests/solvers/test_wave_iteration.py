@@ -9,9 +9,11 @@ from helpers import assert_close, random_array
 from scipy.ndimage import gaussian_filter
 
 import jaxinv as ji
+from jaxinv.solvers.coarsening import StackedStencil
 
 SHIFT, RTOL, CONTRAST = 0.5, 1e-8, 3.0
 SOLVER = ji.BiCGStab(preconditioner=ji.ShiftedLaplacian(SHIFT), rtol=RTOL, max_steps=2000)
+DEEP = ji.BiCGStab(preconditioner=ji.ShiftedLaplacian(SHIFT, levels=3), rtol=RTOL, max_steps=2000)
 
 
 def gradient(rng, shape):
@@ -28,6 +30,12 @@ def thin_layers(rng, shape):
 
 def bodies(rng, shape):
     return np.where(gaussian_filter(rng.normal(size=shape), 3) > 0, 1, CONTRAST)
+
+
+def slow_ball(rng, shape):
+    """It traps waves by total reflection."""
+    places = (np.indices(shape).T + 0.5) / shape - 0.5
+    return np.where(np.linalg.norm(places, axis=-1).T < 0.3, 1, CONTRAST)
 
 
 # Velocities, the slowest of which is 1, with the points to the shortest wavelength.
@@ -72,16 +80,17 @@ def residual(matrix, x, b):
     return np.linalg.norm(matrix.to_scipy() @ np.asarray(x) - b) / np.linalg.norm(b)
 
 
-def assert_solves_family(grid, **options):
+def assert_solves_family(grid, solver, **options):
     for velocities, points in FAMILY:
         matrix, b, wavelengths = wave_problem(grid, velocities, points, **options)
-        solution, member = solve(matrix, b), (velocities.__name__, points)
+        solution, member = solve(matrix, b, solver), (velocities.__name__, points)
         assert residual(matrix, solution.value, b) <= RTOL, member
         assert solution.steps <= most_steps(wavelengths), member
 
 
-def test_solves_the_family_in_2d():
-    assert_solves_family(ji.Grid((48, 32), 1.0), free_surface=True)
+@pytest.mark.parametrize("solver", [SOLVER, DEEP], ids=["two grids", "four grids"])
+def test_solves_the_family_in_2d(solver):
+    assert_solves_family(ji.Grid((48, 32), 1.0), solver, free_surface=True)
 
 
 @pytest.mark.long
@@ -94,41 +103,61 @@ def test_solves_the_family_in_2d():
     ],
     ids=["free surface", "stretched cells and a thin PML"],
 )
-def test_solves_the_family_in_3d(grid, options):
-    assert_solves_family(grid, **options)
+@pytest.mark.parametrize("solver", [SOLVER, DEEP], ids=["two grids", "four grids"])
+def test_solves_the_family_in_3d(grid, options, solver):
+    assert_solves_family(grid, solver, **options)
 
 
 @pytest.mark.long
 @pytest.mark.compute_bound
-def test_gives_the_direct_data_in_3d_and_steps_grow_with_the_wavelengths():
+@pytest.mark.parametrize("velocities", [uniform, gradient, thin_layers, bodies, slow_ball])
+def test_gives_the_direct_data_in_3d_and_steps_grow_no_faster_than_the_wavelengths(velocities):
     def problem(cells):
-        return wave_problem(ji.Grid((cells,) * 3, 1.0), gradient, 8, layer=8)[:2]
+        grid = ji.Grid((cells,) * 3, 1.0)
+        return wave_problem(grid, velocities, 8, layer=8, free_surface=True)[:2]
 
     (matrix, b), (large_matrix, large_b) = problem(16), problem(48)
     small, large = solve(matrix, b), solve(large_matrix, large_b)
-    assert_close(small.value, ji.solve(matrix, b, solver=ji.NestedDissection()).value, 1e-6)
+    assert_close(small.value, solve(matrix, b, ji.NestedDissection()).value, 1e-6)
     assert residual(large_matrix, large.value, large_b) <= RTOL
     assert large.steps <= 3 * small.steps
-    for velocities in thin_layers, bodies:
-        matrix, b, wavelengths = wave_problem(ji.Grid((48,) * 3, 1.0), velocities, 8, layer=8)
-        assert solve(matrix, b).steps <= most_steps(wavelengths)
+
+
+def test_coarse_waves_keep_their_phase_in_every_direction():
+    wavenumber, grid = 2 * np.pi / 8, ji.Grid((8,) * 3, 1.0)
+    matrix = wave_problem(grid, uniform, 8, layer=2)[0]
+    coarse = jax.jit(lambda matrix: StackedStencil.of(matrix).coarsened(True))(matrix)
+    center = tuple(count // 2 for count in coarse.shape)
+    row, offsets = np.asarray(coarse.stack[..., *center]), np.indices((3, 3, 3)).T - 1
+    for direction in [1, 0, 0], [0, 1, 1], [1, 1, 1], [3, 1, 2]:
+        phases = 2 * wavenumber * (offsets @ direction).T / np.linalg.norm(direction)
+        slower, faster = ((row.real * np.cos(s * phases)).sum() for s in (0.995, 1.005))
+        assert slower < 0 < faster
+
+
+def test_takes_more_levels_only_if_the_coarse_factors_do_not_fit(monkeypatch):
+    matrix = wave_problem(ji.Grid((24,) * 3, 1.0), uniform, 8, layer=4)[0]
+
+    def levels(memory, copies):
+        monkeypatch.setattr("jaxinv.linalg.devices.device_memory", lambda: memory)
+        return SOLVER.suited_to(matrix, matrix.dtype, copies).preconditioner.levels
+
+    assert levels(1e10, copies=1) == 1 < levels(1e10, copies=1000) < levels(1, copies=1)
 
 
 def test_damps_a_stencil_whose_rows_are_turned_in_the_complex_plane():
     # Where two layers of a PML meet, complex cell widths turn the rows by 100°.
-    shape, wave_term = (12, 10), -0.6
+    shape, wave_term = (13, 11), -2.5
     links = dict.fromkeys([(1, 0), (0, 1)], -np.ones(shape))
-    laplacian = ji.Stencil(links | {(0, 0): 0.0}, symmetric=True).to_scipy().toarray()
-    degrees = -laplacian.sum(axis=1)
-    coefficients = links | {(0, 0): degrees.reshape(shape) + wave_term}
-    b = random_array(np.random.default_rng(0), degrees.size, True)
+    degrees = -ji.Stencil(links, symmetric=True)(np.ones(shape))
+    coefficients = links | {(0, 0): degrees + wave_term}
     for shift in (SHIFT, -SHIFT):
-        damped = laplacian + np.diag(degrees + (1 + 1j * shift) * wave_term)
         for turn in np.exp(1j * np.radians([0, 100, 150, 180])):
             stencil = ji.Stencil({o: turn * c for o, c in coefficients.items()}, symmetric=True)
-            # So small a grid is its own coarsest level, and the cycle is an exact inverse.
             cycle = ji.ShiftedLaplacian(shift).set_up(stencil)
-            assert_close(cycle(b), np.linalg.solve(turn * damped, b), 1e-4)
+            # At four points a wavelength, the inner nodes get the largest damping.
+            found = (cycle.scale * cycle.levels[0].matrix.diagonal() / turn)[1:-1, 1:-1]
+            assert_close(found, np.full(found.shape, 4 + (1 + 1j * shift) * wave_term), 1e-6)
 
 
 def test_gmres_solves_a_nonsymmetric_stencil_and_its_transpose_in_float32():
