@@ -6,6 +6,7 @@ one size, and a *level* the batches whose children all lie in the level before.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,13 @@ from jaxinv.solvers.kernels import Cost
 from jaxinv.solvers.ordering import matched_graph
 
 
+class Placement(NamedTuple):
+    """Where the matrix's entries go in one block of all fronts of a batch."""
+
+    entries: Int[np.ndarray, " entries"]  # see `Tree.levels`
+    targets: Int[np.ndarray, " entries"]  # their places in the flattened blocks, ascending
+
+
 class Batch(NamedTuple):
     """The tables of fronts of one size. A boundary's last place is always padding, and so zero."""
 
@@ -29,8 +37,8 @@ class Batch(NamedTuple):
     children: Int[np.ndarray, "children fronts"]
     # For each unknown of a front, its place in a child's boundary, or else the last place there.
     in_children: Int[np.ndarray, "children fronts width"]
-    entries: Int[np.ndarray, " entries"]  # those that the fronts take; see `Tree.levels`
-    targets: Int[np.ndarray, " entries"]  # their places in the flattened fronts, ascending
+    left: Placement  # in the pivots' columns
+    right: Placement | None  # in the rest of the pivots' rows, unless the matrix is symmetric
 
 
 class Tree:
@@ -105,7 +113,7 @@ class Tree:
     def levels(self) -> list[list[Batch]]:
         """From the leaves to the root.
 
-        A batch's `entries` index the array [distinct values, shifted diagonal, 1]. Entries on the
+        A placement's `entries` index the array [distinct values, shifted diagonal, 1]. Entries on the
         diagonal are read from its second part, and the diagonal of the padding from its last.
         """
         off_diagonal = np.append(np.not_equal(*self._distinct), np.ones(self.size, bool))
@@ -169,18 +177,16 @@ class Tree:
             members, slots = np.nonzero(pivots == self.size)
             padding = np.full(len(slots), one), first + members, slots, slots
             own = entries.compress((entries[1] >= first) & (entries[1] < first + count), axis=1)
-            numbers, fronts, rows, columns = np.hstack([own, padding])
-            targets = ((fronts - first) * width + rows) * width + columns
-            order = np.argsort(targets)
-            batches.append(
-                Batch(
-                    pivots,
-                    self.places[layout.boundary.table(batch, 0, boundary)],
-                    *self._inheritance(layout, below, batch, width),
-                    numbers[order].astype(np.int32),
-                    targets[order].astype(index_type(count * width**2)),
-                )
-            )
+            taken = np.hstack([own, padding]) - np.array([[0], [first], [0], [0]])
+            is_left = taken[3] < height
+            left = _placement(taken.compress(is_left, axis=1), (count, width, height))
+            right = None
+            if not self.symmetric:
+                shifted = taken.compress(~is_left, axis=1) - np.array([[0], [0], [0], [height]])
+                right = _placement(shifted, (count, height, boundary))
+            places = self.places[layout.boundary.table(batch, 0, boundary)]
+            inheritance = self._inheritance(layout, below, batch, width)
+            batches.append(Batch(pivots, places, *inheritance, left, right))
             first += count
         return batches
 
@@ -206,6 +212,15 @@ class Tree:
         table[child, member, self._slots(layout, batch[member], inherited[inherited >= 0])] = slot
         dtype = index_type(len(below.positions) * below.widest_boundary**2)
         return (below.positions[children] * below.widest_boundary).astype(dtype), table
+
+
+def _placement(entries: np.ndarray, shape: tuple[int, int, int]) -> Placement:
+    """`entries` holds the number, front, row and column of each."""
+    targets = np.ravel_multi_index(tuple(entries[1:]), shape)
+    order = np.argsort(targets)
+    return Placement(
+        entries[0, order].astype(np.int32), targets[order].astype(index_type(math.prod(shape)))
+    )
 
 
 class _Members:

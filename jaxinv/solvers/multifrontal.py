@@ -1,8 +1,9 @@
 """The multifrontal method in pure JAX, for any sparsity pattern and any device.
 
-A front [[P, B], [C, S]] over its pivots and its boundary keeps P⁻¹, C P⁻¹ and (P⁻¹ B)ᵀ, and hands
-the update S − C P⁻¹ B to its parent. The parent gathers its children's updates, so no two threads
-add to one place, and a GPU gives the same bits in every run.
+A front [[P, B], [C, S]] over its pivots and its boundary keeps P⁻¹, −C P⁻¹ and −(P⁻¹ B)ᵀ, and
+hands the update S − C P⁻¹ B to its parent. With those signs every product is added, which cuBLAS
+does in the same pass. The parent gathers its children's updates, so no two threads add to one
+place, and a GPU gives the same bits in every run.
 """
 
 import functools
@@ -21,7 +22,7 @@ from jaxinv.linalg.fusion import materialize, opaque
 from jaxinv.linalg.operator import AbstractOperator, Block, matmul
 from jaxinv.linalg.sparse_matrix import SparseMatrix
 from jaxinv.linalg.stencil import Stencil
-from jaxinv.solvers.fronts import Batch, Tree, tree_of
+from jaxinv.solvers.fronts import Batch, Placement, Tree, tree_of
 from jaxinv.solvers.pivot_blocks import inverse_factors
 from jaxinv.trees import replaced
 
@@ -32,8 +33,8 @@ class Elimination(NamedTuple):
     """The factors of one batch of fronts."""
 
     inverse: Array  # P⁻¹
-    forward: Array  # C P⁻¹
-    backward: Array | None  # (P⁻¹ B)ᵀ, which equals `forward` if the matrix is symmetric
+    forward: Array  # −C P⁻¹
+    backward: Array | None  # −(P⁻¹ B)ᵀ, which equals `forward` if the matrix is symmetric
 
     def transpose(self) -> "Elimination":
         if self.backward is None:
@@ -111,47 +112,62 @@ def _eliminate(tree: Tree, values: Array, shifts: Array | int) -> tuple[Levels, 
         # The barrier stops XLA from expanding all tables into indices of the fronts' size first.
         level, entries, updates = opaque((level, entries, updates))
         for batch in level:
-            fronts, pivots = _assemble(batch, entries, updates), batch.pivots.shape[1]
-            elimination, update = _eliminate_pivots(batch, fronts, tree)
+            elimination, update, diagonal = _eliminate_pivots(batch, entries, updates, tree)
             eliminations.append(elimination)
             new_updates.append(update)
-            flat, step = fronts.reshape(len(fronts), -1), fronts.shape[1] + 1
-            diagonals.append(flat[:, : pivots * step : step].ravel())
+            diagonals.append(diagonal)
         levels.append(eliminations)
         updates = _joined(new_updates, padded_axes=(1, 2))
     return levels, jnp.concatenate(diagonals)
 
 
-def _assemble(batch: Batch, entries: Array, updates: Array | None) -> Array:
-    """A batch's fronts: the sum of their children's updates, and their share of the entries."""
-    _, count, width = batch.in_children.shape
-    fronts = jnp.zeros((count, width, width), entries.dtype)
-    if updates is not None:
-        for first, places in zip(batch.children, batch.in_children, strict=True):
-            starts = (first[:, None] + places) * updates.shape[2]
-            fronts += _rows(updates.ravel(), starts[:, :, None] + places[:, None])
-    options = {"indices_are_sorted": True, "unique_indices": True, **_IN_BOUNDS}
-    flat = fronts.ravel().at[batch.targets].add(_rows(entries, batch.entries), **options)
-    return flat.reshape(fronts.shape)
+def _eliminate_pivots(
+    batch: Batch, entries: Array, updates: Array | None, tree: Tree
+) -> tuple[Elimination, Array, Array]:
+    """A batch's factors, its updates, and the diagonals of its pivot blocks.
 
+    The blocks of a front are assembled apart, because cutting them out would copy the large S.
+    """
+    count, pivots = batch.pivots.shape
+    own, later = slice(pivots), slice(pivots, None)
+    inherited = functools.partial(_inherited_block, batch, updates, entries.dtype)
+    left = _with_entries(inherited(slice(None), own), entries, batch.left)
+    below = left[:, later]
+    right = below.mT
+    if batch.right is not None:
+        right = _with_entries(inherited(own, later), entries, batch.right)
 
-def _eliminate_pivots(batch: Batch, fronts: Array, tree: Tree) -> tuple[Elimination, Array]:
-    """A batch's factors, and its updates."""
-    pivots = batch.pivots.shape[1]
-    first, second = inverse_factors(fronts[:, :pivots, :pivots])
-    below, right = fronts[:, pivots:, :pivots], fronts[:, :pivots, pivots:]
-    inverse, forward = matmul(first, second), matmul(matmul(below, first), second)
-    elimination = Elimination(
-        inverse, forward, None if tree.symmetric else matmul(inverse, right).mT
-    )
+    first, second = inverse_factors(left[:, own])
+    inverse, forward = matmul(first, second), matmul(matmul(below, -first), second)
+    backward = None if tree.symmetric else -matmul(inverse, right).mT
     product = matmul(forward, right)
 
     def update() -> Array:
-        return fronts[:, pivots:, pivots:] - product
+        return product if updates is None else inherited(later, later) + product
 
-    # A CPU would fuse the subtraction into the parents' gathers, and slow them fourfold.
-    true = batch.pivots[0, 0] >= 0
-    return elimination, materialize(update, product, true) if tree.on_cpu else update()
+    # A CPU would fuse the sum into the parents' gathers, and slow them fourfold.
+    summed = materialize(update, product, batch.pivots[0, 0] >= 0) if tree.on_cpu else update()
+    diagonals = left.reshape(count, -1)[:, : pivots**2 : pivots + 1].ravel()
+    return Elimination(inverse, forward, backward), summed, diagonals
+
+
+def _inherited_block(
+    batch: Batch, updates: Array | None, dtype: np.dtype, rows: slice, columns: slice
+) -> Array:
+    """One block of each front: the sum of its children's updates there."""
+    in_rows, in_columns = batch.in_children[..., rows], batch.in_children[..., columns]
+    block = jnp.zeros((*in_rows.shape[1:], in_columns.shape[2]), dtype)
+    if updates is not None:
+        for first, row, column in zip(batch.children, in_rows, in_columns, strict=True):
+            starts = (first[:, None] + row) * updates.shape[2]
+            block += _rows(updates.ravel(), starts[:, :, None] + column[:, None])
+    return block
+
+
+def _with_entries(block: Array, entries: Array, placement: Placement) -> Array:
+    options = {"indices_are_sorted": True, "unique_indices": True, **_IN_BOUNDS}
+    flat = block.ravel().at[placement.targets].add(_rows(entries, placement.entries), **options)
+    return flat.reshape(block.shape)
 
 
 @jit
@@ -173,7 +189,7 @@ def _substitute(factors: BatchedFactors, b: Array) -> Array:
             if updates is not None:
                 y += _inherited_rows(batch, updates, slice(pivots))
                 update = _inherited_rows(batch, updates, slice(pivots, None))
-            new_updates.append(update - matmul(own.forward, y))
+            new_updates.append(update + matmul(own.forward, y))
             steps.append((batch, own, y))
         updates = _joined(new_updates, padded_axes=(1,))
 
@@ -181,7 +197,7 @@ def _substitute(factors: BatchedFactors, b: Array) -> Array:
     x = jnp.zeros((stop, columns), b.dtype)
     for batch, own, y in reversed(steps):
         backward = own.forward if own.backward is None else own.backward
-        solved = matmul(own.inverse, y) - matmul(backward.mT, _rows(x, opaque(batch.boundary)))
+        solved = matmul(own.inverse, y) + matmul(backward.mT, _rows(x, opaque(batch.boundary)))
         stop -= batch.pivots.size
         x = jax.lax.dynamic_update_slice_in_dim(x, solved.reshape(-1, columns), stop, axis=0)
     return _rows(x, opaque(places))

@@ -94,9 +94,12 @@ def eliminate_on_the_host(tree, values):
         widest, new_updates = max(batch.boundary.shape[1] for batch in level), []
         for batch in level:
             (count, pivots), width = batch.pivots.shape, batch.in_children.shape[2]
-            assert (np.diff(batch.targets) > 0).all()  # A GPU relies on distinct targets.
+            blocks = np.zeros((count, width, pivots)), np.zeros((count, pivots, width - pivots))
+            for block, placement in zip(blocks, (batch.left, batch.right), strict=True):
+                assert (np.diff(placement.targets) > 0).all()  # A GPU relies on distinct targets.
+                block.flat[placement.targets] = entries[placement.entries]
             matrices = np.zeros((count, width, width))
-            matrices.flat[batch.targets] = entries[batch.entries]
+            matrices[:, :, :pivots], matrices[:, :pivots, pivots:] = blocks
             for number, front in enumerate(matrices):
                 for first, places in zip(
                     batch.children[:, number], batch.in_children[:, number], strict=True
