@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxinv.check.flat import FlatFunction
+from jaxinv.check.flat import RESOLUTION, FlatFunction, host_generator, leaf_slices, rms
 from jaxinv.check.report import CheckReport
 from jaxinv.check.taylor import gradient
 from jaxinv.trees import as_arrays, flatten
@@ -28,8 +28,8 @@ def adjoint(
     """The adjoint (dot-product) test: ⟨J v, w⟩ = ⟨v, Jᴴ w⟩ for random v and w.
 
     J is the Jacobian of `function` at `params`. It takes four products J v, by forward mode, and
-    four Jᴴ w. A function with a `custom_vjp` has no forward mode, and is checked by finite
-    differences instead.
+    four Jᴴ w, and four more for each leaf of a pytree. A function with a `custom_vjp` has no
+    forward mode, and is checked by finite differences instead.
 
     Args:
         function: maps a pytree to a pytree, such as a forward model.
@@ -49,13 +49,13 @@ def adjoint(
         False
     """
     flat = FlatFunction(function, params)
-    output, unflatten = flatten(as_arrays(function(flat.params)))
+    output = as_arrays(function(flat.params))
 
     def push(vector: Array) -> Array:
         return jax.jvp(flat, (flat.origin,), (vector,))[1]
 
     if adjoint is not None:
-        pull = FlatFunction(adjoint, unflatten(output))
+        pull = FlatFunction(adjoint, output)
         return _pair("Adjoint", flat, push, pull, output, key, rtol)
     _, pull_back = jax.vjp(flat, flat.origin)
     try:
@@ -71,7 +71,8 @@ def symmetry(
 ) -> CheckReport:
     """Test that a linear operator H is symmetric: ⟨H v, w⟩ = ⟨v, H w⟩ for random v and w.
 
-    That must hold for a Gauss-Newton Hessian or a preconditioner. It takes eight products with H.
+    That must hold for a Gauss-Newton Hessian or a preconditioner. It takes eight products with H,
+    and more for the leaves of a pytree.
 
     Args:
         matvec: v ↦ H v, such as `lambda v: problem.gauss_newton_product(params, v)`.
@@ -90,7 +91,7 @@ def symmetry(
         False
     """
     flat = FlatFunction(matvec, like)
-    return _pair("Symmetry", flat, flat, flat, flat.origin, key, rtol)
+    return _pair("Symmetry", flat, flat, flat, flat.params, key, rtol)
 
 
 def _pair(
@@ -98,26 +99,50 @@ def _pair(
     flat: FlatFunction,
     push: Callable[[Array], Array],
     pull: Callable[[Array], Array],
-    output: Array,
+    output: PyTree,
     key: PRNGKeyArray | None,
     rtol: float | None,
 ) -> CheckReport:
     rtol = (2e-3 if flat.single else 1e-6) if rtol is None else rtol
-    errors = []
-    for keys in jax.random.split(key_or_default(key), (TRIALS, 2)):
-        v, w = (
-            jax.random.normal(key, like.shape, like.dtype)
-            for key, like in zip(keys, (flat.origin, output), strict=True)
+    rng, likes = host_generator(key_or_default(key)), (flat.origin, flatten(output)[0])
+    v, w = (rng.normal(size=(TRIALS, like.size)).astype(like.dtype) for like in likes)
+
+    def products(function: Callable, vectors: np.ndarray, part: slice = slice(None)) -> np.ndarray:
+        within = np.zeros_like(vectors)
+        within[:, part] = vectors[:, part]
+        return np.array([function(jnp.asarray(vector)) for vector in within], float)
+
+    pushed, pulled = products(push, v), products(pull, w)
+    if (pushed.shape, pulled.shape) != (w.shape, v.shape):
+        raise ValueError(
+            f"The {name.lower()} check needs products of {w.shape[1]} and {v.shape[1]} real "
+            f"values, but got {pushed.shape[1]} and {pulled.shape[1]}."
         )
-        pushed, pulled = push(v), pull(w)
-        if (pushed.size, pulled.size) != (w.size, v.size):
-            raise ValueError(
-                f"The {name.lower()} check needs products of {w.size} and {v.size} real values, "
-                f"but got {pushed.size} and {pulled.size}."
-            )
-        # These norms are the typical size of each side; one side alone can be small by chance.
-        size = jnp.maximum(jnp.linalg.norm(pushed), jnp.linalg.norm(pulled))
-        errors.append(float(jnp.abs(pushed @ w - v @ pulled) / jnp.where(size == 0, 1, size)))
-    table = {"trial": np.arange(1, TRIALS + 1), "mismatch": np.array(errors)}
-    error, advice = float(np.max(errors)), "Look for a missing transpose or conjugate."
-    return CheckReport(name, error <= rtol, error, rtol, table, advice=flat.advice(advice))
+    errors, size = _mismatches(pushed @ w.T, v @ pulled.T)
+    error, culprits = float(errors.max()), []
+
+    def check_leaf(leaf: str, first: np.ndarray, second: np.ndarray) -> float:
+        own, own_size = _mismatches(first, second)
+        # Solves are accurate only beside the whole, so a weak leaf is held to a wider tolerance.
+        if own.max() <= max(rtol, RESOLUTION) or own_size <= TRIALS * flat.eps * size:
+            return 0.0
+        culprits.append(leaf)
+        return float(own.max())
+
+    for leaf, part in flat.leaves.items() if len(flat.leaves) > 1 else ():
+        sides = products(push, v, part) @ w.T, v[:, part] @ pulled[:, part].T
+        error = max(error, check_leaf(leaf, *sides))
+    outputs = leaf_slices("result", output)
+    for leaf, part in outputs.items() if len(outputs) > 1 else ():
+        sides = pushed[:, part] @ w[:, part].T, v @ products(pull, w, part).T
+        error = max(error, check_leaf(leaf, *sides))
+    table = {"trial": np.arange(1, TRIALS + 1), "mismatch": errors}
+    where = f" in {' and in '.join(culprits)}" if culprits else ""
+    advice = flat.advice(f"Look for a missing transpose or conjugate{where}.")
+    return CheckReport(name, error <= rtol, error, rtol, table, advice=advice)
+
+
+def _mismatches(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, float]:
+    """For each v the worst relative mismatch over all w, and the typical size of a side."""
+    size = max(rms(first), rms(second))
+    return np.abs(first - second).max(axis=1) / (size or 1.0), size

@@ -19,10 +19,12 @@ class CheckReport:
 
     Attributes:
         passed: whether the check passed.
-        error: the relative error that is compared with `rtol`.
+        inconclusive: whether rounding or noise hid the answer. The check then has not passed.
+        error: the relative error that is compared with `rtol`; if inconclusive, a bound on it.
         rtol: the relative tolerance.
         order: how fast the first-order Taylor remainder falls with the step: 2 for a right
             gradient, 1 for a wrong one. None where there is no remainder to measure.
+        slopes: a gradient's slope, and that of finite differences, where they differ the most.
         table: the measurements by name. The first column is the step or the trial.
         advice: what a failure suggests.
     """
@@ -34,6 +36,8 @@ class CheckReport:
     table: dict[str, np.ndarray]
     order: float | None = None
     advice: str = ""
+    inconclusive: bool = False
+    slopes: tuple[float, float] | None = None
 
     def __bool__(self) -> bool:
         return self.passed
@@ -41,6 +45,10 @@ class CheckReport:
     def __repr__(self) -> str:
         order = "" if self.order is None else f", Taylor order {self.order:.2f}"
         summary = f"{self._verdict()}: error {self.error:.1e} (tolerance {self.rtol:.0e}){order}"
+        if self.slopes is not None:
+            summary += ", slope {:.7g} by the gradient and {:.7g} by differences".format(
+                *self.slopes
+            )
         if self.passed:
             return summary
         rows = zip(*(column.tolist() for column in self.table.values()), strict=True)
@@ -62,4 +70,5 @@ class CheckReport:
         return ax
 
     def _verdict(self) -> str:
-        return f"{self.name} check {'passed' if self.passed else 'FAILED'}"
+        doubt = "INCONCLUSIVE" if self.inconclusive else "FAILED"
+        return f"{self.name} check {'passed' if self.passed else doubt}"
