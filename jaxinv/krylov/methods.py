@@ -5,6 +5,7 @@ from collections.abc import Callable
 from jaxtyping import Array, ArrayLike
 
 from jaxinv.krylov.conjugate import conjugate_gradients
+from jaxinv.krylov.damped import run_damped
 from jaxinv.krylov.projection import Variant, project
 from jaxinv.krylov.system import DEFAULT_STEPS, FlatSystem
 from jaxinv.linalg.iteration import LinearResult, checked_goal
@@ -58,7 +59,7 @@ def cgls(
     """
     system = FlatSystem(matvec, b, None, like, x0, damp, over_reals=True)
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=None)
-    return conjugate_gradients(system, goal, None)
+    return run_damped(conjugate_gradients, system, goal, None)
 
 
 def pcgls(
@@ -98,7 +99,7 @@ def pcgls(
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=None)
     if smoother is not None:
         require_linear("smoother", smoother, system.operator.domain)
-    return conjugate_gradients(system, goal, smoother)
+    return run_damped(conjugate_gradients, system, goal, smoother)
 
 
 def augmented_cgls(
@@ -133,7 +134,7 @@ def augmented_cgls(
     """
     system = FlatSystem(matvec, b, W, like, x0, damp)
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=1)
-    return project(system, goal, Variant(normal=True))
+    return run_damped(project, system, goal, Variant(normal=True))
 
 
 def hybrid_lsqr(

@@ -66,6 +66,9 @@ def project(system: FlatSystem, goal: Goal, variant: Variant) -> LinearResult:
 
     aim = None if goal.noise is None else goal.noise * (goal.target * system.data.size) ** 0.5
 
+    # A damped search reaches the minimum without W, so it drops W before that costs many digits.
+    least_novelty = float(NEGLIGIBLE * eps if system.damping is None else eps ** (1 / 3))
+
     def extended(state: _State, index: Array | int, vector: Array) -> _State:
         overlaps = matmul(state.outside, vector.conj())
         return state._replace(
@@ -77,7 +80,7 @@ def project(system: FlatSystem, goal: Goal, variant: Variant) -> LinearResult:
     def solved(state: _State, used: Array | int, exhausted: Array) -> Progress:
         rotated, rows = matmul(state.rotations, state.inside), jnp.arange(size)[:, None]
         below = jnp.concatenate([jnp.where(rows >= used, rotated, 0), state.outside.T])
-        shares, residual = _small_least_squares(below)
+        shares, residual = _small_least_squares(below, least_novelty)
         above = jnp.where(rows[:, 0] < used, rotated[:, -1] - matmul(rotated[:, :-1], shares), 0)
         if state.tuning is None:
             weights = solve_triangular(state.triangle, above)
@@ -165,6 +168,11 @@ def project(system: FlatSystem, goal: Goal, variant: Variant) -> LinearResult:
     result, state = system.run(
         step, solved(state, first, exhausted), goal, products, variant.normal
     )
+    if system.damping is not None:
+        gradient = eps * state.operator_norm * state.residual
+        gains = jnp.abs(jnp.diagonal(state.triangle))
+        least_gain = jnp.where(jnp.arange(size) < result.steps - 1, gains, jnp.inf).min()
+        result = system.with_accuracy(result, gradient, least_gain)
     if variant.hybrid:
         result = replaced(result, damp=state.tuning.damping)
         if aim is not None:
@@ -178,14 +186,13 @@ def project(system: FlatSystem, goal: Goal, variant: Variant) -> LinearResult:
     return replaced(result, basis=basis)
 
 
-def _small_least_squares(columns: Array) -> tuple[Array, Array]:
+def _small_least_squares(columns: Array, floor: float) -> tuple[Array, Array]:
     """The fit of the last column by the others, whose norms are at most one, and its residual."""
     if columns.shape[1] == 1:
         return columns[0, :0], safe_norm(columns)
     triangle = jnp.linalg.qr(jax.lax.stop_gradient(columns), mode="r")
     left, values, right = jnp.linalg.svd(triangle[:, :-1], full_matrices=False)
     # A direction of W that the Krylov space already holds has nothing to add.
-    floor = NEGLIGIBLE * jnp.finfo(values.dtype).eps
     inverse = divide(jnp.ones_like(values), values, values > floor)
     shares = matmul(inverse * matmul(triangle[:, -1], left.conj()), right.conj())
     # The derivative is that of the normal equations, since the SVD's has no bound at a tie.

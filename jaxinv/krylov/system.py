@@ -11,14 +11,23 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
 from jaxinv.linalg.columns import divide, root_mean_square, safe_norm, safe_sqrt
-from jaxinv.linalg.iteration import Goal, LinearResult, Progress, checked_goal, iterate
+from jaxinv.linalg.iteration import (
+    Goal,
+    LinearResult,
+    Progress,
+    checked_goal,
+    has_status,
+    iterate,
+    with_status,
+)
 from jaxinv.linalg.linear_map import AbstractLinearMap, LinearMapLike, as_linear_problem
 from jaxinv.linalg.operator import matmul
 from jaxinv.status import Status
 from jaxinv.trees import is_traced, replaced, to_device
 from jaxinv.validation import require, require_count, require_finite, require_shape
 
-DEFAULT_STEPS = 100
+DEFAULT_STEPS, STEPS_PER_UNKNOWN = 100, 10
+MOST_ERROR = 3e-3  # A damped run reports no minimum if its relative error may be larger.
 
 
 class FlatSystem(eqx.Module):
@@ -80,6 +89,16 @@ class FlatSystem(eqx.Module):
         x = self.operator.adjoint(y.reshape(self.data.shape)).ravel()
         return x if self.damping is None else x + (self.damping * damped).astype(x.dtype)
 
+    def in_damping_rows(self, y: Array) -> Inexact[Array, " rows"]:
+        """The right-hand side whose product with the adjoint is y."""
+        assert self.damping is not None
+        x = divide(divide(y.ravel(), self.damping), self.damping)
+        return self._flat(jnp.zeros_like(self.data), x)
+
+    def data_part(self, residual: Inexact[Array, " rows"]) -> Array:
+        """The root mean square over the data."""
+        return safe_norm(residual[: self._data_rows]) / self.data.size**0.5
+
     def data_residual(self, residual: Array, x: Array) -> Array:
         """The root mean square over the data, from the norm over all rows."""
         if self.damping is not None:
@@ -108,6 +127,24 @@ class FlatSystem(eqx.Module):
             moved = jax.tree.map(lambda x: x + self.start, (result.value, result.iterates))
             result = replaced(result, value=moved[0], iterates=moved[1])
         return result, own
+
+    def is_vague(self, x: Array, gradient: Array, least_gain: Array) -> Array:
+        """Whether a gradient of this norm allows a large error in x.
+
+        The error is at most the gradient over the square of the least singular value. That value is
+        at least the damping, and seldom under a tenth of the least gain that the search has met.
+        """
+        assert self.damping is not None
+        least = jnp.maximum(self.damping, least_gain / 10)
+        return divide(divide(gradient, least), least) > MOST_ERROR * safe_norm(x)
+
+    def with_accuracy(self, result: LinearResult, gradient: Array, gain: Array) -> LinearResult:
+        """A damped run whose minimum `is_vague` has stalled."""
+        if self.damping is None:
+            return result
+        is_vague = self.is_vague(result.value, gradient, gain)
+        is_vague &= has_status(result, Status.MINIMUM_REACHED)
+        return with_status(result, is_vague, Status.STALLED)
 
     def shaped(self, x: Array) -> Array:
         return x.reshape(*x.shape[:-1], *self.operator.domain.shape).astype(self.subspace.dtype)
@@ -143,7 +180,7 @@ class FlatSystem(eqx.Module):
                 "Give max_steps or noise. Stopping early is what regularizes these iterations."
             )
         if to_minimum:  # Stored vectors must fit in memory. One step past the last finds no more.
-            most = 10 * self.unknowns if spare is None else self.unknowns + 1
+            most = STEPS_PER_UNKNOWN * self.unknowns if spare is None else self.unknowns + 1
             max_steps = most if spare is None and not keep_iterates else None
         max_steps = max(min(most, DEFAULT_STEPS), 0) if max_steps is None else max_steps
         require_count("max_steps", max_steps, least=0)

@@ -25,6 +25,7 @@ _MESSAGES = {
     Status.BREAKDOWN: "The search space can grow no further. The result is the best fit in it.",
     Status.SOLVER_FAILURE: "A product with A was not finite. The result is the last sound iterate.",
     Status.MINIMUM_REACHED: "The least-squares problem is solved.",
+    Status.STALLED: "Rounding hides the minimum at this damping. Use float64, or damp more.",
 }
 _STATUSES = list(_MESSAGES)  # Saved results hold a place in this list, so only append to it.
 
@@ -70,8 +71,7 @@ class LinearResult(eqx.Module):
     @property
     def converged(self) -> Array:
         """Whether the run met its target or minimum or, asked for neither, took all its steps."""
-        successes = Status.TARGET_REACHED, Status.COMPLETED, Status.MINIMUM_REACHED
-        return functools.reduce(operator.or_, (self.code == _code(each) for each in successes))
+        return has_status(self, Status.TARGET_REACHED, Status.COMPLETED, Status.MINIMUM_REACHED)
 
     @property
     def message(self) -> str:
@@ -197,6 +197,10 @@ def iterate(
         end.value, steps, chi2s, iterates, tracked, None, target, code, cost, exact, relative
     )
     return result, end.own
+
+
+def has_status(result: LinearResult, *statuses: Status) -> Array:
+    return functools.reduce(operator.or_, (result.code == _code(each) for each in statuses))
 
 
 def with_status(result: LinearResult, where: Array, status: Status) -> LinearResult:
