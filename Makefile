@@ -56,7 +56,8 @@ ON_DEVICE = XLA_PYTHON_CLIENT_PREALLOCATE=false PYTHONPATH="$(CURDIR):$$PYTHONPA
   $(if $(HAS_JAX),$(PYTHON),$(BIN)/python)
 test-device: $(if $(HAS_JAX),,$(VENV)/has-test)
 	OPENBLAS_NUM_THREADS=1 $(ON_DEVICE) -m pytest -n auto --maxprocesses 8 --dist worksteal \
-	  tests/test_portable.py tests/solvers/test_multifrontal.py tests/solvers/test_segments.py
+	  tests/test_portable.py tests/solvers/test_multifrontal.py tests/solvers/test_segments.py \
+	  tests/solvers/test_scaling.py
 
 benchmark-device: $(if $(HAS_JAX),,$(VENV)/has-package)
 	$(ON_DEVICE) experiments/benchmarks/device.py

@@ -12,6 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from jaxinv.linalg.fusion import materialize
@@ -80,6 +81,10 @@ class CurlCurl(AbstractMatrix):
             for a, b, c in CYCLES
         ]
         return jnp.stack(list(map(jnp.where, free, rows, fields))).reshape(block.shape)
+
+    def row_norms(self, size: int, dtype: DTypeLike) -> Float[Array, " unknowns"]:
+        """That of the smallest cell's rows serves for all, since the user cannot scale them."""
+        return jnp.full(size, 16 / min(map(min, self.widths)), jnp.finfo(dtype).dtype)
 
     def mass_product(self, component: Array, axis: int) -> Array:
         """With columns that are zero in the walls."""

@@ -1,6 +1,5 @@
 """A check that a function which stands for a matrix is linear."""
 
-import math
 from collections.abc import Callable
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxinv.compilation import filter_jit
+from jaxinv.linalg.operator import white_noise
 from jaxinv.trees import is_traced
 from jaxinv.validation import warn
 
@@ -58,10 +58,7 @@ def _images(function: Callable, x: jax.ShapeDtypeStruct, factor: complex) -> Arr
     # A call to the host may be dear or be counted, so it is trusted. Callers refuse other results.
     if "callback[" in str(traced) or not isinstance(image, jax.ShapeDtypeStruct):
         return None
-    # White noise with a mean, which no filter removes. A hash compiles faster than JAX's generator.
-    bits = jnp.arange(1, 4 * math.prod(x.shape) + 1, dtype=jnp.uint32) * np.uint32(2654435761)
-    bits = (bits ^ (bits >> 15)) * np.uint32(2246822519)
-    parts = (bits.astype(jnp.finfo(x.dtype).dtype) / 2.0**32 - 0.3).reshape(2, 2, *x.shape)
+    parts = white_noise((2, 2, *x.shape), x.dtype) - 0.3  # No filter removes noise with a mean.
     first, second = parts[0] + 1j * parts[1] if x.dtype.kind == "c" else parts[0]
     vectors = jnp.stack([0 * first, first, second, factor * (first - second)]).astype(x.dtype)
     return jax.lax.map(lambda x: 1.0 * function(x), vectors)

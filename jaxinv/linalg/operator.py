@@ -1,5 +1,6 @@
 """Linear operators that act on blocks of columns."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 
@@ -11,7 +12,7 @@ import scipy.sparse
 from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Inexact, Int
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from jaxinv.trees import Jittable, Module, to_device
 from jaxinv.validation import result_shape
@@ -21,10 +22,19 @@ Block = Inexact[Array, "*unknowns columns"]
 Indices = Int[np.ndarray, " entries"]
 Entries = tuple[Indices, Indices, Inexact[Array | np.ndarray, " entries"]]  # rows, columns, values
 
+NORM_PROBES = 4
+
 
 def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     """`a @ b` in full precision: accelerators otherwise round float32 factors to a few digits."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def white_noise(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Fixed numbers in [0, 1], from a hash, which compiles faster than JAX's generator."""
+    bits = jnp.arange(1, math.prod(shape) + 1, dtype=jnp.uint32) * np.uint32(2654435761)
+    bits = (bits ^ (bits >> 15)) * np.uint32(2246822519)
+    return (bits.astype(jnp.finfo(dtype).dtype) / 2.0**32).reshape(shape)
 
 
 class AbstractOperator(Jittable):
@@ -45,6 +55,11 @@ class AbstractOperator(Jittable):
     def arrange(self, block: Block) -> Array:
         """`block` in the shape for which `apply` is fastest."""
         return block
+
+    def row_norms(self, size: int, dtype: DTypeLike) -> Float[Array, " unknowns"]:
+        """About the sum of the absolute values in each row. Here a few products estimate it."""
+        probes = (2 * white_noise((size, NORM_PROBES), dtype) - 1).astype(dtype)
+        return 2 * jnp.abs(self.apply(probes)).max(axis=1)
 
     def __call__(self, vector: ArrayLike) -> Array:
         """The product with one vector, in any shape that holds all the unknowns."""
@@ -70,6 +85,9 @@ class AbstractMatrix(AbstractOperator):
     def entries(self) -> Entries:
         """The coordinate form, with both triangles. Repeated entries add up."""
 
+    def row_norms(self, size: int, dtype: DTypeLike) -> Float[Array, " unknowns"]:
+        return jax.tree.map(jnp.abs, self)(jnp.ones(size, jnp.finfo(dtype).dtype))
+
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The same matrix, for inspection or for other solvers."""
         rows, columns, values = self.entries()
@@ -77,6 +95,16 @@ class AbstractMatrix(AbstractOperator):
 
     def astype(self: Module, dtype: DTypeLike) -> Module:
         return jax.tree.map(lambda values: values.astype(dtype), self)
+
+
+class Diagonal(AbstractOperator):
+    values: Array
+
+    def apply(self, block: Block) -> Block:
+        return self.values.reshape(*block.shape[:-1], 1) * block
+
+    def transpose(self) -> "Diagonal":
+        return self
 
 
 class FunctionOperator(AbstractOperator):

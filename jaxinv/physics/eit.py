@@ -15,7 +15,7 @@ from jaxinv.forward.equations import Equations
 from jaxinv.forward.model import AbstractForwardModel, Solver
 from jaxinv.forward.probes import SparseProbes
 from jaxinv.linalg.devices import Devices
-from jaxinv.linalg.segments import take
+from jaxinv.linalg.segments import segment_sum, take
 from jaxinv.linalg.sparse_matrix import SparseMatrix, grounded
 from jaxinv.mesh.finite_elements import FiniteElements, scalar_elements
 from jaxinv.mesh.simplices import listed, same_sets
@@ -154,8 +154,14 @@ class _ElectrodeMatrix(eqx.Module):
     def __call__(self, model: PyTree, channel: None) -> SparseMatrix:
         conductivity, impedance = map(guarded, _parts(model, self.impedance))
         admittances = jnp.broadcast_to(1 / impedance, len(self.impedance))
-        contacts = self.contacts * take(admittances, self.owners)
-        values = jnp.concatenate([self.space.stiffness(conductivity).values, contacts])
+        body = self.space.stiffness(conductivity).values
+        # Rounding would lose the body's entries beside those of a far better contact. That contact
+        # is as good as perfect, so it is weakened until both errors are about the root of `eps`.
+        areas = segment_sum(jnp.abs(self.contacts), self.owners, len(admittances)) / 4
+        most = jnp.abs(body).mean() / jnp.finfo(body.dtype).eps ** 0.5
+        excess = jax.lax.stop_gradient(jnp.abs(admittances) * areas / most)
+        contacts = self.contacts * take(admittances / jnp.maximum(excess, 1), self.owners)
+        values = jnp.concatenate([body, contacts])
         return grounded(replaced(self.pattern, values=values), self.pattern.size - 1)
 
 

@@ -2,11 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
 
 from jaxinv.linalg.columns import divide, inner, norm
 from jaxinv.linalg.operator import AbstractOperator, Block
-from jaxinv.solvers.solver import AbstractKrylovSolver, Correction
+from jaxinv.solvers.convergence import Correction, Goal
+from jaxinv.solvers.solver import AbstractKrylovSolver
 
 
 class BiCGStab(AbstractKrylovSolver):
@@ -24,18 +24,15 @@ class BiCGStab(AbstractKrylovSolver):
     """
 
     def correct(
-        self,
-        operator: AbstractOperator,
-        inverse: AbstractOperator,
-        residual: Block,
-        tolerance: Float[Array, " columns"],
-        budget: Int[Array, " columns"],
+        self, operator: AbstractOperator, inverse: AbstractOperator, residual: Block, goal: Goal
     ) -> Correction:
+        weights, tolerance, budget = goal
         # The textbook shadow, the first residual, breaks down on point sources. A chirp is dense.
         unknowns = residual.size // len(budget)
         chirp = jnp.cos(jnp.arange(unknowns, dtype=tolerance.dtype) ** 1.5) / unknowns**0.5
-        shadow = residual + chirp.reshape(*residual.shape[:-1], 1) * norm(residual)
+        shadow = weights * residual + chirp.reshape(weights.shape) * norm(weights * residual)
         rounding = jnp.finfo(residual.dtype).eps * norm(shadow)
+        shadow = weights * shadow
 
         def iterate(state: tuple) -> tuple:
             x, residual, direction, overlap, _, steps, active = state
@@ -45,10 +42,12 @@ class BiCGStab(AbstractKrylovSolver):
             residual = residual - alpha * first_product
             second = inverse.apply(residual)
             product = operator.apply(second)
-            omega = divide(inner(product, residual), inner(product, product), active)
+            weighted = weights * product
+            omega = divide(inner(weighted, weights * residual), inner(weighted, weighted), active)
             x, residual = x + alpha * first + omega * second, residual - omega * product
 
-            new_overlap, size, steps = inner(shadow, residual), norm(residual), steps + active
+            new_overlap, size = inner(shadow, residual), norm(weights * residual)
+            steps = steps + active
             beta = divide(new_overlap, overlap) * divide(alpha, omega)
             direction = residual + beta * (direction - omega * first_product)
             intact = (beta != 0) & (jnp.abs(new_overlap) > rounding * size)

@@ -2,15 +2,16 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
 from jaxinv.linalg.columns import divide, inner, norm
 from jaxinv.linalg.fusion import materialize
 from jaxinv.linalg.operator import AbstractOperator, Block
 from jaxinv.linalg.stencil import Stencil
 from jaxinv.solvers import kernels
+from jaxinv.solvers.convergence import Correction, Goal
 from jaxinv.solvers.multigrid import Multigrid, VCycle, has_kernel, kernel_attributes
-from jaxinv.solvers.solver import AbstractKrylovSolver, Correction, Solution
+from jaxinv.solvers.solver import AbstractKrylovSolver, NoPreconditioner, Solution
 
 
 class CG(AbstractKrylovSolver):
@@ -20,8 +21,9 @@ class CG(AbstractKrylovSolver):
     the square root of the condition number of M⁻¹A.
 
     Args:
-        rtol: the bound on ‖b − A x‖ / ‖b‖ for each column. By default the solver aims for 1e-8
-            in float64 and 1e-5 in float32, and settles for 1e-6 and 3e-3 if rounding stops it.
+        rtol: the bound on ‖b − A x‖ / ‖b‖ for each column. With each row divided by its norm, that
+            ratio must be within ten times the bound. By default the solver aims for 1e-8 in
+            float64 and 1e-5 in float32, and settles for less if rounding stops it.
         max_steps: the most iterations for a column.
         preconditioner: `Multigrid()`, or a linear function r ↦ M⁻¹r of one vector. For CG it must
             be Hermitian positive definite too.
@@ -52,13 +54,10 @@ class CG(AbstractKrylovSolver):
         return kernels.by_device(native, super().solve, operator, inverse, b)
 
     def correct(
-        self,
-        operator: AbstractOperator,
-        inverse: AbstractOperator,
-        residual: Block,
-        tolerance: Float[Array, " columns"],
-        budget: Int[Array, " columns"],
+        self, operator: AbstractOperator, inverse: AbstractOperator, residual: Block, goal: Goal
     ) -> Correction:
+        weights, tolerance, budget = goal
+
         def iterate(state: tuple) -> tuple:
             x, residual, direction, previous, _, steps, active = state
             preconditioned = inverse.apply(residual)
@@ -67,7 +66,7 @@ class CG(AbstractKrylovSolver):
             product = materialize(lambda: operator.apply(direction), direction, active.any())
             length = divide(energy, inner(direction, product).real, active)
             x, residual = x + length * direction, residual - length * product
-            size, steps = norm(residual), steps + active
+            size, steps = norm(weights * residual), steps + active
             active &= (size > tolerance) & (steps < budget) & (length != 0)
             return x, residual, direction, energy, size, steps, active
 
@@ -77,7 +76,7 @@ class CG(AbstractKrylovSolver):
         return Correction(x, steps, size <= tolerance)
 
     def transpose_inverse(self, inverse: AbstractOperator) -> AbstractOperator:
-        return inverse if isinstance(inverse, VCycle) else _Conjugate(inverse)
+        return inverse if isinstance(inverse, VCycle | NoPreconditioner) else _Conjugate(inverse)
 
 
 class _Conjugate(AbstractOperator):

@@ -21,6 +21,7 @@ from jaxinv.linalg.stencil import Stencil
 from jaxinv.solvers import analysis, kernels
 from jaxinv.solvers.analysis import MAX_NODES, Matrix
 from jaxinv.solvers.bicgstab import BiCGStab
+from jaxinv.solvers.convergence import RowNorms
 from jaxinv.solvers.multifrontal import factorize
 from jaxinv.solvers.solver import AbstractSolver, Solution
 from jaxinv.trees import replaced
@@ -92,18 +93,19 @@ class NestedDissection(AbstractSolver):
         return kernels.by_device(native, portable, operator, inverse, b)
 
     def run_chunk(
-        self, operator: AbstractOperator, inverse: AbstractOperator, b: Block
+        self, operator: AbstractOperator, inverse: AbstractOperator, row_norms: RowNorms, b: Block
     ) -> Solution:
         """Refinement, and where that fails, BiCGStab with the factors as its preconditioner."""
-        refined = super().run_chunk(operator, inverse, b)
+        refined = super().run_chunk(operator, inverse, row_norms, b)
         if not self._may_be_indefinite or self.max_steps == 1:
             return refined
 
         def finish() -> Solution:
             steps = min(self.max_steps // 2, MOST_KRYLOV_STEPS)
             krylov = BiCGStab(rtol=self.rtol, max_steps=steps, on_failure=self.on_failure)
-            found = krylov.run_chunk(operator, inverse, jnp.where(refined.converged, 0, b))
-            is_better = ~refined.converged & (found.residual < refined.residual)
+            unsolved = jnp.where(refined.converged, 0, b)
+            found = krylov.run_chunk(operator, inverse, row_norms, unsolved)
+            is_better = ~refined.converged & (found.converged | (found.residual < refined.residual))
             best = jax.tree.map(functools.partial(jnp.where, is_better), found, refined)
             return best._replace(steps=refined.steps + 2 * found.steps)
 

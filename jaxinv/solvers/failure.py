@@ -19,7 +19,7 @@ def plain_failures() -> Iterator[None]:
     """Raise a failed solve with the solver's message alone."""
     try:
         yield
-    except RuntimeError as error:
+    except (RuntimeError, ValueError) as error:  # A program that ran before raises the second.
         if (message := failed_solve_message(error)) is None:
             raise
         raise eqx.EquinoxRuntimeError(message) from None

@@ -113,8 +113,8 @@ class Tree:
     def levels(self) -> list[list[Batch]]:
         """From the leaves to the root.
 
-        A placement's `entries` index the array [distinct values, shifted diagonal, 1]. Entries on the
-        diagonal are read from its second part, and the diagonal of the padding from its last.
+        A placement's `entries` index the array [distinct values, shifted diagonal, 1]. Entries on
+        the diagonal are read from its second part, and the diagonal of the padding from its last.
         """
         off_diagonal = np.append(np.not_equal(*self._distinct), np.ones(self.size, bool))
         rows, columns = (np.append(each, np.arange(self.size)) for each in self._distinct)

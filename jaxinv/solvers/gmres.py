@@ -4,12 +4,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
 from jaxinv.linalg.arnoldi import orthogonalized, rotate_rows
 from jaxinv.linalg.columns import divide, norm
 from jaxinv.linalg.operator import AbstractOperator, Block, matmul
-from jaxinv.solvers.solver import AbstractKrylovSolver, Correction
+from jaxinv.solvers.convergence import Correction, Goal
+from jaxinv.solvers.solver import AbstractKrylovSolver
 from jaxinv.validation import require_count
 
 
@@ -39,20 +40,18 @@ class GMRES(AbstractKrylovSolver):
         return self.restart + super().vectors_per_column
 
     def correct(
-        self,
-        operator: AbstractOperator,
-        inverse: AbstractOperator,
-        residual: Block,
-        tolerance: Float[Array, " columns"],
-        budget: Int[Array, " columns"],
+        self, operator: AbstractOperator, inverse: AbstractOperator, residual: Block, goal: Goal
     ) -> Correction:
-        shape, residual = residual.shape, residual.reshape(-1, len(budget))
+        weights, tolerance, budget = goal
+        # The basis spans weighted residuals, whose norm the method minimizes.
+        shape, residual = residual.shape, (weights * residual).reshape(-1, len(budget))
+        weights = weights.reshape(-1, 1)
         (size, columns), dtype = residual.shape, residual.dtype
         length, initial = min(self.restart, size), norm(residual)
 
         def iterate(state: tuple) -> tuple:
             step, basis, rotations, triangle, steps, active = state
-            product = operator.apply(inverse.apply(basis[:, step].T)).T
+            product = (weights * operator.apply(inverse.apply(basis[:, step].T / weights))).T
             vector, rotated, column = jax.vmap(_arnoldi, in_axes=(0, 0, 0, None))(
                 product, basis, rotations, step
             )
@@ -76,8 +75,8 @@ class GMRES(AbstractKrylovSolver):
 
         projected = initial[:, None] * rotations[:, :, 0]
         used = jnp.arange(length + 1) < steps[:, None]
-        weights = solve_triangular(triangle, jnp.where(used, projected, 0)[:, :, None])
-        value = inverse.apply(matmul(weights.mT, basis)[:, 0].T).reshape(shape)
+        shares = solve_triangular(triangle, jnp.where(used, projected, 0)[:, :, None])
+        value = inverse.apply(matmul(shares.mT, basis)[:, 0].T / weights).reshape(shape)
         return Correction(value, steps, jnp.abs(projected[jnp.arange(columns), steps]) <= tolerance)
 
 

@@ -2,9 +2,8 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from jaxinv.linalg.operator import AbstractMatrix, AbstractOperator, Block
+from jaxinv.linalg.operator import AbstractMatrix, AbstractOperator, Diagonal
 from jaxinv.linalg.segments import segment_sum
 from jaxinv.solvers.solver import AbstractPreconditioner
 
@@ -30,14 +29,4 @@ class Jacobi(AbstractPreconditioner):
         rows, columns, values = operator.entries()
         own = np.flatnonzero(rows == columns)
         diagonal = segment_sum(jnp.asarray(values)[own], rows[own], operator.size)
-        return _Diagonal(1 / jnp.where(diagonal == 0, 1, diagonal))
-
-
-class _Diagonal(AbstractOperator):
-    values: Array
-
-    def apply(self, block: Block) -> Block:
-        return self.values.reshape(*block.shape[:-1], 1) * block
-
-    def transpose(self) -> "_Diagonal":
-        return self
+        return Diagonal(1 / jnp.where(diagonal == 0, 1, diagonal))

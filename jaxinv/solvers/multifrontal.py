@@ -65,8 +65,8 @@ def factorize(matrix: Stencil | SparseMatrix, may_be_indefinite: bool) -> Batche
     sparse = matrix.sparse() if isinstance(matrix, Stencil) else matrix
     tree, values = tree_of(sparse.sparsity, sparse.symmetric), sparse.distinct_values()
     if may_be_indefinite:
-        magnitudes = jax.tree.map(jnp.abs, matrix.transpose() if sparse.transposed else matrix)
-        row_norms = magnitudes(jnp.ones(matrix.size, magnitudes.dtype))
+        stored = matrix.transpose() if sparse.transposed else matrix
+        row_norms = stored.row_norms(matrix.size, matrix.dtype)
         levels = _eliminate_stably(tree, values, _rows(row_norms, tree.rows))
     else:
         levels, _ = _eliminate(tree, values, shifts=0)

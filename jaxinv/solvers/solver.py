@@ -14,10 +14,11 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
-from jaxinv.linalg.columns import batched_as_columns, divide, map_chunks, norm
+from jaxinv.linalg.columns import batched_as_columns, map_chunks
 from jaxinv.linalg.devices import device_memory
-from jaxinv.linalg.operator import AbstractOperator, Block, as_operator, product_dtype
+from jaxinv.linalg.operator import AbstractOperator, Block, Diagonal, as_operator, product_dtype
 from jaxinv.solvers import kernels
+from jaxinv.solvers.convergence import Correction, Goal, RowNorms, Tolerances, converge
 from jaxinv.solvers.custom import CustomInverse, SystemMatrix
 from jaxinv.solvers.failure import FAILED_SOLVE
 from jaxinv.trees import is_traced, replaced
@@ -54,14 +55,6 @@ class Solution(NamedTuple):
             f"Solution({verdict}: value of shape {self.value.shape}, residual up to "
             f"{self.residual.max():.1e} after up to {self.steps.max()} steps)"
         )
-
-
-class Correction(NamedTuple):
-    """One uninterrupted run of a method, from zero."""
-
-    value: Block
-    steps: Int[Array, " columns"]
-    finished: Bool[Array, " columns"]  # by the method's own estimate, which rounding can fool
 
 
 class AbstractSolver(eqx.Module):
@@ -129,17 +122,12 @@ class AbstractSolver(eqx.Module):
         return jax.tree.map(lambda _: None, self)
 
     def correct(
-        self,
-        operator: AbstractOperator,
-        inverse: AbstractOperator,
-        residual: Block,
-        tolerance: Float[Array, " columns"],
-        budget: Int[Array, " columns"],
+        self, operator: AbstractOperator, inverse: AbstractOperator, residual: Block, goal: Goal
     ) -> Correction:
-        """Solve for `residual` to an absolute `tolerance`, in at most `budget` steps a column."""
-        active = budget > 0
+        """One run of the method on the right-hand side `residual`."""
+        active = goal.budget > 0
         value = jnp.where(active, inverse.apply(residual), 0)  # A zero column may give NaN.
-        return Correction(value, active.astype(budget.dtype), active)
+        return Correction(value, active.astype(goal.budget.dtype), active)
 
     def chunk_width(self, size: int) -> int:
         """How many columns a CPU solves side by side in pure JAX."""
@@ -163,18 +151,18 @@ class AbstractSolver(eqx.Module):
     def transpose_inverse(self, inverse: AbstractOperator) -> AbstractOperator:
         return inverse.transpose()
 
-    def tolerances(self, dtype: DTypeLike) -> tuple[float, float]:
-        """The relative residual to aim for, and the one to settle for if rounding bars the way."""
+    def tolerances(self, dtype: DTypeLike) -> Tolerances:
         precision = jnp.finfo(dtype)
         single = precision.bits < 64
         if self.rtol is None:
-            return (1e-5, 3e-3) if single else (1e-8, 1e-6)
+            residuals = (1e-5, 3e-3) if single else (1e-8, 1e-6)
+            return Tolerances(*residuals, self.max_steps, accepts_rounding=True)
         if self.rtol < precision.eps and self.on_failure != "accept":
             raise ValueError(
                 f"rtol={self.rtol:g} cannot be reached in {precision.dtype}, whose rounding error "
                 f"is {precision.eps:.0e}. Raise rtol. {FLOAT64_ADVICE if single else ''}"
             )
-        return self.rtol, self.rtol
+        return Tolerances(self.rtol, self.rtol, self.max_steps, accepts_rounding=False)
 
     def solve(self, operator: AbstractOperator, inverse: AbstractOperator, b: Block) -> Solution:
         """`run`, followed by what `on_failure` asks for. Nothing here is differentiated."""
@@ -191,11 +179,12 @@ class AbstractSolver(eqx.Module):
         self, handler: str, arrays: Sequence[Array], b: Block, **attributes: object
     ) -> Solution:
         """What `solve` does, in one call of a kernel that takes `arrays` and then b."""
-        aim, acceptable = self.tolerances(b.dtype)
+        aim, acceptable, max_steps, accepts_rounding = self.tolerances(b.dtype)
         settings = {
             "aim": np.float64(aim),
             "acceptable": np.float64(acceptable),
-            "max_steps": np.int64(self.max_steps),
+            "max_steps": np.int64(max_steps),
+            "accepts_rounding": np.bool_(accepts_rounding),
             "on_failure": self.on_failure,
             "message": self.failure_message(b.dtype),
         }
@@ -212,9 +201,11 @@ class AbstractSolver(eqx.Module):
     def run(self, operator: AbstractOperator, inverse: AbstractOperator, b: Block) -> Solution:
         """Solve every column in pure JAX. Failure is only reported."""
         size, columns = b.shape
+        norms = operator.row_norms(size, b.dtype)
+        norms = jnp.where(norms > 0, norms, norms.max())  # An empty row gets the least weight.
 
         def in_chunks(width: int) -> Callable[[Array], Solution]:
-            run_chunk = functools.partial(self.run_chunk, operator, inverse)
+            run_chunk = functools.partial(self.run_chunk, operator, inverse, norms)
             return lambda b: map_chunks(run_chunk, b, width)
 
         # A CPU wants its vectors in cache. An accelerator wants all the columns that fit.
@@ -238,7 +229,7 @@ class AbstractSolver(eqx.Module):
             "is finite (a conductivity that is not positive makes it NaN), nonsingular, symmetric "
             "if it says so, and suited to the solver. An iteration may need more steps or a "
             "preconditioner, and a factorization may need large entries on the diagonal. "
-            f"{self.name} missed rtol={self.tolerances(dtype)[0]:g} (max_steps={self.max_steps}) "
+            f"{self.name} missed rtol={self.tolerances(dtype).aim:g} (max_steps={self.max_steps}) "
             'in a forward, tangent or adjoint solve; on_failure="accept" returns what it reached.'
         )
 
@@ -251,33 +242,22 @@ class AbstractSolver(eqx.Module):
         return type(self).set_up is AbstractSolver.set_up
 
     def run_chunk(
-        self, operator: AbstractOperator, inverse: AbstractOperator, b: Block
+        self, operator: AbstractOperator, inverse: AbstractOperator, row_norms: RowNorms, b: Block
     ) -> Solution:
         """`run`, for columns that are solved side by side."""
-        aim, acceptable = self.tolerances(b.dtype)
         # Cotangents can be tiny or huge, and their squares must neither vanish nor overflow.
-        shape, scale = b.shape, jnp.max(jnp.abs(b), axis=0)
+        scale = jnp.max(jnp.abs(b), axis=0)
         scale = jnp.where(scale > 0, scale, 1)
-        b = operator.arrange(b) / scale
-        initial = norm(b)
+        is_bare = isinstance(inverse, NoPreconditioner)
 
-        def restart(state: tuple) -> tuple:
-            x, residual, size, steps, active, stuck = state
-            budget = jnp.where(active, self.max_steps - steps, 0)
-            correction = self.correct(operator, inverse, residual, aim * initial, budget)
-            x = x + correction.value
-            residual = b - operator.apply(x)
-            new_size, steps = norm(residual), steps + correction.steps
-            stuck |= active & correction.finished & (new_size > size / 2)
-            active &= (new_size > aim * initial) & (steps < self.max_steps) & ~stuck
-            return x, residual, new_size, steps, active & (correction.steps > 0), stuck
+        def correct(residual: Block, goal: Goal) -> Correction:
+            own = Diagonal(goal.weights) if is_bare else inverse
+            return self.correct(operator, own, residual, goal)
 
-        no_steps, active = jnp.zeros(initial.shape, jnp.int32), initial > 0
-        start = jnp.zeros_like(b), b, initial, no_steps, active, jnp.zeros_like(active)
-        x, _, size, steps, _, stuck = jax.lax.while_loop(lambda s: s[4].any(), restart, start)
-        relative = divide(size, initial)
-        converged = relative <= jnp.where(stuck, acceptable, aim)
-        return Solution((x * scale).reshape(shape), converged, relative, steps)
+        scaled, tolerances = operator.arrange(b) / scale, self.tolerances(b.dtype)
+        norms = operator.arrange(row_norms[:, None])
+        last = converge(operator, correct, scaled, norms, tolerances, is_bare)
+        return Solution((last.x * scale).reshape(b.shape), last.converged, last.plain, last.steps)
 
 
 class AbstractPreconditioner(eqx.Module):
@@ -310,7 +290,7 @@ class AbstractKrylovSolver(AbstractSolver):
         if isinstance(self.preconditioner, AbstractPreconditioner):
             return self.preconditioner.set_up(operator)
         if self.preconditioner is None:
-            return _Identity()
+            return NoPreconditioner()
         if product_dtype("preconditioner", self.preconditioner, size, dtype) != dtype:
             raise TypeError(f"The preconditioner returns a wider type than the system's {dtype}.")
         return as_operator(self.preconditioner, size, dtype)
@@ -325,9 +305,11 @@ class AbstractKrylovSolver(AbstractSolver):
         return width if width >= 4 else 1
 
 
-class _Identity(AbstractOperator):
+class NoPreconditioner(AbstractOperator):
+    """The iteration takes the weights of the rows in its place, which are one for even rows."""
+
     def apply(self, block: Block) -> Block:
         return block
 
-    def transpose(self) -> "_Identity":
+    def transpose(self) -> "NoPreconditioner":
         return self

@@ -107,10 +107,10 @@ def test_an_assembled_dense_matrix_serves():
 
 
 def test_a_failed_solve_gives_one_line_with_the_remedy(square):
-    size = np.array([1200, 12])
+    size = np.array([12_000, 12])
     with jax.enable_x64(False):
         ends = square.a * size, square.b * size
-        thin = ji.DCResistivity(ji.Grid((12, 12), (100.0, 1.0)), ends, square.receivers * size)
+        thin = ji.DCResistivity(ji.Grid((12, 12), (1000.0, 1.0)), ends, square.receivers * size)
         with pytest.raises(RuntimeError, match=r"\AA linear .* in float32.*jax_enable_x64.*\Z"):
             thin(np.ones((12, 12)))
     chain = Chain()

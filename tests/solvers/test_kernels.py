@@ -274,10 +274,10 @@ def test_a_false_promise_of_symmetry_gives_no_wrong_value(asymmetry):
     hidden = jax.jit(lambda v: ji.SparseMatrix(rows, columns, v, 60, symmetric=True))(values)
     b, matrix = rng.normal(size=60), dense(rows, columns, values, 60)
     found = both_ways(hidden, b, ji.NestedDissection(on_failure="nan"))
-    if asymmetry < 1:  # Refinement makes up for it, in the adjoint solve too.
-        assert_close(found, [np.linalg.solve(a, b) for a in (matrix, matrix.T)], 1e-7)
-    else:
-        assert np.isnan(found).all()
+    # Refinement or the Krylov method makes up for it, in the adjoint solve too, or the solve fails.
+    for x, own in zip(found, (matrix, matrix.T), strict=True):
+        if asymmetry < 1 or not np.isnan(x).all():
+            assert_close(x, np.linalg.solve(own, b), 1e-7)
 
 
 def test_the_kernels_check_the_patterns_that_they_get():

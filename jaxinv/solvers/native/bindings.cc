@@ -48,6 +48,7 @@ Span<const std::int32_t> span(Words words) {
 struct Settings {
   double aim, acceptable;
   std::int64_t max_steps;
+  bool accepts_rounding;
   std::string_view on_failure, message;
 };
 
@@ -63,7 +64,8 @@ void solve_columns(ffi::ThreadPool& pool, Call& call, Index size, const Settings
   const Span<std::int32_t> steps = call.write<std::int32_t>(count);
   if (count == 0) return;
 
-  const Tolerances tolerances{settings.aim, settings.acceptable, settings.max_steps};
+  const Tolerances tolerances{settings.aim, settings.acceptable, settings.max_steps,
+                              settings.accepts_rounding};
   std::vector<Convergence> columns(count);
   solve(borrow_threads(pool, b.size), Equations<T>{{b.data, count}, x, {columns.data(), count}},
         tolerances);
@@ -190,6 +192,7 @@ auto bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().Rem
 XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(jaxinv::Settings, StructMember<double>("aim"),
                                       StructMember<double>("acceptable"),
                                       StructMember<std::int64_t>("max_steps"),
+                                      StructMember<bool>("accepts_rounding"),
                                       StructMember<std::string_view>("on_failure"),
                                       StructMember<std::string_view>("message"));
 

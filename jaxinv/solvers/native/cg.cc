@@ -9,9 +9,11 @@ namespace {
 template <class T>
 class Iteration {
  public:
-  Iteration(const Team& team, const PaddedStencil<T>& matrix, const Levels& levels)
+  Iteration(const Team& team, const PaddedStencil<T>& matrix, const T* weights,
+            const Levels& levels)
       : team_(team),
         matrix_(matrix),
+        weights_(weights),
         grid_(matrix.grid),
         cycle_(team, levels),
         x_(grid_),
@@ -28,23 +30,71 @@ class Iteration {
       std::fill(x + begin, x + end, 0);
       return dot(r, r, begin, end);
     }));
+    const double weighted = weighted_norm(r);
     Convergence state = Convergence::begin(initial == 0);
-    while (state.active) {
-      const double goal = tolerances.aim * initial;
-      double size = state.residual * initial;
-      const Index steps = iterate(size, goal, tolerances.max_steps - state.steps);
-      state.record(tolerances, true_residual(column) / initial, steps, size <= goal);
+    for (bool weighs_rows = false; state.active; weighs_rows |= state.residual <= tolerances.aim) {
+      const double share =
+          std::min(tolerances.aim / std::max(state.residual, state.balanced), 0.25);
+      const Goal goal{weighs_rows ? share * state.balanced * weighted : tolerances.aim * initial,
+                      weighs_rows, tolerances.max_steps - state.steps};
+      const Run run = iterate(state.residual * initial, goal);
+      const double plain = true_residual(column) / initial;
+      state.record(tolerances, plain, weighted_norm(r) / weighted, run.steps, run.finished);
     }
+    if (state.stuck) state.growth = norm(x) / weighted;
     const double infinities = sum_blocks(team_, grid_, [=](Index begin, Index end) {
       for (Index i = begin; i < end; ++i) column[i] = x[i] * (scale / matrix_scale);
       return std::isinf(largest_entry(column + begin, end - begin));
     });
+    if (state.needs_probe<T>(tolerances)) probe(state, tolerances);
     if (infinities > 0) state.residual = INFINITY;
     return state;
   }
 
  private:
   using Vector = typename Pack<T>::Vector;
+
+  struct Goal {
+    double size;  // of the recurrence's residual
+    bool weighs_rows;
+    Index budget;
+  };
+
+  struct Run {
+    Index steps;
+    bool finished;
+  };
+
+  double norm(const T* v) const {
+    return std::sqrt(
+        sum_blocks(team_, grid_, [=](Index i, Index end) { return dot(v, v, i, end); }));
+  }
+
+  double weighted_norm(const T* v) const {
+    return std::sqrt(sum_blocks(team_, grid_, [&](Index begin, Index end) {
+      double sums[8] = {};
+      for (Index i = begin; i < end; i += 8) {
+        for (Index k = 0; k < 8; ++k) {
+          const double term = double{weights_[i + k]} * v[i + k];
+          sums[k] += term * term;
+        }
+      }
+      return std::accumulate(sums, sums + 8, 0.0);
+    }));
+  }
+
+  // Estimates the condition number from a solve for the signs of x, which it overwrites.
+  void probe(Convergence& state, const Tolerances& tolerances) const {
+    T *x = x_.data(), *r = r_.data();
+    for (Index i = 0; i < grid_.size(); ++i) {
+      r[i] = weights_[i] > 0 ? std::copysign(1 / weights_[i], x[i]) : 0;
+      x[i] = 0;
+    }
+    const Goal goal{kProbeRtol * weighted_norm(r), true, tolerances.max_steps - state.steps};
+    const Run run = iterate(norm(r), goal);
+    state.steps += run.steps;
+    if (run.finished) state.record_condition<T>(largest_entry(x, padded_size(grid_)));
+  }
 
   static T largest_entry(const T* values, Index count) {
     Vector lanes{};
@@ -57,8 +107,8 @@ class Iteration {
     return largest;
   }
 
-  // Improves x until the recurrence's residual, whose norm is `size`, meets the goal.
-  Index iterate(double& size, double goal, Index budget) const {
+  // Improves x until the recurrence's residual, whose plain norm starts at `size`, meets the goal.
+  Run iterate(double size, const Goal& goal) const {
     T *x = x_.data(), *r = r_.data(), *p = p_.data(), *q = q_.data();
     float* input = cycle_.input();
     const float* z = cycle_.output();
@@ -69,7 +119,7 @@ class Iteration {
       std::fill(p + begin, p + end, 0);
     });
     Index steps = 0;
-    for (double previous = 0; steps < budget;) {
+    for (double previous = 0; steps < goal.budget;) {
       const double residual_product = cycle_.run() / shrink;
       const T beta = previous == 0 ? 0 : residual_product / previous;
       for_blocks(team_, grid_, [=](Index begin, Index end) {
@@ -89,9 +139,10 @@ class Iteration {
       }));
       previous = residual_product;
       ++steps;
-      if (!(size > goal) || alpha == 0) break;
+      const double reached = goal.weighs_rows ? weighted_norm(r) : size;
+      if (!(reached > goal.size) || alpha == 0) return {steps, reached <= goal.size};
     }
-    return steps;
+    return {steps, false};
   }
 
   double true_residual(const T* b) const {
@@ -106,6 +157,7 @@ class Iteration {
 
   const Team& team_;
   const PaddedStencil<T>& matrix_;
+  const T* weights_;  // one over the norm of each row
   const Grid& grid_;
   const Cycle cycle_;
   const Field<T> x_, r_, p_, q_;
@@ -133,6 +185,12 @@ void solve_multigrid(const Team& team, const Stencil<const T>& stencil,
   const T matrix_scale = binary_scale(scale);
   const PaddedStencil<T> matrix(team, stencil, 1 / matrix_scale);
   const Levels levels(team, hierarchy);
+  const Field<T> row_weights(matrix.grid);
+  T* weights = row_weights.data();
+  for_blocks(team, matrix.grid, [&](Index begin, Index end) {
+    matrix.row_norms(weights, begin, end);
+    for (Index i = begin; i < end; ++i) weights[i] = weights[i] > 0 ? 1 / weights[i] : 0;
+  });
   const Index size = matrix.grid.size(), stride = padded_size(matrix.grid) + kLanes<T>;
   // A thread takes the columns of one cache line together. Idle threads help with its passes.
   const Index group =
@@ -149,7 +207,7 @@ void solve_multigrid(const Team& team, const Stencil<const T>& stencil,
       std::fill(columns[j] + size, columns[j + 1], 0);
       // Anew for each column, since one that failed leaves NaN in the padding.
       part.columns[j] =
-          Iteration<T>(team, matrix, levels).solve(columns[j], matrix_scale, tolerances);
+          Iteration<T>(team, matrix, weights, levels).solve(columns[j], matrix_scale, tolerances);
     }
     team.for_ranges(size, kBlockNodes, [&](Index top, Index bottom) {
       transpose(columns.from(0, top).read_only(), part.x.from(top), count, bottom - top);

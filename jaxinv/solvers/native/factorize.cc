@@ -146,8 +146,12 @@ Real<T> sum_of_squares(Rows<T> block, Index rows, Index columns) {
 template <class T>
 class Factorization {
  public:
-  Factorization(const Team& team, const Analysis& analysis, const T* values)
-      : team_(team), analysis_(analysis), values_(values), updates_(analysis.fronts.size()) {}
+  Factorization(const Team& team, const Analysis& analysis, const T* values, const Real<T>* shifts)
+      : team_(team),
+        analysis_(analysis),
+        values_(values),
+        shifts_(shifts),
+        updates_(analysis.fronts.size()) {}
 
   // Returns the sum of the squares in W.
   Real<T> eliminate(Index f, T* factors, std::int32_t* swaps) {
@@ -187,11 +191,15 @@ class Factorization {
     for (const Entry& entry : analysis_.entries[f]) {
       matrix.at(entry.row, entry.column) += values_[entry.value];
     }
+    for (Index i = 0; shifts_ && i < front.pivots; ++i) {
+      matrix.at(i, i) += shifts_[analysis_.row_order[front.first + i]];
+    }
   }
 
   const Team& team_;
   const Analysis& analysis_;
   const T* values_;
+  const Real<T>* shifts_;
   std::vector<Buffer<T>> updates_;
 };
 
@@ -199,9 +207,9 @@ class Factorization {
 
 template <class T>
 std::vector<Real<T>> factorize(const Team& team, const Analysis& analysis, const T* values,
-                               T* factors, std::int32_t* swaps) {
+                               T* factors, std::int32_t* swaps, const Real<T>* shifts) {
   std::vector<Real<T>> squares(analysis.fronts.size());
-  Factorization<T> factorization(team, analysis, values);
+  Factorization<T> factorization(team, analysis, values, shifts);
   visit_upward(team, analysis,
                [&](Index f) { squares[f] = factorization.eliminate(f, factors, swaps); });
 
@@ -210,7 +218,7 @@ std::vector<Real<T>> factorize(const Team& team, const Analysis& analysis, const
 
 #define JAXINV_INSTANTIATE(T)                                                         \
   template std::vector<Real<T>> factorize(const Team&, const Analysis&, const T*, T*, \
-                                          std::int32_t*);
+                                          std::int32_t*, const Real<T>*);
 JAXINV_FOR_EACH_SCALAR(JAXINV_INSTANTIATE)
 #undef JAXINV_INSTANTIATE
 

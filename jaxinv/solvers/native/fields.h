@@ -81,6 +81,14 @@ class PaddedStencil {
     }
   }
 
+  // The sum of the magnitudes in each row of [begin, end).
+  void row_norms(T* norms, Index begin, Index end) const {
+    std::fill(norms + begin, norms + end, 0);
+    for (const Term& term : terms_) {
+      for (Index i = begin; i < end; ++i) norms[i] += std::abs(term.values[i]);
+    }
+  }
+
   Grid grid;
 
  private:

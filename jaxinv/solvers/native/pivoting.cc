@@ -3,6 +3,7 @@
 #include <random>
 
 #include "factorize.h"
+#include "finish.h"
 #include "memory.h"
 #include "refine.h"
 
@@ -10,6 +11,8 @@ namespace jaxinv {
 namespace {
 
 constexpr int kMostRounds = 30;
+// The substitutions that a trial solve may take while fronts can still be delayed, and after that.
+constexpr Index kFewSteps = 3, kManySteps = 20;
 
 // Those with about the largest W, apart from any that took in the errors of another.
 template <class R>
@@ -31,16 +34,27 @@ std::vector<Index> unstable_fronts(const Analysis& analysis, const std::vector<R
 
 // Large multipliers may be harmless, as between unknowns in different units. A trial solve tells.
 template <class T>
-bool refinement_converges(const Team& team, const Factorized<T>& matrix) {
+bool trial_converges(const Team& team, const Factorized<T>& matrix, Index steps) {
   const Index size = matrix.analysis.size;
+  const std::vector<Real<T>> norms = row_norms(team, matrix);
   const Buffer<T> b(size), x(size);
   std::minstd_rand random;
-  for (Index i = 0; i < size; ++i) b[i] = static_cast<Real<T>>(random()) / 0x1p30f - 1;
+  for (Index i = 0; i < size; ++i) b[i] = (static_cast<Real<T>>(random()) / 0x1p30f - 1) * norms[i];
   const double aim = std::pow(std::numeric_limits<Real<T>>::epsilon(), 0.6);
-  const Tolerances tolerances{aim, aim, 3};
   Convergence column;
-  solve_direct<T>(team, matrix, {{b.data(), 1}, {x.data(), 1}, {&column, 1}}, tolerances);
-  return column.converged(tolerances);
+  const Equations<T> equations{{b.data(), 1}, {x.data(), 1}, {&column, 1}};
+  solve_direct<T>(team, matrix, equations, {aim, aim, steps, false});
+  return column.error() <= aim || column.is_rounding<T>();
+}
+
+// The last resort, as in multifrontal.py: the factors of a matrix with a slightly shifted diagonal.
+template <class T>
+void shift_if_needed(const Team& team, const Factorized<T>& matrix, T* factors,
+                     std::int32_t* swaps) {
+  if (trial_converges(team, matrix, kManySteps)) return;
+  std::vector<Real<T>> shifts = row_norms(team, matrix);
+  for (Real<T>& shift : shifts) shift *= std::cbrt(std::numeric_limits<Real<T>>::epsilon());
+  factorize(team, matrix.analysis, matrix.values, factors, swaps, shifts.data());
 }
 
 }  // namespace
@@ -54,17 +68,21 @@ void factorize_stably(const Team& team, Span<const std::int32_t> pattern, const 
   for (int round = 1;; ++round) {
     const std::vector<Index> unstable =
         unstable_fronts(*analysis, factorize(team, *analysis, values, factors.data, swaps));
-    if (unstable.empty() || round == kMostRounds ||
-        !std::all_of(values, values + analysis->value_count, is_finite) ||
-        refinement_converges<T>(team, {*analysis, values, factors.data, swaps, false})) {
+    const Factorized<T> matrix{*analysis, values, factors.data, swaps, false};
+    if (unstable.empty() || !std::all_of(values, values + analysis->value_count, is_finite) ||
+        trial_converges(team, matrix, kFewSteps)) {
       return;
     }
+    if (round == kMostRounds) return shift_if_needed(team, matrix, factors.data, swaps);
     const auto mark = [&](bool value) {
       for (const Index f : unstable) delayed[analysis->fronts[f].number] = value;
     };
     mark(true);
     auto next = analyze(pattern, {delayed.data, delayed.size}, 8.0 * factors.size);
-    if (!next->is_complete() || next->cost.factors > factors.size) return mark(false);
+    if (!next->is_complete() || next->cost.factors > factors.size) {
+      mark(false);
+      return shift_if_needed(team, matrix, factors.data, swaps);
+    }
     analysis = std::move(next);
   }
 }

@@ -11,7 +11,8 @@
 namespace jaxinv {
 
 // Factorizes, and delays fronts for as long as that is needed and `factors` has room. Marks them in
-// `delayed`, which has a place for each front of `analyze(pattern)`.
+// `delayed`, which has a place for each front of `analyze(pattern)`. If that is not enough, the
+// diagonal is shifted, and each solve makes up for the shift.
 template <class T>
 void factorize_stably(const Team& team, Span<const std::int32_t> pattern, const T* values,
                       Span<T> factors, std::int32_t* swaps, Span<bool> delayed);

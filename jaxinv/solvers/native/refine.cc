@@ -1,5 +1,6 @@
 #include "refine.h"
 
+#include "finish.h"
 #include "memory.h"
 #include "simd.h"
 
@@ -13,14 +14,15 @@ constexpr Index kBlockRows = 512;
 template <class T>
 constexpr Index kChunk = kChunkBytes / sizeof(T);
 
-// The sums of squares and the largest parts of a chunk's columns.
+// The sums of squares, plain and weighted by row, and the largest parts of a chunk's columns.
 template <class T>
 class Norms {
  public:
-  void add(Index column, Pack<T> pack) {
+  void add(Index column, Pack<T> pack, Real<T> weight) {
     const Index v = column / kLanes<T>;
     const auto sizes = pack.parts < 0 ? -pack.parts : pack.parts;
     squares_[v].parts += sizes * sizes;
+    weighted_[v].parts += (weight * sizes) * (weight * sizes);
     largest_[v].parts = sizes > largest_[v].parts ? sizes : largest_[v].parts;
   }
 
@@ -28,11 +30,15 @@ class Norms {
     for (Index v = 0; v < kVectors; ++v) {
       const auto &own = largest_[v].parts, &theirs = other.largest_[v].parts;
       squares_[v].parts += other.squares_[v].parts;
+      weighted_[v].parts += other.weighted_[v].parts;
       largest_[v].parts = theirs > own ? theirs : own;
     }
   }
 
   double norm(Index column) const { return std::sqrt(double{magnitude(lane(squares_, column))}); }
+  double weighted(Index column) const {
+    return std::sqrt(double{magnitude(lane(weighted_, column))});
+  }
   Real<T> largest(Index column) const { return magnitude(lane(largest_, column)); }
 
  private:
@@ -44,7 +50,7 @@ class Norms {
     return lanes[column % kLanes<T>];
   }
 
-  Pack<T> squares_[kVectors] = {}, largest_[kVectors] = {};
+  Pack<T> squares_[kVectors] = {}, weighted_[kVectors] = {}, largest_[kVectors] = {};
 };
 
 // Calls `visit(row, norms)` for each row. Blocks are summed in order, whoever computed them.
@@ -61,13 +67,30 @@ Norms<T> over_rows(const Team& team, Index rows, const Visit& visit) {
   return total;
 }
 
+// The norms of the matrix's rows, and a factor that keeps the squares of their inverses in range.
+template <class T>
+struct RowNorms {
+  RowNorms(const Team& team, const Factorized<T>& matrix) : norms(row_norms(team, matrix)) {
+    Real<T> least = norms[0], most = norms[0];
+    for (const Real<T> norm : norms) least = std::min(least, norm), most = std::max(most, norm);
+    middle = std::sqrt(least) * std::sqrt(most);
+  }
+
+  Real<T> weight(Index row) const { return middle / norms[row]; }
+
+  std::vector<Real<T>> norms;
+  Real<T> middle;
+};
+
 template <class T>
 class Chunk {
  public:
-  Chunk(const Team& team, const Factorized<T>& matrix, const Equations<T>& equations)
+  Chunk(const Team& team, const Factorized<T>& matrix, const RowNorms<T>& row_norms,
+        const Equations<T>& equations)
       : team_(team),
         matrix_(matrix),
-        rows_(matrix.transposed ? matrix.analysis.columns : matrix.analysis.rows),
+        rows_(matrix.rows()),
+        row_norms_(row_norms),
         b_(equations.b),
         x_(equations.x),
         columns_(equations.columns),
@@ -88,6 +111,11 @@ class Chunk {
       for (Index i = 0; i < size_; ++i) x_[i][j] = 0;  // The factors were not finite.
     }
     if (record(tolerances, norms)) refine(tolerances);
+    for (Index j = 0; j < width_; ++j) {
+      if (columns_[j].converged(tolerances) || tolerances.max_steps == 1) continue;
+      const Equations<T> column = Equations<T>{b_, x_, columns_}.part(j, j + 1);
+      finish(team_, matrix_, row_norms_.norms, column, tolerances);
+    }
   }
 
  private:
@@ -104,7 +132,7 @@ class Chunk {
     for (Index i = 0; i < size_; ++i) {
       for (Index j = 0; j < width_; ++j) scaled[i * width_ + j] = b_[i][j] / scales[j];
     }
-    Chunk(team_, matrix_, {{scaled.data(), width_}, x_, columns_}).solve(tolerances);
+    Chunk(team_, matrix_, row_norms_, {{scaled.data(), width_}, x_, columns_}).solve(tolerances);
     for (Index i = 0; i < size_; ++i) {
       for (Index j = 0; j < width_; ++j) {
         x_[i][j] *= scales[j];
@@ -136,7 +164,8 @@ class Chunk {
     bool any = false;
     for (Index j = 0; j < width_; ++j) {
       if (!columns_[j].active) continue;
-      columns_[j].record(tolerances, residuals.norm(j) / initial_.norm(j), 1, true);
+      const double plain = residuals.norm(j) / initial_.norm(j);
+      columns_[j].record(tolerances, plain, residuals.weighted(j) / initial_.weighted(j), 1, true);
       any |= columns_[j].active;
     }
     return any;
@@ -148,7 +177,7 @@ class Chunk {
       nonzero_[i] = has_nonzero(b_[i], width_);
       if (!nonzero_[i]) return;
       for (Index j = 0; j < width_; j += kLanes<T>) {
-        norms.add(j, Pack<T>::load(b_[i] + j, width_ - j));
+        norms.add(j, Pack<T>::load(b_[i] + j, width_ - j), row_norms_.weight(i));
       }
     });
   }
@@ -178,8 +207,9 @@ class Chunk {
         sums[n].subtract_product(matrix_.values[entry.value], x, x.times_i());
       }
     }
+    const Real<T> weight = row_norms_.weight(i);
     for (int n = 0; n < N; ++n) {
-      norms.add(j + n * kLanes<T>, sums[n]);
+      norms.add(j + n * kLanes<T>, sums[n], weight);
       if (target.data) sums[n].store(target[i] + j + n * kLanes<T>, lanes);
     }
   }
@@ -187,6 +217,7 @@ class Chunk {
   const Team& team_;
   const Factorized<T>& matrix_;
   const Lists<Coupling>& rows_;
+  const RowNorms<T>& row_norms_;
   const Rows<const T> b_;
   const Rows<T> x_;
   const Span<Convergence> columns_;
@@ -202,8 +233,10 @@ void solve_direct(const Team& team, const Factorized<T>& matrix, const Equations
                   const Tolerances& tolerances) {
   const Index columns = equations.columns.size;
   const Index width = padded<T>(ceil_div(columns, ceil_div(columns, kChunk<T>)));
+  const RowNorms<T> norms(team, matrix);
   for (Index left = 0; left < columns; left += width) {
-    Chunk<T>(team, matrix, equations.part(left, std::min(columns, left + width))).solve(tolerances);
+    Chunk<T>(team, matrix, norms, equations.part(left, std::min(columns, left + width)))
+        .solve(tolerances);
   }
 }
 

@@ -14,6 +14,8 @@ struct Factorized {
   const T* factors;
   const std::int32_t* swaps;
   bool transposed;
+
+  const Lists<Coupling>& rows() const { return transposed ? analysis.columns : analysis.rows; }
 };
 
 // Solves for `columns` columns. Rows of b where `nonzero` is false count as zero, and fronts that
