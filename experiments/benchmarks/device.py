@@ -121,12 +121,12 @@ def _sources(matrix: Matrix, columns: int) -> scipy.sparse.csc_array:
 
 
 def _flops(matrix: Matrix, columns: int) -> float:
-    """Of the padded fronts. A solve uses each inverse once, and the other factors twice."""
+    """Of the padded fronts. A solve uses each inverse's triangles once, and the rest twice."""
     sparsity = (matrix.sparse() if isinstance(matrix, CurlCurl) else matrix).sparsity
     tree, flops = tree_of(sparsity, True), 8 if matrix.dtype.kind == "c" else 2
     batches = [batch for level in tree.levels for batch in level]
     inverses = sum(batch.pivots.size * batch.pivots.shape[1] for batch in batches)
-    return flops * (tree.cost.work + columns * (2 * tree.cost.factors - inverses))
+    return flops * (tree.cost.work + columns * (2 * tree.cost.factors - 3 * inverses))
 
 
 def _on(kernels: bool) -> Callable[[], contextlib.AbstractContextManager]:

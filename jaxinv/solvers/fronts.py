@@ -83,7 +83,7 @@ class Tree:
         for layout in self._layouts:
             updates = len(layout.positions) * layout.widest_boundary**2
             for count, pivots, boundary in layout.shapes:
-                stored = count * pivots * (pivots + boundary * (1 if self.symmetric else 2))
+                stored = count * pivots * (2 * pivots + boundary * (1 if self.symmetric else 2))
                 workspace = max(workspace, waiting + updates + 3 * count * (pivots + boundary) ** 2)
                 factors, fronts = factors + stored, fronts + count
                 work += count * float(front_work(pivots, boundary))

@@ -1,9 +1,9 @@
 """The multifrontal method in pure JAX, for any sparsity pattern and any device.
 
-A front [[P, B], [C, S]] over its pivots and its boundary keeps P⁻¹, −C P⁻¹ and −(P⁻¹ B)ᵀ, and
-hands the update S − C P⁻¹ B to its parent. With those signs every product is added, which cuBLAS
-does in the same pass. The parent gathers its children's updates, so no two threads add to one
-place, and a GPU gives the same bits in every run.
+A front [[P, B], [C, S]] over its pivots and its boundary keeps the two factors of P⁻¹, −C P⁻¹ and
+−(P⁻¹ B)ᵀ, and hands the update S − C P⁻¹ B to its parent. With those signs every product is added,
+which cuBLAS does in the same pass. The parent gathers its children's updates, so no two threads add
+to one place, and a GPU gives the same bits in every run.
 """
 
 import functools
@@ -32,14 +32,15 @@ _IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 class Elimination(NamedTuple):
     """The factors of one batch of fronts."""
 
-    inverse: Array  # P⁻¹
+    first: Array  # P⁻¹ is `first @ second`.
+    second: Array
     forward: Array  # −C P⁻¹
     backward: Array | None  # −(P⁻¹ B)ᵀ, which equals `forward` if the matrix is symmetric
 
     def transpose(self) -> "Elimination":
         if self.backward is None:
             return self
-        return Elimination(self.inverse.mT, self.backward, self.forward)
+        return Elimination(self.second.mT, self.first.mT, self.backward, self.forward)
 
 
 Levels = list[list[Elimination]]  # from the leaves to the root
@@ -99,7 +100,7 @@ def _eliminate_stably(tree: Tree, values: Array, row_norms: Array) -> Levels:
 def _empty(batch: Batch, tree: Tree, dtype: np.dtype) -> Elimination:
     (count, pivots), boundary = batch.pivots.shape, batch.boundary.shape[1]
     inverse, coupling = (jnp.zeros((count, rows, pivots), dtype) for rows in (pivots, boundary))
-    return Elimination(inverse, coupling, None if tree.symmetric else coupling)
+    return Elimination(inverse, inverse, coupling, None if tree.symmetric else coupling)
 
 
 def _eliminate(tree: Tree, values: Array, shifts: Array | int) -> tuple[Levels, Array]:
@@ -138,8 +139,8 @@ def _eliminate_pivots(
         right = _with_entries(inherited(own, later), entries, batch.right)
 
     first, second = inverse_factors(left[:, own])
-    inverse, forward = matmul(first, second), matmul(matmul(below, -first), second)
-    backward = None if tree.symmetric else -matmul(inverse, right).mT
+    forward = matmul(matmul(below, -first), second)
+    backward = None if tree.symmetric else -matmul(first, matmul(second, right)).mT
     product = matmul(forward, right)
 
     def update() -> Array:
@@ -148,7 +149,7 @@ def _eliminate_pivots(
     # A CPU would fuse the sum into the parents' gathers, and slow them fourfold.
     summed = materialize(update, product, batch.pivots[0, 0] >= 0) if tree.on_cpu else update()
     diagonals = left.reshape(count, -1)[:, : pivots**2 : pivots + 1].ravel()
-    return Elimination(inverse, forward, backward), summed, diagonals
+    return Elimination(first, second, forward, backward), summed, diagonals
 
 
 def _inherited_block(
@@ -197,7 +198,8 @@ def _substitute(factors: BatchedFactors, b: Array) -> Array:
     x = jnp.zeros((stop, columns), b.dtype)
     for batch, own, y in reversed(steps):
         backward = own.forward if own.backward is None else own.backward
-        solved = matmul(own.inverse, y) + matmul(backward.mT, _rows(x, opaque(batch.boundary)))
+        solved = matmul(own.first, matmul(own.second, y))
+        solved += matmul(backward.mT, _rows(x, opaque(batch.boundary)))
         stop -= batch.pivots.size
         x = jax.lax.dynamic_update_slice_in_dim(x, solved.reshape(-1, columns), stop, axis=0)
     return _rows(x, opaque(places))

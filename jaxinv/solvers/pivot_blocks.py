@@ -15,8 +15,8 @@ def inverse_factors(blocks: Blocks) -> tuple[Blocks, Blocks]:
     """Two matrices whose product is P⁻¹: the inverted factors of an LU with partial pivoting.
 
     Multiplying by them in turn keeps the accuracy of triangular solves at the speed of matrix
-    products. A product with P⁻¹ itself would spoil the Schur complement if P is nearly singular,
-    as Maxwell's blocks are in the air.
+    products. A product with P⁻¹ itself would spoil the Schur complement and the solution if P is
+    nearly singular, as Maxwell's blocks are in the air.
     """
     # A batched LAPACK call holds one of XLA's threads while it waits for the others, so as many
     # such calls at once as there are cores would never end. A CPU therefore takes single fronts.

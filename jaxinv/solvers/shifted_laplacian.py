@@ -22,7 +22,7 @@ from jaxinv.solvers.solver import AbstractPreconditioner
 from jaxinv.trees import replaced
 from jaxinv.validation import require_count, require_finite
 
-FACTORS_SHARE = 0.3  # of the device's memory, for the coarsest levels of all models that it holds
+FACTORS_SHARE = 0.5  # of the device's memory, for the coarsest levels of all models that it holds
 FEW_NODES = 100  # So small a level is not coarsened.
 # The damping is (kH / FULL_DAMPING)⁸, for cells of width H on the coarsest level. That follows the
 # level's error, from 0.4% at four points a wavelength to all of it at two.
