@@ -1,34 +1,85 @@
-"""`jit` for the library's own programs, with XLA's settings for a GPU.
+"""`jit` for the library's own programs: their settings on a GPU, and how long they are kept.
 
 By default XLA times several kernels for each matrix product and reduction, and keeps the fastest.
 That takes longer than most inversions run, and the choice, and so the rounding, can differ between
 processes. The settings here hold for one program each, so a user's own programs keep theirs.
+
+JAX would keep a program for every mesh that a process has seen. Here all are dropped once there are
+too many, and those with a user's code in them when that code has changed.
 """
 
+import contextlib
 import functools
+import gc
 from collections.abc import Callable
+from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 from jax.core import eval_context
 from jax.extend.core import get_opaque_trace_state
+from jaxtyping import PyTree
+
+from jaxinv.user_code import has_changed, user_code
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # Without Triton, matrix products go to cuBLAS, whose kernels need no compilation.
 GPU_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+MOST_PROGRAMS = 150  # An inversion compiles 10 to 30, of a few megabytes each.
+# Each kernel of a CPU holds three memory mappings, and XLA crashes if Linux refuses one.
+SPARE_MAPPINGS = 10_000
+
+
+class _Programs:
+    """The jitted copies of the library's functions. A new copy shares no program with the last."""
+
+    def __init__(self) -> None:
+        self.copies: dict[tuple[Callable, bool], Callable] = {}
+        self.with_user_code: set[Callable] = set()
+        self.traces = self.count = 0  # The count is that of programs since all were dropped.
+        self.least_free_mappings = SPARE_MAPPINGS
+
+    def drop_user_code(self) -> None:
+        self.copies = {k: v for k, v in self.copies.items() if k[0] not in self.with_user_code}
+        self.with_user_code.clear()
+
+    def drop_all(self) -> None:
+        """JAX's own caches hold the meshes too, so the user's programs go with ours."""
+        self.copies, self.with_user_code, self.count = {}, set(), 0
+        eqx.clear_caches()
+        jax.clear_caches()
+        gc.collect()
+
+    def note_compilation(self) -> None:
+        self.count += 1
+        is_crowded = _free_mappings() < self.least_free_mappings
+        if is_crowded or self.count > MOST_PROGRAMS:
+            self.drop_all()
+        if is_crowded:
+            # If other code holds the mappings, dropping every new program would not help.
+            self.least_free_mappings = min(SPARE_MAPPINGS, _free_mappings() // 2)
+
+
+_programs = _Programs()
 
 
 def jit(function: Callable[Arguments, Result], **settings: object) -> Callable[Arguments, Result]:
     """`jax.jit`, with `GPU_OPTIONS` on a GPU."""
-    return _with_options(functools.partial(jax.jit, **settings), function)
+    return _managed(functools.partial(jax.jit, **settings), function)
 
 
 def filter_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`equinox.filter_jit`, with `GPU_OPTIONS` on a GPU."""
-    return _with_options(eqx.filter_jit, function)
+    return _managed(eqx.filter_jit, function)
+
+
+def refresh(call: Callable, owner: PyTree, *arguments: PyTree) -> None:
+    """Compile anew if the user's code in `owner` makes `call(owner, *arguments)` differ by now."""
+    if has_changed(call, owner, *arguments):
+        _programs.drop_user_code()
 
 
 def default_platform() -> str:
@@ -37,15 +88,29 @@ def default_platform() -> str:
     return getattr(device, "platform", device)
 
 
-def _with_options(transform: Callable, function: Callable) -> Callable:
-    plain = transform(function)
-    with_options = functools.cache(lambda: transform(function, compiler_options=GPU_OPTIONS))
+def _managed(transform: Callable, function: Callable) -> Callable:
+    def copy(takes_options: bool) -> Callable:
+        @functools.wraps(function)
+        def traced(*args: object, **kwargs: object) -> object:
+            _programs.traces += 1
+            if any(user_code((args, kwargs))):
+                _programs.with_user_code.add(function)
+            return function(*args, **kwargs)
+
+        return transform(traced, **({"compiler_options": GPU_OPTIONS} if takes_options else {}))
 
     @functools.wraps(function)
     def call(*args: object, **kwargs: object) -> object:
         # JAX takes options only for the outermost program, which a transformed call may not be.
-        takes_options = default_platform() == "gpu" and not _is_transformed()
-        return (with_options() if takes_options else plain)(*args, **kwargs)
+        is_outermost = not _is_transformed()
+        key = function, is_outermost and default_platform() == "gpu"
+        if (program := _programs.copies.get(key)) is None:
+            program = _programs.copies[key] = copy(key[1])
+        before = _programs.traces
+        result = program(*args, **kwargs)
+        if is_outermost and _programs.traces > before:
+            _programs.note_compilation()
+        return result
 
     return call
 
@@ -55,3 +120,11 @@ def _is_transformed() -> bool:
     current = get_opaque_trace_state()
     with eval_context():
         return current != get_opaque_trace_state()
+
+
+def _free_mappings() -> int:
+    """Only Linux has a limit."""
+    with contextlib.suppress(OSError):
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return limit - Path("/proc/self/maps").read_bytes().count(b"\n")
+    return SPARE_MAPPINGS

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
-from jaxinv.compilation import filter_jit
+from jaxinv.compilation import refresh
 from jaxinv.forward.equations import Equations
 from jaxinv.forward.jacobian import model_jacobian
 from jaxinv.forward.probes import AbstractProbes, as_probes
@@ -97,6 +97,9 @@ class AbstractForwardModel(Jittable, Generic[GridOrNone]):
     def check_model(self, model: PyTree) -> None:
         """Raise if `model` is not one that the physics allows."""
         require_finite_tree("model", model, ModelError)
+
+    def refresh(self, model: PyTree) -> None:
+        """Notice what has changed in a user's operator. Built-in physics hold none."""
 
     def check_fitted(self, mask: PyTree) -> None:
         """Warn if `mask`, which broadcasts to the data, keeps some that the grid cannot resolve."""
@@ -198,8 +201,12 @@ class ForwardModel(AbstractForwardModel[Domain | None]):
         self.equations = Equations(matrix, shots, sensors, solver, reciprocity, devices)
         self.grid = grid
 
+    def refresh(self, model: PyTree) -> None:
+        refresh(_product, self.equations, as_arrays(model), self._vector)
+
     def check_model(self, model: PyTree) -> None:
         super().check_model(model)
+        self.refresh(model)
         if not is_traced(model):
             product = eqx.Partial(_product, self.equations, as_arrays(model))
             require_linear("operator(model, u), as a function of u,", product, self._vector)
@@ -219,7 +226,6 @@ def _has_nan(tree: PyTree) -> bool:
     return any(jnp.isnan(array).any() for array in jax.tree.leaves(tree))
 
 
-@filter_jit
 def _product(equations: Equations, model: PyTree, vector: Array) -> Array:
     matvec = equations.matrix(model, None)
     return matvec(vector.astype(product_dtype("operator", matvec, len(vector), vector.dtype)))

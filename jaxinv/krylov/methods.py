@@ -1,9 +1,11 @@
 """The regularizing Krylov methods. Each returns the best fit to b in its own search space."""
 
 from collections.abc import Callable
+from operator import call
 
 from jaxtyping import Array, ArrayLike
 
+from jaxinv.compilation import refresh
 from jaxinv.krylov.conjugate import conjugate_gradients
 from jaxinv.krylov.damped import run_damped
 from jaxinv.krylov.projection import Variant, project
@@ -98,6 +100,7 @@ def pcgls(
     system = FlatSystem(matvec, b, W, like, x0, damp)
     goal = system.goal(noise, target, max_steps, keep_iterates, spare=None)
     if smoother is not None:
+        refresh(call, smoother, system.operator.domain)
         require_linear("smoother", smoother, system.operator.domain)
     return run_damped(conjugate_gradients, system, goal, smoother)
 

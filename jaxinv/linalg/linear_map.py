@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from operator import call
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Array, ArrayLike
 
+from jaxinv.compilation import refresh
 from jaxinv.linalg.linearity import require_linear
 from jaxinv.linalg.operator import matmul
 from jaxinv.linalg.segments import take
@@ -139,6 +141,7 @@ def as_linear_problem(
         raise ValueError(
             f"A maps shape {operator.domain.shape} to {image.shape}, but b has shape {b.shape}."
         )
+    refresh(call, operator, operator.domain)
     if function is not None:
         require_linear("A", function, operator.domain, over_reals)
     return operator, b.astype(jnp.result_type(b, image.dtype))

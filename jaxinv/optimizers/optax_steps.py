@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxinv.archive import filled
-from jaxinv.compilation import filter_jit
+from jaxinv.compilation import filter_jit, refresh
 from jaxinv.optimizers.cooling import is_cooled
 from jaxinv.optimizers.first_order import AbstractFirstOrder, Slope, misfit_slope
 from jaxinv.optimizers.method import AbstractMethod
@@ -84,6 +84,7 @@ class Optax(AbstractFirstOrder[_Memory]):
                 "Optax steps cannot tell when to lower the regularization weight. Give the problem "
                 "a regularization_weight, or use ji.LBFGS() or ji.GaussNewton()."
             )
+        refresh(trial_updates, self, params)
         return super().begin(problem, params)
 
     def evaluate(self, state: _State, sample: Sample) -> _State:
@@ -230,3 +231,18 @@ def _update(
     stride = jnp.abs(flatten(updates)[0]).max() / (1 + jnp.abs(origin).max())
     soundness = 0 * flatten(objective.problem.model(params))[0].sum()
     return params, inner_state, stride + soundness, sum(counts)
+
+
+def trial_updates(method: Optax, probe: PyTree) -> Array:
+    """Where two steps on a bowl lead."""
+
+    def bowl(params: PyTree) -> Array:
+        return jnp.sum(flatten(params)[0] ** 2) / 2
+
+    params = eqx.filter(probe, eqx.is_inexact_array)
+    state, moves = method.optimizer.init(params), []
+    for _ in range(2):
+        updates, state = method.update(params, state, params, bowl(params), params, bowl)
+        params = eqx.apply_updates(params, updates)
+        moves.append(flatten(updates)[0])
+    return jnp.stack(moves)

@@ -1,6 +1,7 @@
 """A method's choice of preconditioner, settled for one problem."""
 
 import itertools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxinv.compilation import refresh
 from jaxinv.mesh.unstructured import Domain
 from jaxinv.optimizers.smoothers import AbstractSmoother, Covariance, Laplacian
 from jaxinv.problem.entries import Path, PerEntry, as_function, fields_in, per_entry
@@ -199,6 +201,7 @@ def _root(function: Callable) -> Callable:
 
 
 def _checked(function: Callable, params: PyTree) -> Callable:
+    refresh(operator.call, function, params)
     given, found = (
         result_shape("preconditioner", lambda tree, f=f: flatten(f(tree))[0], params).size
         for f in (lambda tree: tree, function)

@@ -9,7 +9,12 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxinv.compilation import filter_jit
 from jaxinv.posterior.flat_prior import REMEDY, require_likelihood
-from jaxinv.problem.objective import AbstractProblem, likelihood_factor, objective_or_nan
+from jaxinv.problem.objective import (
+    AbstractProblem,
+    likelihood_factor,
+    objective_or_nan,
+    refresh_problem,
+)
 from jaxinv.trees import Jittable, as_arrays
 from jaxinv.validation import blamed
 
@@ -48,6 +53,9 @@ class _LogDensity(Jittable):
     def __call__(self, params: PyTree) -> Float[Array, ""]:
         params = as_arrays(params)
         with blamed("The log density"):
+            refresh_problem(self.problem, params)
+            for part in self.problem.parts:
+                part.forward.refresh(eqx.filter_eval_shape(part.model, params))
             return _log_density(self, params)
 
 

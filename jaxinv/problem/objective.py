@@ -1,6 +1,7 @@
 """What `Problem` and `Joint` share: the objective and its derivatives, summed over the parts."""
 
 import contextlib
+import operator
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxinv.compilation import filter_jit
+from jaxinv.compilation import filter_jit, refresh
 from jaxinv.forward.model import AbstractForwardModel, checked_mix
 from jaxinv.forward.simulation import PreparedModel
 from jaxinv.mesh.unstructured import Domain
@@ -258,7 +259,19 @@ def likelihood_factor(parts: Sequence[AbstractPart]) -> int:
     return 1 + (kinds == {True})
 
 
+def refresh_problem(problem: AbstractProblem, params: PyTree) -> None:
+    """Notice what has changed in the user's functions. Forward models do that for their own."""
+    refresh(operator.call, problem.regularizer, params)
+    for part in problem.parts:
+        exact, is_complex = part.observations.exact, jnp.iscomplexobj(part.observations.data)
+        dtype = jnp.result_type(complex if is_complex else float)
+        refresh(operator.call, part.transform, params)
+        refresh(operator.call, exact.observe, jax.ShapeDtypeStruct(part.forward.data_shape, dtype))
+        refresh(operator.call, exact.loss, jax.ShapeDtypeStruct((1,), dtype))
+
+
 def check_params(problem: AbstractProblem, params: PyTree) -> None:
+    refresh_problem(problem, params)
     for number, part in enumerate(problem.parts):
         with _blamed_part(problem, number):
             model = part.model(params)

@@ -21,7 +21,7 @@ from jaxinv.compilation import filter_jit
 from jaxinv.forward.probes import AbstractProbes
 from jaxinv.linalg.operator import product_dtype
 from jaxinv.optimizers.method import AbstractMethod
-from jaxinv.optimizers.optax_steps import Optax
+from jaxinv.optimizers.optax_steps import Optax, trial_updates
 from jaxinv.optimizers.optimizer import AbstractOptimizer
 from jaxinv.optimizers.smoothers import Laplacian
 from jaxinv.problem.objective import AbstractPart, AbstractProblem
@@ -165,17 +165,4 @@ def _settings(name: str, value: object, probe: PyTree) -> dict[str, PyTree]:
     return found
 
 
-@filter_jit
-def _trial_updates(method: Optax, probe: PyTree) -> Array:
-    """Where two steps on a bowl lead."""
-
-    def bowl(params: PyTree) -> Array:
-        return jnp.sum(flatten(params)[0] ** 2) / 2
-
-    params = eqx.filter(probe, eqx.is_inexact_array)
-    state, moves = method.optimizer.init(params), []
-    for _ in range(2):
-        updates, state = method.update(params, state, params, bowl(params), params, bowl)
-        params = eqx.apply_updates(params, updates)
-        moves.append(flatten(updates)[0])
-    return jnp.stack(moves)
+_trial_updates = filter_jit(trial_updates)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxinv.compilation import filter_jit, jit
+from jaxinv.compilation import filter_jit, jit, refresh
 from jaxinv.forward.model import checked_mix
 from jaxinv.problem.objective import AbstractPart, AbstractProblem
 from jaxinv.problem.observations import Observations
@@ -95,6 +95,7 @@ def _draw_part(
     if has_traced_size(sketch, key):
         sketch = sketch.resized(width)
     arguments = sketch, key, sources, to_device(size), width
+    refresh(_drawn, *arguments)
     if observations.mixable:
         sample = _drawn_and_mixed(observations, inside, *arguments)
     else:
