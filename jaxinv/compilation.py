@@ -19,6 +19,7 @@ import equinox as eqx
 import jax
 from jax.core import eval_context
 from jax.extend.core import get_opaque_trace_state
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from jaxinv.user_code import has_changed, user_code
@@ -33,6 +34,30 @@ MOST_PROGRAMS = 150  # An inversion compiles 10 to 30, of a few megabytes each.
 SPARE_MAPPINGS = 10_000
 
 
+class _Statics:
+    """What a program's arguments hold besides their arrays, such as a mesh's index tables.
+
+    JAX keeps the static arguments of Equinox's programs in a cache that nothing public clears. So
+    they lie in this box, which can be emptied.
+    """
+
+    def __init__(self, structure: PyTreeDef, leaves: tuple) -> None:
+        self.contents: tuple | None = structure, leaves
+        self._hash = hash(self.contents)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Statics) and self.contents == other.contents
+
+    def joined(self, arrays: list) -> PyTree:
+        assert self.contents is not None
+        _programs.boxes.append(self)
+        structure, leaves = self.contents[0], iter(self.contents[1])
+        return structure.unflatten([next(leaves) if each is None else each for each in arrays])
+
+
 class _Programs:
     """The jitted copies of the library's functions. A new copy shares no program with the last."""
 
@@ -40,6 +65,7 @@ class _Programs:
         self.copies: dict[tuple[Callable, bool], Callable] = {}
         self.with_user_code: set[Callable] = set()
         self.traces = self.count = 0  # The count is that of programs since all were dropped.
+        self.boxes: list[_Statics] = []
         self.least_free_mappings = SPARE_MAPPINGS
 
     def drop_user_code(self) -> None:
@@ -48,7 +74,9 @@ class _Programs:
 
     def drop_all(self) -> None:
         """JAX's own caches hold the meshes too, so the user's programs go with ours."""
-        self.copies, self.with_user_code, self.count = {}, set(), 0
+        for box in self.boxes:
+            box.contents = None
+        self.copies, self.with_user_code, self.boxes, self.count = {}, set(), [], 0
         eqx.clear_caches()
         jax.clear_caches()
         gc.collect()
@@ -73,7 +101,24 @@ def jit(function: Callable[Arguments, Result], **settings: object) -> Callable[A
 
 def filter_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`equinox.filter_jit`, with `GPU_OPTIONS` on a GPU."""
-    return _managed(eqx.filter_jit, function)
+
+    def on_arrays(statics: _Statics, arrays: list) -> Result:
+        args, kwargs = statics.joined(arrays)
+        if any(user_code((args, kwargs))):
+            _programs.with_user_code.add(on_arrays)
+        return function(*args, **kwargs)
+
+    on_arrays.__name__ = on_arrays.__qualname__ = function.__name__  # It names the program.
+    program = _managed(eqx.filter_jit, on_arrays)
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        others = tuple(leaf for leaf, array in zip(leaves, arrays, strict=True) if array is None)
+        return program(_Statics(structure, others), arrays)
+
+    return call
 
 
 def refresh(call: Callable, owner: PyTree, *arguments: PyTree) -> None:
@@ -93,8 +138,6 @@ def _managed(transform: Callable, function: Callable) -> Callable:
         @functools.wraps(function)
         def traced(*args: object, **kwargs: object) -> object:
             _programs.traces += 1
-            if any(user_code((args, kwargs))):
-                _programs.with_user_code.add(function)
             return function(*args, **kwargs)
 
         return transform(traced, **({"compiler_options": GPU_OPTIONS} if takes_options else {}))

@@ -99,7 +99,7 @@ def _draw_part(
     if observations.mixable:
         sample = _drawn_and_mixed(observations, inside, *arguments)
     else:
-        draw = filter_jit(_drawn) if has_traced_size(sketch, key) else _drawn
+        draw = _compiled_draw if has_traced_size(sketch, key) else _drawn
         sample = mixed_sample(observations, draw(*arguments))
     return dataclasses.replace(sample, padding=np.array(width - size))
 
@@ -116,7 +116,7 @@ def with_receivers(
     # Filled up like the sources, so that the same sizes share their programs.
     width = min(size * sample.width(equations) // sample.size(equations), count)
     is_traced = has_traced_size(rule, key)
-    draw = filter_jit(_drawn) if is_traced else _drawn
+    draw = _compiled_draw if is_traced else _drawn
     mix = draw(rule.resized(width) if is_traced else rule, key, count, to_device(size), width)
     columns = sample.size(equations)
     leading = (columns if columns < size else size // 2) * rule.compressible
@@ -140,6 +140,9 @@ def _drawn(
         return draw_narrower(sketch, key, sources, size)
     mix = checked_mix(sketch.draw(key, sources), sources)
     return jnp.pad(mix, ((0, 0), (0, width - sketch.size)))
+
+
+_compiled_draw = filter_jit(_drawn)
 
 
 @filter_jit
