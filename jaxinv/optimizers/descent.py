@@ -191,8 +191,6 @@ class AbstractDescent(AbstractFirstOrder[_Memory]):
     def advice(self, problem: AbstractProblem, status: Status, last: Record) -> Iterator[str]:
         if status == Status.STALLED:
             yield "ji.GaussNewton() may get further."
-        elif status == Status.MINIMUM_REACHED:
-            yield "That is judged by progress, which badly scaled parameters can fake."
 
 
 def _first_weight(state: _State, target: float) -> float:

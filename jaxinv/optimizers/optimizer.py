@@ -13,9 +13,12 @@ from jaxinv.archive import filled
 from jaxinv.optimizers.method import AbstractMethod, Key, Report
 from jaxinv.optimizers.preconditioner import Preconditioner, Preconditioning
 from jaxinv.optimizers.state import Memory, OptimizerState, has_failed, report, seeks_minimum
-from jaxinv.problem.iterate import Iterate
+from jaxinv.optimizers.units import MOST_GAP, gap_passes, largest_gap, unless_reverse_only
+from jaxinv.problem.iterate import Iterate, cost
 from jaxinv.problem.objective import AbstractProblem, require_traceable
 from jaxinv.problem.sample import Misfit, ReceiverMix, Sample, SketchedData, is_exact
+from jaxinv.status import Status
+from jaxinv.trees import to_device
 from jaxinv.validation import require_finite
 
 # What checkpoints hold by name. Set-ups and fields are large, and are made again.
@@ -80,7 +83,7 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
     ) -> OptimizerState[Memory]:
         """Take one step on the current sample."""
         moved = self.move(state, target, again)
-        return self._graduated(moved, may_rise=False) if again else moved
+        return _verified(self._graduated(moved, may_rise=False) if again else moved)
 
     def step_on(
         self, state: OptimizerState[Memory], sample: Sample, target: float, again: bool = False
@@ -160,6 +163,21 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
             return state
         rescaled = self.rescale(state, _with_scales(state.sample, wanted))
         return rescaled.replace(solves=state.solves + rescaled.solves)
+
+
+def _verified(state: OptimizerState[Memory]) -> OptimizerState[Memory]:
+    """A minimum becomes a stall if one block of the parameters could still gain much."""
+    params, problem = state.iterate.params, state.problem
+    if state.status != Status.MINIMUM_REACHED or not (passes := gap_passes(params)):
+        return state
+    weight = state.weight or 0.0
+    with unless_reverse_only():
+        gap = float(largest_gap(problem, params, state.sample, to_device(weight)))
+        status = state.status if gap <= MOST_GAP * state.size(weight) else Status.STALLED
+        return state.replace(
+            status=status, solves=state.solves + passes * cost(problem, state.sample)
+        )
+    return state
 
 
 def _is_same(first: SketchedData, second: SketchedData) -> bool:

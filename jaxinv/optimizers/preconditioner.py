@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 from jaxinv.compilation import refresh
 from jaxinv.mesh.unstructured import Domain
 from jaxinv.optimizers.smoothers import AbstractSmoother, Covariance, Laplacian
+from jaxinv.optimizers.units import blocks_of, leaves_under, unit_scales, unless_reverse_only
 from jaxinv.problem.entries import Path, PerEntry, as_function, fields_in, per_entry
 from jaxinv.problem.iterate import Iterate
 from jaxinv.problem.objective import AbstractProblem
@@ -21,7 +22,7 @@ from jaxinv.problem.penalty import Duals, Regularizer, Term, terms_of
 from jaxinv.problem.priors import AbstractPrior
 from jaxinv.problem.regularizers import Smoothness, TotalVariation, has_edges
 from jaxinv.problem.tiles import Tiles
-from jaxinv.trees import flatten, replaced, to_device
+from jaxinv.trees import flatten, is_traced, replaced, to_device
 from jaxinv.validation import result_shape
 
 Preconditioner = Callable[[PyTree], PyTree] | Mapping | Sequence | Literal["auto"] | None
@@ -39,6 +40,7 @@ class Smoothing(NamedTuple):
 class Preconditioning(eqx.Module):
     fixed: Callable[[PyTree], PyTree] | None
     regularizer: Regularizer | None  # if it gives a new one at each step
+    scales: Array | None  # of the flattened parameters, which make up for their units
 
     def __init__(
         self,
@@ -47,7 +49,7 @@ class Preconditioning(eqx.Module):
         params: PyTree,
         inverts_penalty: bool = False,
     ) -> None:
-        self.regularizer = None
+        self.regularizer = self.scales = None
         if not isinstance(choice, str):
             function = as_function("preconditioner", choice, 'ji.Laplacian(grid), "auto" or None')
             self.fixed = function and _checked(function, params)
@@ -57,6 +59,8 @@ class Preconditioning(eqx.Module):
             self.fixed = _laplacians(problem, params, inverts_penalty)
             is_renewed = has_edges(problem.regularizer) or is_long(problem)
             self.regularizer = problem.regularizer if is_renewed else None
+            scales = _unit_scales(problem, params, self.fixed)
+            self.scales = None if scales is None or (np.asarray(scales) == 1).all() else scales
 
     @classmethod
     def traced(
@@ -81,7 +85,8 @@ class Preconditioning(eqx.Module):
                 functions[path] = Smoothness(grid, length=length).preconditioner(0.0)
         regularizer = problem.regularizer if has_edges(problem.regularizer) else None
         fixed = per_entry("preconditioner", functions)
-        return replaced(cls(None, problem, params), fixed=fixed, regularizer=regularizer)
+        own = {"regularizer": regularizer, "scales": _unit_scales(problem, params, fixed)}
+        return replaced(cls(None, problem, params), fixed=fixed, **own)
 
     def at(
         self, params: PyTree, duals: Duals | None = None, diagonal: Array | None = None
@@ -92,7 +97,7 @@ class Preconditioning(eqx.Module):
             diagonal: stands for the data's Hessian over the weight, and is added to the penalty's.
         """
         if self.regularizer is None or not isinstance(self.fixed, PerEntry):
-            return _OnVectors(self.fixed, params)
+            return _OnVectors(self.fixed, params, self.scales, self.scales)
         functions = dict(zip(self.fixed.paths, self.fixed.functions, strict=True))
         terms = terms_of(self.regularizer, params)
         for term, dual in zip(terms, duals or [None] * len(terms), strict=True):
@@ -103,11 +108,11 @@ class Preconditioning(eqx.Module):
                 functions[term.path] = _Scaled(inverse, scale)
             elif isinstance(penalty, Smoothness) and diagonal is not None:
                 functions[term.path] = _Scaled(penalty.preconditioner(leak), scale)
-        return _OnVectors(per_entry("preconditioner", functions), params)
+        return _OnVectors(per_entry("preconditioner", functions), params, self.scales, self.scales)
 
     def root_at(self, params: PyTree) -> Callable[[Array], Array]:
         """A change of flattened variables that is the same at all parameters."""
-        return _OnVectors(self.fixed and _root(self.fixed), params)
+        return _OnVectors(self.fixed and _root(self.fixed), params, after=self.scales)
 
 
 def is_long(problem: AbstractProblem) -> bool:
@@ -185,11 +190,28 @@ class _Scaled(eqx.Module):
 class _OnVectors(eqx.Module):
     function: Callable[[PyTree], PyTree] | None
     like: PyTree
+    before: Array | None = None  # factors on what goes in
+    after: Array | None = None
 
     def __call__(self, vector: Array) -> Array:
-        if self.function is None:
-            return vector
-        return flatten(self.function(flatten(self.like)[1](vector)))[0].astype(vector.dtype)
+        vector = vector if self.before is None else self.before * vector
+        if self.function is not None:
+            vector = flatten(self.function(flatten(self.like)[1](vector)))[0].astype(vector.dtype)
+        return vector if self.after is None else self.after * vector
+
+
+def _unit_scales(problem: AbstractProblem, params: PyTree, fixed: PerEntry) -> Array | None:
+    if not blocks_of(params).any():
+        return None
+    terms = terms_of(problem.regularizer, params)
+    # A penalty of the user's own gives the preconditioner nothing.
+    is_penalized = leaves_under(params, {term.path for term in terms} & set(fixed.paths))
+    if is_penalized.all():
+        return None
+    precondition, scales = _OnVectors(fixed, params), None
+    with unless_reverse_only():
+        scales = unit_scales(problem.maps, params, precondition, to_device(is_penalized))
+    return jax.lax.stop_gradient(scales) if is_traced(scales) else scales
 
 
 def _root(function: Callable) -> Callable:

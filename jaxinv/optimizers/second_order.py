@@ -25,6 +25,9 @@ from jaxinv.validation import require_choice, require_fraction
 
 # The in-sample misfit is biased low, so on a sample a step aims at this share of the target.
 SAMPLED_AIM = 0.25
+# Outliers stand out only as the other residuals shrink, so a step that fitted all at once would fit
+# them too. Under a robust loss, a step therefore leaves at least this share of the χ².
+ROBUST_AIM = 1 / 30
 MINIMUM_SHARE = 0.01  # of `min_progress`: the predicted gain at which a minimum is reached
 POSTERIOR_GAP = 0.005  # Under a prior, the minimum is then within a tenth of a deviation.
 SETTLED_EDGES = 0.002  # the gain, as a share of the penalty, below which edges have formed
@@ -101,6 +104,8 @@ class AbstractSecondOrder(AbstractOptimizer[Memory[Control]]):
             whole = subproblem.direction.vector(subproblem.direction.path.within(math.inf))
             duals = next_duals(problem.regularizer, state.iterate.params, to_device(whole), duals)
             is_final &= gap <= SETTLED_EDGES * weight * float(there.iterate.penalty)
+        # A step from far away discounts sound data that it has not fitted yet, and so does its χ².
+        is_final &= not (state.chi2 > 2 * target and any(part.is_robust for part in state.sample))
         is_provisional = not is_final and is_exact(state.sample) and after.chi2 <= target
         after = after.replace(
             kept=Memory(there, duals, control, search.radius), is_provisional=is_provisional
@@ -148,4 +153,6 @@ def aims(linearization: Linearization, target: float, share: float) -> np.ndarra
     # A projection could be fitted further, but only by the errors of its curvature.
     is_low = [not part.is_exact and part.receivers is None for part in here.sample]
     missed = linearization.modelled.misfit.floors - floors
-    return np.where(is_low, SAMPLED_AIM, share) * (target - floors) - missed
+    least = [part.is_robust * ROBUST_AIM for part in here.sample] * (here.misfit.chi2s - floors)
+    wanted = np.where(is_low, SAMPLED_AIM, share) * (target - floors)
+    return np.where(least > 0, np.maximum(wanted, least), wanted) - missed

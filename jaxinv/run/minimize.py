@@ -11,6 +11,8 @@ from jaxinv.compilation import filter_jit
 from jaxinv.optimizers.gauss_newton import FEW_CG_STEPS, MANY_CG_STEPS
 from jaxinv.optimizers.preconditioner import Preconditioner, Preconditioning
 from jaxinv.optimizers.traced import Step, gauss_newton_step
+from jaxinv.optimizers.units import MOST_GAP, gap_passes, largest_gap
+from jaxinv.problem.iterate import cost
 from jaxinv.problem.objective import AbstractProblem, objective_or_nan, require_traceable
 from jaxinv.problem.regularizers import first_duals
 from jaxinv.run.driver import checked_start
@@ -162,7 +164,14 @@ def _run(problem: AbstractProblem, start: PyTree, settings: _Settings) -> tuple[
     first = Step(origin, first_duals(problem.regularizer, start), far, zero, far, far, zero > 0)
     state = zero, first, far, zero, jnp.zeros(max_steps, origin.dtype)
     count, step, _, _, history = jax.lax.while_loop(is_running, advance, state)
-    return step.vector, (step.gap <= eps**0.5) & (sketch is None), count, step.solves, history
+    converged, solves = (step.gap <= eps**0.5) & (sketch is None), step.solves
+    if sketch is None and (passes := gap_passes(start)):
+        params, weight = flatten(start)[1](step.vector), problem.regularization_weight
+        weight = jnp.zeros(()) if weight is None else weight.squeeze()
+        gap = largest_gap(problem, params, problem.exact, weight)
+        converged &= gap <= MOST_GAP * jnp.abs(objective_or_nan(problem, params, problem.exact))
+        solves += (passes + 1) * cost(problem, problem.exact)
+    return step.vector, converged, count, solves, history
 
 
 @_run.def_jvp

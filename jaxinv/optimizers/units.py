@@ -1,0 +1,142 @@
+"""Making runs independent of the parameters' units, and checking a minimum in each of them.
+
+A *block* is a part of the parameters that may have a unit of its own: a leaf, or one entry of a
+small leaf.
+"""
+
+import contextlib
+from collections.abc import Callable, Collection, Iterator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxinv.compilation import filter_jit
+from jaxinv.forward.simulation import PreparedModel
+from jaxinv.linalg.columns import divide, root_mean_square
+from jaxinv.linalg.operator import matmul, white_noise
+from jaxinv.problem.entries import per_entry
+from jaxinv.problem.objective import AbstractProblem, Maps
+from jaxinv.problem.penalty import penalty_hvp
+from jaxinv.problem.sample import Sample
+from jaxinv.trees import flat_size, flatten
+
+SMALL_LEAF, MOST_BLOCKS = 12, 48
+# A block keeps its scale if its effect on the model is within this factor of the usual one.
+NATURAL, NATURAL_PENALTY = 10, 1000
+MOST_GAP = 0.01  # the share of the objective that a step in one block may promise at a minimum
+
+Blocks = Int[np.ndarray, " params"]
+
+
+def blocks_of(params: PyTree) -> Blocks:
+    """The block of each flattened parameter. A network's many leaves make a single block."""
+    sizes = [flat_size(leaf) for leaf in jax.tree.leaves(params)]
+    by_entry = [part for size in sizes for part in ([1] * size if size <= SMALL_LEAF else [size])]
+    sizes = by_entry if len(by_entry) <= MOST_BLOCKS else [size for size in sizes if size]
+    return np.arange(len(sizes)).repeat(sizes) * (len(sizes) <= MOST_BLOCKS)
+
+
+def leaves_under(params: PyTree, paths: Collection[tuple]) -> Bool[np.ndarray, " params"]:
+    """Which flattened parameters lie at or below these paths."""
+    marked = per_entry("params", dict.fromkeys(paths, lambda entry: jax.tree.map(_Mark, entry)))
+    flags = [isinstance(leaf, _Mark) for leaf in jax.tree.leaves(marked(params))]
+    return np.repeat(flags, [flat_size(leaf) for leaf in jax.tree.leaves(params)])
+
+
+class _Mark:
+    def __init__(self, _: object) -> None: ...
+
+
+@filter_jit
+def unit_scales(
+    maps: Maps, params: PyTree, precondition: Callable, is_penalized: Bool[Array, " params"]
+) -> Float[Array, " params"]:
+    """Factors on the preconditioner's steps, under which each block changes the model alike.
+
+    A penalty already sets the proportions of its entries, so those keep a factor of one.
+    """
+    (origin, unflatten), blocks = flatten(params), blocks_of(params)
+    noise = white_noise(origin.shape, origin.dtype) - 0.5
+    variances = noise * precondition(noise)
+
+    def models(vector: Array) -> list[Array]:
+        models = [transform(unflatten(vector)) for transform in maps.transforms]
+        return [leaf for leaf in jax.tree.leaves(models) if eqx.is_inexact_array(leaf)]
+
+    def effect(block: Array) -> Array:
+        """The largest relative change of the model in a typical step of this block."""
+        inside = blocks == block
+        changes = map(_relative, *jax.jvp(models, (origin,), (inside * (1 + noise),)))
+        variance = divide(jnp.sum(inside * variances), jnp.sum(inside * noise**2))
+        return jnp.array(list(changes)).max() * jnp.sqrt(jnp.abs(variance))
+
+    effects = jax.vmap(effect)(jnp.arange(blocks.max() + 1))[blocks]
+    usual = jnp.where(is_penalized, effects, 0).max()
+    usual = jnp.where(_is_odd(usual, NATURAL_PENALTY), usual, 1)
+    is_rescaled = _is_odd(effects / usual, NATURAL) & ~is_penalized
+    return jnp.where(is_rescaled, divide(usual, effects), 1).astype(origin.dtype)
+
+
+def _relative(model: Array, change: Array) -> Array:
+    is_positive = (model.real > 0).all() & (model.dtype.kind != "c")
+    size = jnp.where(is_positive, model.real, root_mean_square(model))
+    # A model that starts at zero tells nothing about its unit.
+    return jnp.max(jnp.abs(change) / jnp.where(size > 0, size, 1), initial=0)
+
+
+def _is_odd(effect: Array, factor: float) -> Array:
+    return (effect > 0) & jnp.isfinite(effect) & ((effect > factor) | (effect < 1 / factor))
+
+
+@filter_jit
+def largest_gap(problem: AbstractProblem, params: PyTree, sample: Sample, weight: Array) -> Array:
+    """The most that a Gauss-Newton step along one block's gradient would lower the objective.
+
+    No block's unit changes that, whereas the gradient of a block in large units hides all others
+    from a test on the whole. It takes `gap_passes` solves for each source column.
+    """
+    (origin, unflatten), blocks = flatten(params), blocks_of(params)
+
+    def residuals(vector: Array) -> list[Array]:
+        found = []
+        for part, data in zip(problem.parts, sample, strict=True):
+            model = part.model(unflatten(vector))
+            prepared = PreparedModel(part.forward.equations, model, raises=False)
+            found.append(data.residual(prepared.predict(data.mix)))
+        return found
+
+    values, push = jax.linearize(residuals, origin)
+    weights = [data.weighted(r).loss_weights for data, r in zip(sample, values, strict=True)]
+    (gradient,) = jax.linear_transpose(push, origin)(list(map(jnp.multiply, weights, values)))
+    if (regularizer := problem.regularizer) is not None:
+        gradient += weight * jax.grad(lambda vector: regularizer(unflatten(vector)))(origin)
+    penalty_product = penalty_hvp(regularizer, params)
+
+    def gap(block: Array) -> Array:
+        step = jnp.where(blocks == block, gradient, 0)
+        step = divide(step, jnp.abs(step).max()).astype(origin.dtype)
+        curvature = weight * jnp.maximum(matmul(step, penalty_product(step)), 0)
+        curvature += sum(jnp.sum(w * r**2) for w, r in zip(weights, push(step), strict=True))
+        slope = matmul(gradient, step)
+        return divide(slope, curvature) * slope / 2
+
+    return jax.lax.map(gap, jnp.arange(blocks.max() + 1)).max()
+
+
+@contextlib.contextmanager
+def unless_reverse_only() -> Iterator[None]:
+    """Methods that use only gradients take functions with a `custom_vjp`, which have no tangent."""
+    try:
+        yield
+    except (TypeError, NotImplementedError) as error:
+        if "custom_vjp" not in str(error) and "custom_lin" not in str(error):
+            raise
+
+
+def gap_passes(params: PyTree) -> int:
+    """The passes over a sample that `largest_gap` takes, or 0 if one block makes it needless."""
+    count = int(blocks_of(params).max()) + 1
+    return 0 if count == 1 else 2 + count
