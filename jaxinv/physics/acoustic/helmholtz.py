@@ -41,7 +41,7 @@ from jaxinv.validation import (
 )
 
 # What the factors save on a column over the iteration; see `DirectIfFaster`.
-SAVING = PerBackend(kernels=70_000, cpu=45_000, accelerator=100_000)
+SAVING = PerBackend(kernels=70_000, cpu=45_000, accelerator=45_000)
 
 
 class Helmholtz(AbstractForwardModel[Grid]):
