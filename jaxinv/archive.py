@@ -3,7 +3,6 @@
 import io
 import json
 import math
-import os
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxinv.files import replacing
 from jaxinv.validation import FormatError
 
 FORMAT, VERSION = "jaxinv result", 2
@@ -72,20 +72,11 @@ def write(path: Path, content: dict[str, PyTree]) -> None:
         return {"float": str(node)} if isinstance(node, float) and not math.isfinite(node) else node
 
     manifest = {"format": FORMAT, "version": VERSION, "content": encoded(plain(content))}
-    path = path.resolve()  # A link stays a link.
-    partial = path.with_name(f"{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr("manifest.json", json.dumps(manifest))
-                for name, array in arrays.items():
-                    with archive.open(name, "w", force_zip64=True) as entry:
-                        np.save(entry, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+        archive.writestr("manifest.json", json.dumps(manifest))
+        for name, array in arrays.items():
+            with archive.open(name, "w", force_zip64=True) as entry:
+                np.save(entry, array, allow_pickle=False)
 
 
 def read(path: Path) -> dict[str, PyTree]:

@@ -6,7 +6,7 @@ import interface
 import pytest
 from helpers import ROOT
 
-BASE = {"validation", "trees", "status", "archive", "compilation", "user_code"}
+BASE = {"validation", "trees", "status", "archive", "compilation", "user_code", "files"}
 # A folder may import those on the lines below its own.
 LAYERS = [
     "cli",

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import pyplot
 
 from jaxinv import plot
-from jaxinv.cli.output import claim_folder, finish
+from jaxinv.cli.output import SUMMARY, claimed_folder, finish, new_results
 from jaxinv.examples.dc import CONDUCTOR, RESISTOR, DCExample, dc_square
 from jaxinv.run.driver import invert
 from jaxinv.run.result import Result
@@ -16,7 +16,11 @@ from jaxinv.run.result import Result
 
 def run(out: Path, overwrite: bool, quiet: bool, seed: int) -> int:
     # An earlier demo's results can be made again, so they need no protection.
-    claim_folder(out, ["summary.json", "models.npz"], overwrite or (out / "demo.png").exists())
+    with claimed_folder(out, [SUMMARY, "models.npz"], overwrite or (out / "demo.png").exists()):
+        return _run(out, quiet, seed)
+
+
+def _run(out: Path, quiet: bool, seed: int) -> int:
     noise_key, sample_key = jax.random.split(jax.random.key(seed))
     if not quiet:
         print("Simulating the data on a finer grid, then inverting them.", flush=True)
@@ -27,8 +31,6 @@ def run(out: Path, overwrite: bool, quiet: bool, seed: int) -> int:
 
     sources = problem.forward.source_count
     ratio = result.chi2 if result.history[-1].exact else float(problem.chi2(result.params))
-    np.savez(out / "models.npz", true=example.truth, recovered=result.model)
-    _draw(example, result, out / "demo.png")
     print(f"{result.status}: chi2 {ratio:.3f} for {sources:,} sources in {result.solves:,} solves")
     figures = {
         "sources": sources,
@@ -37,7 +39,10 @@ def run(out: Path, overwrite: bool, quiet: bool, seed: int) -> int:
         "seed": seed,
         "seconds": round(seconds, 1),
     }
-    return finish(out, result, figures)
+    with new_results(out) as folder:
+        np.savez(folder / "models.npz", true=example.truth, recovered=result.model)
+        _draw(example, result, folder / "demo.png")
+        return finish(folder, result, figures)
 
 
 def _draw(example: DCExample, result: Result, path: Path) -> None:

@@ -1,5 +1,6 @@
 """`jaxinv ert`: from field files to sections."""
 
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -8,7 +9,7 @@ import jax
 
 from jaxinv.cli.ert_pictures import IP_PICTURES, PICTURES, STD_PICTURE, draw_all
 from jaxinv.cli.ert_summary import fit_figures, report_rejected, site_figures
-from jaxinv.cli.output import claim_folder, exit_code, finish
+from jaxinv.cli.output import SUMMARY, claimed_folder, exit_code, finish, new_results
 from jaxinv.examples.profile import hill_profile
 from jaxinv.io import write_ert, write_section
 from jaxinv.io.ert.reader import read_surveys
@@ -48,11 +49,11 @@ def run(
     blocky: bool,
     uncertainty: bool,
 ) -> int:
-    names = ["summary.json", *PICTURES, *FILES, *[STD_PICTURE] * uncertainty]
+    names = [SUMMARY, *PICTURES, *FILES, *[STD_PICTURE] * uncertainty]
     if example:
         files = [out / "example.dat"]
-        claim_folder(out, [*names, files[0].name], overwrite)
-        write_ert(files[0], hill_profile(jax.random.key(0)), overwrite=True)
+        with claimed_folder(out, [*names, files[0].name], overwrite):
+            write_ert(files[0], hill_profile(jax.random.key(0)), overwrite=True)
     if ip is not None and len(files) > 1:
         raise ValueError("--ip goes with one file. A series is inverted for resistivity alone.")
     with warnings.catch_warnings(record=True) as assumed:
@@ -69,7 +70,6 @@ def run(
     names += [f"{folder}/{name}" for folder in folders for name in (*PICTURES, *FILES, "ratio.png")]
     has_ip = not no_ip and (surveys[0].chargeability is not None or surveys[0].phase is not None)
     inputs = [*files, electrodes, ip, Path(ground) if isinstance(ground, str) else None]
-    claim_folder(out, [*names, *IP_PICTURES * has_ip], overwrite, inputs)
     rejected = [
         report_rejected(s, f"{t}, " * bool(folders)) for s, t in zip(surveys, titles, strict=True)
     ]
@@ -99,19 +99,31 @@ def run(
         )
     if error is None and surveys[0].error is None and not quiet:
         print(f"The file gives no errors, so {DEFAULT_ERROR:.0%} is taken. --error sets them.")
-    sections = inverted(fit_water)
-    is_from_file = water_resistivity is None and surveys[0].water_resistivity is not None
-    if is_from_file and not fit_water and sections[0].status == Status.STALLED:
-        freed = inverted(True)
-        if freed[0].result.chi2 < sections[0].result.chi2 / 2:
-            assume(
-                f"the file's water of {surveys[0].water_resistivity:g} Ωm leaves chi2 at "
-                f"{sections[0].chi2:.3g}, so it is fitted. --water-resistivity holds it."
-            )
-            sections = freed
+    with claimed_folder(out, [*names, *IP_PICTURES * has_ip], overwrite, inputs):
+        sections = inverted(fit_water)
+        is_from_file = water_resistivity is None and surveys[0].water_resistivity is not None
+        if is_from_file and not fit_water and sections[0].status == Status.STALLED:
+            freed = inverted(True)
+            if freed[0].result.chi2 < sections[0].result.chi2 / 2:
+                assume(
+                    f"the file's water of {surveys[0].water_resistivity:g} Ωm leaves chi2 at "
+                    f"{sections[0].chi2:.3g}, so it is fitted. --water-resistivity holds it."
+                )
+                sections = freed
 
-    figures = {"sign": sign, "assumptions": assumptions}
-    return _write(out, sections, titles, rejected, robust, figures)
+        figures = {"sign": sign, "assumptions": assumptions}
+        with new_results(out, _earlier_results(out, inputs)) as folder:
+            return _write(folder, sections, titles, rejected, robust, figures)
+
+
+def _earlier_results(out: Path, inputs: list[Path | None]) -> list[Path]:
+    """Those of a longer series or with other options too. Without a summary there was no run."""
+    names = *FILES, *PICTURES, *IP_PICTURES, STD_PICTURE, "ratio.png"
+    times = [path for path in out.glob("time_*") if re.fullmatch(r"time_\d+", path.name)]
+    paths = (folder / name for folder in (out, *times) for name in names)
+    kept = {path.resolve() for path in inputs if path}
+    found = [path for path in paths if path.is_file() and path.resolve() not in kept]
+    return found if (out / SUMMARY).exists() else []
 
 
 def _write(
@@ -126,7 +138,7 @@ def _write(
     first, times = sections[0], []
     for number, section in enumerate(sections):
         folder, title = _folder(number), titles[number]
-        write_section(out / folder, section, overwrite=True, baseline=first if number else None)
+        write_section(out / folder, section, baseline=first if number else None)
         draw_all(out / folder, section, sections, title)
         own = fit_figures(section, robust, f"{title}: " * (len(titles) > 1))
         own["rejected"] = rejected[number]

@@ -1,29 +1,52 @@
 """The folder that a command writes to."""
 
+import contextlib
 import json
 import math
 import sys
-import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
+from jaxinv.files import locked, staged
 from jaxinv.run.result import Result
 from jaxinv.status import Status
 
+SUMMARY = "summary.json"
 
-def claim_folder(
+
+@contextlib.contextmanager
+def claimed_folder(
     folder: Path, names: Sequence[str], overwrite: bool, inputs: Sequence[Path | None] = ()
-) -> None:
-    """Find out before the work, not after it, whether its results can be written."""
-    for name in names:
-        if any(path and path.resolve() == (folder / name).resolve() for path in inputs):
-            raise ValueError(f"The results would replace {folder / name}. Choose another --out.")
-        if (folder / name).exists() and not overwrite:
-            raise ValueError(f"{folder / name} exists. Choose another --out, or pass --overwrite.")
+) -> Iterator[None]:
+    """Find out before the work whether its results can be written, and keep other runs out."""
     if folder.is_file():
         raise ValueError(f"--out must be a folder, but {folder} is a file.")
     folder.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=folder).close()
+    refusal = f"Another run is writing to {folder}. Choose another --out, or wait for its end."
+    with locked(folder / ".jaxinv.lock", refusal):
+        for path in (folder / name for name in names):
+            if any(each and each.resolve() == path.resolve() for each in inputs):
+                raise ValueError(f"The results would replace {path}. Choose another --out.")
+            if path.exists() and not overwrite:
+                raise ValueError(f"{path} exists. Choose another --out, or pass --overwrite.")
+        yield
+
+
+@contextlib.contextmanager
+def new_results(folder: Path, earlier: Sequence[Path] = ()) -> Iterator[Path]:
+    """A folder to write into. Only once all is written does it replace the `earlier` files.
+
+    The summary goes first and comes last, so it never stands beside another run's files.
+    """
+    with staged(folder, last=SUMMARY) as partial:
+        yield partial
+        for path in folder / SUMMARY, *earlier:
+            if path.name == SUMMARY or not (partial / path.relative_to(folder)).exists():
+                path.unlink(missing_ok=True)
+    for subfolder in {path.parent for path in earlier} - {folder}:
+        if not any(subfolder.iterdir()):
+            subfolder.rmdir()
+    print(f"Results are in {folder}")
 
 
 def finish(
@@ -33,8 +56,7 @@ def finish(
     summary = {"status": result.status, "steps": result.steps, "solves": result.solves}
     for name, value in figures.items():  # JSON has no NaN.
         summary[name] = None if isinstance(value, float) and not math.isfinite(value) else value
-    (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
-    print(f"Results are in {folder}")
+    (folder / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
     failed = result.status == Status.SOLVER_FAILURE
     if not result.converged:
         print(

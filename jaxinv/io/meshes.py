@@ -4,7 +4,6 @@ import contextlib
 import importlib
 import io
 import re
-import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
@@ -12,6 +11,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from jaxinv.files import replacing
 from jaxinv.mesh.unstructured import Mesh
 from jaxinv.validation import FormatError, HostArray, require_array, require_instance
 
@@ -112,13 +112,12 @@ def write_mesh(
         else:
             on_nodes[name] = _in_space(array)
     cells = [(SIMPLICES[mesh.ndim][0], mesh.cells.copy())]
-    file, path = meshio.Mesh(_in_space(mesh.points), cells, on_nodes, on_cells), path.resolve()
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:  # A failure leaves the old file.
+    file = meshio.Mesh(_in_space(mesh.points), cells, on_nodes, on_cells)
+    with replacing(path) as partial:
         try:
-            file.write(Path(folder, path.name))
+            file.write(partial)
         except meshio.WriteError as error:
             raise ValueError(f"meshio cannot write {path}: {error}") from error
-        Path(folder, path.name).replace(path)
 
 
 def _real_arrays(values: Mapping[str, HostArray]) -> Iterator[tuple[str, np.ndarray]]:

@@ -1,6 +1,6 @@
 """The file that lets a run go on after a kill."""
 
-import tempfile
+import contextlib
 import time
 from pathlib import Path
 
@@ -8,6 +8,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxinv import archive
+from jaxinv.files import locked
 from jaxinv.optimizers.method import Report
 from jaxinv.run.fingerprint import EFFECT, differences, fingerprint
 from jaxinv.run.migration import WALLS, excused, from_version_1
@@ -27,8 +28,17 @@ class Checkpoint:
         self.path, self.plan = Path(path), plan
         self.fingerprint, self.due = fingerprint(*plan[:5]), 0.0
 
+    def claimed(self) -> contextlib.AbstractContextManager:
+        """Keeps other runs out. This also shows now whether the folder can be written."""
+        if not self.plan.leads:
+            return contextlib.nullcontext()
+        path = self.path.resolve()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        refusal = f"Another run is writing {self.path}. Name another file, or wait for its end."
+        return locked(path.with_name(f".{path.name}.lock"), refusal)
+
     def resume(self) -> Snapshot | None:
-        """What the file holds, if it exists. Find out now whether it can be written."""
+        """What the file holds, if it exists."""
         shared = len(self.plan.processes) > 1
         if shared:  # The first may still be writing, for an earlier call.
             multihost_utils.sync_global_devices("checkpoint")
@@ -39,8 +49,6 @@ class Checkpoint:
             raise FormatError(
                 f"The processes do not all see the same {self.path}. Use a shared folder."
             )
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=self.path.parent).close()
         return snapshot
 
     def save(self, snapshot: Snapshot, status: Status | None = None) -> None:

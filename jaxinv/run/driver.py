@@ -1,5 +1,6 @@
 """The loop that runs every method."""
 
+import contextlib
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -141,6 +142,18 @@ def run(
     if checkpoint is not None and not isinstance(checkpoint, str):
         require_instance("checkpoint", checkpoint, os.PathLike, 'a file name, such as "run.zip"')
     file = None if checkpoint is None else Checkpoint(checkpoint, plan)
+    with contextlib.nullcontext() if file is None else file.claimed():
+        return _loop(plan, max_steps, max_solves, progress, callback, file)
+
+
+def _loop(
+    plan: Plan,
+    max_steps: int,
+    max_solves: int | None,
+    progress: bool | None,
+    callback: Callable[[Record, PyTree], None] | None,
+    file: Checkpoint | None,
+) -> tuple[Result, PyTree]:
     now = None if file is None else file.resume()
     if now is not None and plan.begun:
         plan.begun.clear()

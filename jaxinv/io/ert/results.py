@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxinv.files import staged
 from jaxinv.io.ert.columns import ROLES
 from jaxinv.io.results import write_result
 from jaxinv.physics.ert.survey import site_of
@@ -38,10 +39,16 @@ def write_section(
         >>> np.genfromtxt("out/model.csv", delimiter=",", names=True).dtype.names
         ('x', 'z', 'resistivity')
     """
-    model, fit, vtk, whole = paths = [Path(folder) / name for name in FILES]
-    for path in paths:
+    for path in (Path(folder) / name for name in FILES):
         if path.exists() and not overwrite:
             raise FileExistsError(f"{path} exists. Choose another folder, or pass overwrite=True.")
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    with staged(Path(folder)) as partial:
+        _write_files(partial, section, baseline)
+
+
+def _write_files(folder: Path, section: Section, baseline: Section | None) -> None:
+    model, fit, vtk, whole = (folder / name for name in FILES)
     survey, ip, cells = section.survey, section.ip, {"resistivity": section.resistivity}
     if ip is not None:
         cells["chargeability" if survey.phase is None else "phase"] = ip.values
@@ -49,7 +56,6 @@ def write_section(
         cells["ratio"] = ratio_of(section, baseline)
     if section.uncertainty is not None:
         cells["log_std"] = section.uncertainty.std
-    Path(folder).mkdir(parents=True, exist_ok=True)
     axes = "xz" if section.resistivity.ndim == 2 else "xyz"
     centers = dict(zip(axes, section.centers.reshape(-1, len(axes)).T, strict=True))
     _write_table(model, centers | {name: values.ravel() for name, values in cells.items()})
@@ -74,7 +80,7 @@ def write_section(
         columns |= {"ip_observed": ip.observed, "ip_predicted": ip.predicted, "ip_error": ip.error}
     _write_table(fit, columns)
     _write_vtk(vtk, section.nodes, cells | {"coverage": section.coverage})
-    write_result(whole, section, overwrite=True)
+    write_result(whole, section)
 
 
 def _write_table(path: Path, columns: dict) -> None:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from jaxinv.files import replacing
 from jaxinv.io.ert.columns import ROLES
 from jaxinv.io.ert.unified.outline import SITE
 from jaxinv.physics.ert.survey import ERTSurvey
@@ -51,5 +52,7 @@ def write_ert(path: str | Path, survey: ERTSurvey, *, overwrite: bool = False) -
             else [[len(survey.ground)], ["#", *axes], *survey.ground.tolist()]
         ),
     ]
-    with Path(path).open("w" if overwrite else "x", encoding="utf-8") as file:
-        file.writelines(" ".join(map(str, row)) + "\n" for row in rows)
+    if Path(path).exists() and not overwrite:
+        raise FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
+    with replacing(Path(path)) as partial:
+        partial.write_text("".join(" ".join(map(str, row)) + "\n" for row in rows), "utf-8")
