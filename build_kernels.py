@@ -12,13 +12,13 @@ import shlex
 import shutil
 import subprocess
 import sys
-import sysconfig
 import tempfile
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from packaging.tags import platform_tags
 
 SOURCES = Path(__file__).parent / "jaxinv/solvers/native"
 # These are compiled for each instruction set, and the others once.
@@ -118,8 +118,9 @@ class KernelHook(BuildHookInterface):
         if version != "editable" or not _is_current():
             sets = _instruction_sets(platform.machine())
             build(system_compiler() or zig_compiler(), SOURCES, sets)
-        system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
-        build_data["tag"] = f"py3-none-{system.replace('universal2', platform.machine())}"
+        # Of the tags that pip accepts here, this takes the first that promises no other Linux.
+        systems = (tag for tag in platform_tags() if not tag.startswith(("many", "musl")))
+        build_data["tag"] = f"py3-none-{next(systems)}"
         build_data["pure_python"] = False
         build_data["artifacts"].append("jaxinv/solvers/native/*.so")
 

@@ -66,8 +66,18 @@ def limit_type_checks(request):
     typecheck.allow(math.inf)
 
 
+@pytest.fixture(autouse=True)
+def count_programs_anew():
+    """Otherwise earlier tests would decide when the library drops its programs."""
+    from jaxinv import compilation
+
+    compilation._programs.count = 0
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     """Every compiled kernel holds memory mappings, of which a process may have only so many."""
+    from jaxinv import compilation
+
     yield
-    jax.clear_caches()
+    compilation._programs.drop_all()

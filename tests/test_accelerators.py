@@ -11,6 +11,7 @@ from helpers import assert_close, random_array
 
 import jaxinv as ji
 from jaxinv.forward.simulation import PreparedModel
+from jaxinv.linalg.devices import _cgroup_limits
 from jaxinv.optimizers.normal_equations import Controls, gauss_newton_direction
 from jaxinv.optimizers.preconditioner import Preconditioning
 from jaxinv.problem.iterate import Iterate
@@ -135,4 +136,22 @@ def test_an_accelerator_solves_many_columns_side_by_side():
     for platform, width in ("cpu", 1), ("cuda", 24):
         text = lowered(solve, *arguments, platform=platform)
         loops = "".join(line for line in text.splitlines() if "stablehlo.while" in line)
-        assert set(re.findall(r"48x48x48x(\d+)x", loops)) == {str(width)}
+        # The weights of the rows are one column.
+        assert set(re.findall(r"48x48x48x(\d+)x", loops)) == {"1", str(width)}
+
+
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        ("0::/job/step", {"job/step/memory.max": "max", "job/memory.max": 5, "memory.max": 9}),
+        ("4:cpu,memory:/job", {"memory/job/memory.limit_in_bytes": 5}),
+        ("4:memory:/not/mounted", {"memory/memory.limit_in_bytes": 5}),
+    ],
+    ids=["Slurm", "version 1", "a container"],
+)
+def test_the_memory_limit_is_the_least_of_the_cgroups(line, files, tmp_path):
+    named = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (named | {"proc/self/cgroup": f"3:pids:/other\n{line}"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert min(_cgroup_limits(tmp_path)) == 5

@@ -94,7 +94,7 @@ def test_an_optax_schedule_sees_the_present_values():
 
 
 def test_unchanged_functions_are_not_compiled_again():
-    problems = [problem_with("transform"), problem_with("module")]
+    problems = [problem_with("module"), problem_with("transform")]
     counts = []
     for _ in range(2):
         for problem in problems:

@@ -20,6 +20,11 @@ FINDINGS = {
         row["chi2"] < 0.2 * row["first chi2"] and row["in the block"] > 2 * row["outside it"]
         for row in rows
     ),
+    "check_rates": lambda rows: all(
+        row["wrong"]["passed"] == row["right"]["failed"] == 0
+        and not (name.endswith("float64") and row["right"]["inconclusive"])
+        for name, row in rows.items()
+    ),
     "dc_3d": lambda rows: rows[0]["model_error"] < 0.9,
     "default_route": lambda rows: rows[0]["default"]["solves"] == rows[0]["GaussNewton"]["solves"],
     "eit_3d": lambda found: found["status"] == "target_reached" and found["model error"] < 0.9,

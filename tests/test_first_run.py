@@ -79,7 +79,7 @@ def test_a_regularized_adaptive_run_compiles_few_programs(optimizer):
     jax.clear_caches()
     with compilations() as names:
         assert resistivity(0, ji.Adaptive(optimizer=optimizer), ji.Smoothness).steps > 1
-    assert len(names) <= 20, names
+    assert 0 < len(names) <= 20, names
 
 
 @pytest.mark.long
@@ -87,7 +87,7 @@ def test_a_two_sided_run_compiles_few_programs():
     jax.clear_caches()
     with compilations() as names:
         assert resistivity(0, ji.Adaptive(ji.TwoSided(ji.Gaussian(8)))).steps > 1
-    assert len(names) <= 20, names
+    assert 0 < len(names) <= 20, names
 
 
 def test_the_demo_compiles_few_programs_and_takes_few_solves():
@@ -96,7 +96,7 @@ def test_the_demo_compiles_few_programs_and_takes_few_solves():
         example = ji.examples.dc_square(jax.random.key(0))
         result = ji.invert(example.problem, example.start)
     assert result.converged and result.solves <= 700
-    assert len(names) <= 20, names
+    assert 0 < len(names) <= 20, names
 
 
 @pytest.mark.long
@@ -107,7 +107,7 @@ def test_a_growing_sample_compiles_few_programs():
         result = ji.invert(example.problem, example.start, ji.AdaptiveGaussNewton())
     assert result.converged
     assert len({record.sample_size for record in result.history}) > 2
-    assert len(names) <= 20, names
+    assert 0 < len(names) <= 20, names
 
 
 def test_a_sample_of_another_size_compiles_nothing(small_dc):

@@ -162,7 +162,8 @@ def _as_mesh(file: _File) -> Mesh:
     numbers[used], points = np.arange(len(used)), file.points[used]
     if points.shape[1] > ndim:
         spans = np.ptp(points, axis=0)
-        if spans.min() > 1e-9 * spans.max():
+        rounding = 8 * np.finfo(np.result_type(points, np.float32)).eps * np.abs(points).max()
+        if spans.min() > max(1e-9 * spans.max(), rounding):
             raise ValueError("its triangles form a surface in space. Mesh the volume inside it.")
         points = np.delete(points, spans.argmin(), axis=1)
     boundaries = {name: numbers[faces[own]] for name, own in marks.items()}

@@ -2,7 +2,7 @@
 
 import contextlib
 import ctypes
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import jax
@@ -89,10 +89,22 @@ def device_memory() -> float:
     device = jax.local_devices(backend=jax.default_device.value and default_platform())[0]
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return limit
-    limits = [psutil.virtual_memory().total]
-    with contextlib.suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
+    return min([psutil.virtual_memory().total, *_cgroup_limits(Path("/"))])
+
+
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """Those of the process's group and of the groups above it, where Slurm sets a job's."""
+    with contextlib.suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            # Only the first version of cgroups names its controllers.
+            mount = root / "sys/fs/cgroup" / ("memory" if controllers else "")
+            file, group = "memory.limit_in_bytes" if controllers else "memory.max", Path(name)
+            for each in group, *group.parents:
+                with contextlib.suppress(OSError, ValueError):  # No limit reads "max".
+                    yield int((mount / each.relative_to("/") / file).read_text())
 
 
 def release_host_memory() -> None:

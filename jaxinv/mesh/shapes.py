@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from jaxinv.mesh.triangulation import Sizes, divided, triangulated
+from jaxinv.mesh.triangulation import GRADING, Sizes, divided, triangulated
 from jaxinv.mesh.unstructured import Mesh
 from jaxinv.validation import (
     HostArray,
@@ -162,6 +162,11 @@ def cylinder_mesh(
     disc = disc_mesh(radius, size=size, electrodes=electrodes, width=width, finest=sizes.finest)
     heights = divided(lambda z: z[:, None], np.unique([0, height, *ends]), sizes)
 
+    if (cells := 3 * len(disc.cells) * (len(heights) - 1)) > MOST_CELLS:
+        raise ValueError(
+            f"This cylinder would have {cells:.0e} cells, in {len(heights) - 1} layers. Raise "
+            f"finest, which is {sizes.finest:g}, or use fewer rings or larger electrodes."
+        )
     count = len(disc.points)
     points = np.c_[np.tile(disc.points, (len(heights), 1)), heights.repeat(count)]
     # With the corners in order of number, neighbouring prisms split their common face alike.
@@ -192,6 +197,9 @@ def _sizes(
             f"size={size:g} would give about {cells:.0e} cells. It is the length of an edge, in "
             "the unit of the other lengths."
         )
+    # Edges grow with the distance from a focus, so each doubling adds as many triangles.
+    if (cells := 2 * np.pi / GRADING**2 * len(foci) * np.log(size / finest)) > MOST_CELLS:
+        raise ValueError(f"finest={finest:g} at so many electrodes would give {cells:.0e} cells.")
     return Sizes(size, finest, foci)
 
 

@@ -149,3 +149,9 @@ def test_a_hanging_node_gets_a_warning():
     cells = np.vstack([np.delete(plain.cells, 8, axis=0), [(a, new, c), (new, b, c)]])
     with pytest.warns(UserWarning, match="hanging node"):
         ji.Mesh(points, cells)
+
+
+def test_an_oversized_cylinder_is_refused_before_it_is_built():
+    rings = {"rings": np.linspace(0.1, 0.9, 8), "electrode_height": 0.02}
+    with pytest.raises(ValueError, match=r"would have \de\+0\d cells.*Raise finest"):
+        ji.cylinder_mesh(electrodes=32, width=0.02, finest=1e-3, **rings)

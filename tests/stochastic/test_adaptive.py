@@ -4,6 +4,7 @@ import pytest
 from helpers import Chain, assert_close
 
 import jaxinv as ji
+from jaxinv import compilation
 
 
 @pytest.mark.long
@@ -66,18 +67,13 @@ def test_a_high_regularization_weight_does_not_inflate_the_sample():
 
 
 def test_new_keys_data_and_targets_cause_no_new_trace():
-    chain, traces = Chain(sources=30, rank=2), []
-
-    def operator(model, u):
-        traces.append(None)
-        return chain.operator(model, u)
-
-    forward, counts = ji.ForwardModel(operator, chain.sources, chain.receivers), []
+    chain = Chain(sources=30, rank=2)
+    forward, counts = ji.ForwardModel(chain.operator, chain.sources, chain.receivers), []
     for seed in range(3):
         problem = ji.Problem(forward, chain.data + 1e-5 * seed, noise=1e-3 * (1 + seed / 10))
         method, key = ji.AdaptiveGaussNewton(sketch=ji.Gaussian(1)), jax.random.key(seed)
         ji.invert(problem, chain.start + seed / 10, method, key=key, target=0.1 + seed / 100)
-        counts.append(len(traces))
+        counts.append(compilation._programs.traces)
     assert counts[0] == counts[2]
 
 

@@ -2,6 +2,7 @@
 
 #include <atomic>
 #include <cfenv>
+#include <chrono>
 #include <exception>
 #include <mutex>
 #include <thread>
@@ -9,6 +10,9 @@
 
 namespace jaxinv {
 namespace {
+
+constexpr int kSpins = 256, kYields = 2000;
+constexpr std::chrono::microseconds kNap{50};
 
 struct Loop {
   Loop(Index count, Task task) : count(count), task(task) {}
@@ -33,10 +37,11 @@ struct Loop {
   std::exception_ptr error;
 };
 
-// Most waits are shorter than a sleep and a wake-up, so they spin.
+// Most waits are shorter than a sleep and a wake-up, so they spin. Long ones sleep, because there
+// may be more threads than cores, or a container's quota of time to spare.
 void pause(int& spins) {
-  if (spins >= 256) return std::this_thread::yield();
-  ++spins;
+  if (spins >= kSpins + kYields) return std::this_thread::sleep_for(kNap);
+  if (++spins > kSpins) return std::this_thread::yield();
 #if defined(__x86_64__)
   __builtin_ia32_pause();
 #elif defined(__aarch64__)
@@ -86,6 +91,7 @@ class Team::Board {
         spins = 0;
       } else {
         seen = posted;
+        spins = 0;
       }
     }
   }
