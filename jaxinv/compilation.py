@@ -19,7 +19,6 @@ import equinox as eqx
 import jax
 from jax.core import eval_context
 from jax.extend.core import get_opaque_trace_state
-from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from jaxinv.user_code import has_changed, user_code
@@ -41,7 +40,7 @@ class _Statics:
     they lie in this box, which can be emptied.
     """
 
-    def __init__(self, structure: PyTreeDef, leaves: tuple) -> None:
+    def __init__(self, structure: PyTree, leaves: tuple) -> None:
         self.contents: tuple | None = structure, leaves
         self._hash = hash(self.contents)
 
@@ -106,7 +105,7 @@ def filter_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         args, kwargs = statics.joined(arrays)
         if any(user_code((args, kwargs))):
             _programs.with_user_code.add(on_arrays)
-        return function(*args, **kwargs)
+        return function(*args, **kwargs)  # pyright: ignore[reportCallIssue]
 
     on_arrays.__name__ = on_arrays.__qualname__ = function.__name__  # It names the program.
     program = _managed(eqx.filter_jit, on_arrays)

@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -88,6 +89,6 @@ def _is_input(leaf: object) -> bool:
 def _checksum(constant: jax.Array | np.ndarray) -> int:
     if is_traced(constant):
         return id(constant)
-    if jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
+    if jnp.issubdtype(constant.dtype, jax.dtypes.prng_key):
         constant = jax.random.key_data(constant)
     return zlib.crc32(np.ascontiguousarray(constant).data)

@@ -9,10 +9,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxinv.compilation import filter_jit
 from jaxinv.krylov.conjugate import solve_normal_equations
+from jaxinv.krylov.projection import Variant
 from jaxinv.krylov.system import FlatSystem
 from jaxinv.linalg.columns import divide, root_mean_square
 from jaxinv.linalg.iteration import Goal, LinearResult, has_status
@@ -21,7 +22,7 @@ from jaxinv.trees import replaced
 
 
 @filter_jit
-def run_damped(method: Callable, system: FlatSystem, goal: Goal, option: object) -> LinearResult:
+def run_damped(method: Callable, system: FlatSystem, goal: Goal, option: PyTree) -> LinearResult:
     """`method(system, goal, option)`, where the option of CGLS is its smoother."""
     result = method(system, goal, option)
     if system.damping is None:
@@ -30,7 +31,7 @@ def run_damped(method: Callable, system: FlatSystem, goal: Goal, option: object)
     exact_fits = [Status.TARGET_REACHED] * (goal.noise is None)
     is_minimum = has_status(result, Status.MINIMUM_REACHED, Status.STALLED, *exact_fits)
     is_minimum &= system.damping > 0
-    smoother = option if callable(option) else None
+    smoother = None if isinstance(option, Variant) else option
 
     def gradient(x: Array) -> Array:
         change = x if system.start is None else x - system.start

@@ -153,6 +153,7 @@ def aims(linearization: Linearization, target: float, share: float) -> np.ndarra
     # A projection could be fitted further, but only by the errors of its curvature.
     is_low = [not part.is_exact and part.receivers is None for part in here.sample]
     missed = linearization.modelled.misfit.floors - floors
-    least = [part.is_robust * ROBUST_AIM for part in here.sample] * (here.misfit.chi2s - floors)
+    is_robust = np.array([part.is_robust for part in here.sample])
+    least = ROBUST_AIM * (here.misfit.chi2s - floors)
     wanted = np.where(is_low, SAMPLED_AIM, share) * (target - floors)
-    return np.where(least > 0, np.maximum(wanted, least), wanted) - missed
+    return np.where(is_robust, np.maximum(wanted, least), wanted) - missed

@@ -182,7 +182,7 @@ def _coarsened_along(stack: Array, transfer: _Transfer, axis: int, squared_phase
     ndim, terms = stack.ndim // 2, []
     shape = np.ones(stack.ndim, int)
     shape[[axis, ndim + axis]] = 3, len(transfer.kept)
-    fit = jnp.polyval(np.float32(PHASE_FIT), squared_phases.clip(0, MOST_FITTED))
+    fit = jnp.polyval(np.array(PHASE_FIT, np.float32), squared_phases.clip(0, MOST_FITTED))
     for near in STEPS:
         share = transfer.weights(near)
         rows = jnp.split(_near(stack, transfer, near, ndim + axis), 3, axis)
@@ -193,7 +193,7 @@ def _coarsened_along(stack: Array, transfer: _Transfer, axis: int, squared_phase
         if near:
             # Differences along the axis sum to zero, so a row's sum along it acts as its mass.
             mass = (rows[0] + rows[1] + rows[2]) * _near(fit, transfer, near, axis)
-            moved = np.float32([(to == 0) - (to == near) for to in STEPS])
+            moved = np.array([(to == 0) - (to == near) for to in STEPS], np.float32)
             terms.append(mass * np.outer(moved, share * (1 - share) / 2).reshape(shape))
     return sum(terms[1:], start=terms[0])
 

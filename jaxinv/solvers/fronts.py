@@ -216,7 +216,7 @@ class Tree:
 
 def _placement(entries: np.ndarray, shape: tuple[int, int, int]) -> Placement:
     """`entries` holds the number, front, row and column of each."""
-    targets = np.ravel_multi_index(tuple(entries[1:]), shape)
+    targets = (entries[1] * shape[1] + entries[2]) * shape[2] + entries[3]
     order = np.argsort(targets)
     return Placement(
         entries[0, order].astype(np.int32), targets[order].astype(index_type(math.prod(shape)))

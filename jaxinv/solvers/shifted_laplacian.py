@@ -218,7 +218,7 @@ def _damping(matrix: StackedStencil, coarsest: NodePositions) -> Array:
         kept = np.flatnonzero(np.isin(fine, coarse))
         # The number of fine cells in the coarsest cell that follows each node.
         merged = np.append(np.diff(kept).repeat(np.diff(kept)), 1)
-        squares = along_axis(np.float32(merged**2 * (merged > 1)), axis, worst.ndim)
+        squares = along_axis((merged**2 * (merged > 1)).astype(np.float32), axis, worst.ndim)
         worst = jnp.maximum(worst, jnp.abs(matrix.squared_phases(axis)) * squares)
     return (worst / FULL_DAMPING**2) ** 4
 

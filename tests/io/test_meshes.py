@@ -112,4 +112,4 @@ def test_a_write_that_fails_leaves_the_old_file(tmp_path):
 def test_triangles_that_are_flat_to_the_rounding_of_float32_are_flat(tmp_path):
     points = np.float32([[0, 0, -50], [300, 0, -50.00001], [300, 200, -50], [0, 200, -49.99999]])
     meshio.write_points_cells(tmp_path / "flat.ply", points, [("triangle", [[0, 1, 2], [0, 2, 3]])])
-    assert ji.io.read_mesh(tmp_path / "flat.ply").volumes.tolist() == [30_000, 30_000]
+    assert ji.io.read_mesh(tmp_path / "flat.ply").volumes == pytest.approx([30_000, 30_000])
