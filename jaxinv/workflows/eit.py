@@ -30,6 +30,9 @@ COMMON_DEVIATION = 3.0  # of the logarithm of all the contacts together, where e
 GOOD_CONTACT = 0.003  # z σ, as a share of the body's size
 UNIFORM_ROUNDS = 4  # Each takes its errors from the last one's residual.
 LEAST_ERROR = 1e-4  # as a share of the data
+# The share of a reference's norm that a uniform body may leave. An earlier state can be far from
+# uniform, and data without a reference further still.
+MOST_UNEXPLAINED, MOST_UNEXPLAINED_DATA = 0.6, 0.9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,8 +111,10 @@ def invert_eit(
         # A body's own signal would pass for uneven contacts, so those wait for the image.
         contacts = _contacts(forward, each=reference is not None) if fit_contacts else {}
         uniform = _uniform_fit(forward, baseline, contacts)
+        explained = np.asarray(forward(uniform({})))
+        _require_explained(baseline, explained, is_reference=reference is not None)
         if reference is not None:
-            data = data - baseline + np.asarray(forward(uniform({})))
+            data = data - baseline + explained
 
         start = _fields(forward.grid.shape, data)
         regularizer = dict.fromkeys(start, _penalty(forward.grid, blocky))
@@ -131,6 +136,10 @@ def invert_eit(
 
 
 _ENTRIES = "conductivity", "contact_impedance"
+_CAUSES = (
+    "Check that each pattern's measurements start at the first electrode, and not after the driven "
+    "pair; the patterns' signs; the electrodes' order; and that the data are not transposed."
+)
 
 
 class _Relative(eqx.Module):
@@ -140,10 +149,11 @@ class _Relative(eqx.Module):
     contact_impedance: Array
 
     def __call__(self, params: dict[str, PyTree]) -> dict[str, Array]:
-        logs = {name: params.get(name, 0.0) for name in _ENTRIES}
-        logs["contact_impedance"] += COMMON_DEVIATION * params.get("all_contacts", 0.0)
-        if "phase" in params:
-            logs["conductivity"] += 1j * params["phase"]
+        body, contacts = (params.get(name, 0.0) for name in _ENTRIES)
+        logs = {
+            "conductivity": body + 1j * params["phase"] if "phase" in params else body,
+            "contact_impedance": contacts + COMMON_DEVIATION * params.get("all_contacts", 0.0),
+        }
         return {name: getattr(self, name) * jnp.exp(logs[name]) for name in _ENTRIES}
 
 
@@ -160,11 +170,13 @@ def _uniform_fit(forward: EIT, data: np.ndarray, contacts: dict[str, np.ndarray]
     # Too high a guess at the contacts would hide the body, so the fit starts from good ones.
     good = GOOD_CONTACT * max(forward.grid.extent)
     unit = np.asarray(forward({"conductivity": ones, "contact_impedance": good}))[used]
-    if not (ratio := np.vdot(unit, data[used]) / np.vdot(unit, unit)).real > 0:
+    if not np.iscomplexobj(data) and (data[used] >= 0).all() and np.mean(unit.real < 0) > 0.2:
         raise ValueError(
-            "These voltages are opposite in sign to a uniform body's, or unlike them. Check the "
-            "patterns' signs and the electrodes' order, and that the data are not transposed."
+            "No voltage is negative, but many of a uniform body's are. If these are magnitudes, "
+            "give them the signs of forward(np.ones(mesh.shape))."
         )
+    if not (ratio := np.vdot(unit, data[used]) / np.vdot(unit, unit)).real > 0:
+        raise ValueError(f"These voltages are opposite in sign to a uniform body's. {_CAUSES}")
     guess = _Relative(to_device(ones / ratio), forward.contact_impedance)
     params = _fields((), data) | contacts
     if contacts:
@@ -188,6 +200,16 @@ def _uniform_fit(forward: EIT, data: np.ndarray, contacts: dict[str, np.ndarray]
             fit = invert(problem, params, GaussNewton(), target=0, max_steps=8, progress=False)
         params = fit.params
     return _Relative(**guess(params))
+
+
+def _require_explained(voltages: np.ndarray, explained: np.ndarray, is_reference: bool) -> None:
+    used = np.isfinite(voltages)
+    left = np.linalg.norm((voltages - explained)[used]) / np.linalg.norm(voltages[used])
+    if not left <= (MOST_UNEXPLAINED if is_reference else MOST_UNEXPLAINED_DATA):
+        raise ValueError(
+            f"No uniform body explains the {'reference' if is_reference else 'data'}: the best "
+            f"leaves {left:.0%} of its norm. {_CAUSES}"
+        )
 
 
 def _fields(shape: tuple[int, ...], data: np.ndarray) -> dict[str, np.ndarray]:

@@ -123,3 +123,40 @@ def test_every_method_and_sketch_fits_eit(name):
     method = METHODS[name](data) if name == "truncated SVD" else METHODS[name]
     result = ji.invert(problem, np.full(MESH.shape, np.log(WATER)), method, max_steps=60)
     assert error(result.model) < 0.9
+
+
+GAPS = (np.arange(16)[:, None] - np.arange(16)) % 16
+
+
+def coarse_tank(*patterns):
+    mesh = ji.disc_mesh(0.1, electrodes=16, size=0.03, finest=0.015)
+    body = np.where(np.hypot(mesh.centers[0] - 0.04, mesh.centers[1] - 0.02) < 0.025, 0.1, 0.5)
+    return ji.EIT(mesh, *patterns, contact_impedance=1e-3), body, np.full(mesh.shape, 0.5)
+
+
+@pytest.mark.long
+def test_complex_voltages_need_no_complex_contacts():
+    tank, *models = coarse_tank()
+    data, reference = (np.asarray(tank(model * (1 + 0.1j))) for model in models)
+    image = ji.invert_eit(tank, data, reference=reference)
+    assert image.background == pytest.approx(0.5 + 0.05j, rel=0.01)
+    ratio, inside = np.abs(image.conductivity / image.background), models[0] < 0.5
+    assert np.median(ratio[inside]) < 0.5 < 0.9 < np.median(ratio[~inside])
+
+
+@pytest.mark.long
+def test_misordered_voltages_are_refused():
+    tank, _, water = coarse_tank()
+    voltages, rotated = np.asarray(tank(water)), np.full((16, 16), np.nan)
+    for j in range(16):
+        rotated[~np.isin(GAPS[:, j], (0, 1, 15)), j] = voltages[(j + 2 + np.arange(13)) % 16, j]
+    with pytest.raises(ValueError, match=r"No uniform body explains the reference.*driven pair"):
+        ji.invert_eit(tank, rotated, reference=rotated)
+
+
+def test_magnitudes_are_refused():
+    opposite = np.eye(16) - np.roll(np.eye(16), 8, 0)
+    tank, _, water = coarse_tank(opposite, opposite)
+    magnitudes = np.where(np.isin(GAPS, (0, 8)), np.nan, np.abs(tank(water)))
+    with pytest.raises(ValueError, match="magnitudes"):
+        ji.invert_eit(tank, magnitudes, reference=magnitudes)
