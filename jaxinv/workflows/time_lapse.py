@@ -21,6 +21,7 @@ from jaxinv.workflows.ert_problem import Discretization
 from jaxinv.workflows.section import Section
 
 UNMATCHED = 3.0  # A reading that the baseline lacks keeps its systematic error, and counts less.
+DEVIATIONS = 4  # The χ² of N readings of pure noise has a relative deviation of √(2 / N).
 MIN_PROGRESS = 0.5  # A run ends within half a percent of its minimum.
 
 
@@ -47,7 +48,7 @@ def invert_time_lapse(
     baseline's observed / predicted, which cancels errors that repeat, so its `predicted` values
     include that ratio. How much noise is left is not known, so generalized cross-validation chooses
     the weight β, down to `soft_min_weight`. A later time holds the errors of two surveys, so it
-    counts as fitted within twice the `target`.
+    counts as fitted within twice the `target`, plus what chance adds to the χ² of so few readings.
 
     The keyword arguments are those of `invert_ert`, and each survey costs one such inversion.
 
@@ -98,8 +99,9 @@ def invert_time_lapse(
                     observed / misfit, errors, baseline, settings
                 )
                 members = discrete.members(observed)
+                spread = DEVIATIONS * float(np.sqrt(2 / np.isfinite(observed).sum()))
                 found = fit(problem, baseline, np.log(observed), errors, members, settings)
-                found = found._replace(result=_judged(found.result, 2 * target))
+                found = found._replace(result=_judged(found.result, 2 * target * (1 + spread)))
             places = series.places[number]
             used = np.where(places < 0, given[number], errors[places])
             section = as_section(survey, discrete, found, coverage, shown, places, used)

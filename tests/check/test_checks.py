@@ -131,3 +131,24 @@ def test_the_sketch_check_tells_biased_from_unbiased():
 
     for kind in (ji.Gaussian, ji.Rademacher, ji.Subset, Unscaled, SparesOne):
         assert ji.check.unbiased(kind(2), 200).passed == (kind.__name__ in dir(ji))
+
+
+@pytest.mark.parametrize("factor", [1.0, 1.1, 0.5, 0.0, -1.0])
+def test_a_large_gradient_in_float32_passes_only_if_it_is_right(factor):
+    x, sine = np.random.default_rng(0).uniform(0.5, 1.5, (200, 200)), sine_with_slope(factor)
+    report = ji.check.gradient(jax.jit(lambda x: jnp.sum(sine(x))), np.float32(x))
+    assert (report.passed, report.inconclusive) == (factor == 1, False)
+    assert report.slopes[0] == pytest.approx(factor * report.slopes[1], rel=0.02)
+    assert "by the gradient and" in repr(report)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_missing_gradient_among_many_leaves_is_named(dtype):
+    @jax.jit
+    def function(leaves):
+        return sum(x @ x for x in leaves[:-1]) + 1e-4 * jax.lax.stop_gradient(leaves[-1] ** 2)
+
+    report = ji.check.gradient(function, [np.ones(900, dtype)] * 11 + [np.ones((), dtype)])
+    assert not report.passed
+    assert report.inconclusive == (dtype == np.float32)  # There rounding swallows the term.
+    assert "in params[11]" in repr(report)

@@ -278,3 +278,14 @@ def test_deviations_cover_random_earths_and_do_not_depend_on_tiles(monkeypatch):
     whole = ji.invert_ert(survey, uncertainty=True)
     assert tiled.history[0].sample_size > whole.history[0].sample_size
     np.testing.assert_allclose(tiled.uncertainty.std, whole.uncertainty.std, rtol=0.1)
+
+
+@pytest.mark.long
+def test_a_series_over_an_unchanged_earth_does_not_stall_on_its_noise():
+    rng, electrodes = np.random.default_rng(0), np.c_[np.arange(16.0), np.zeros(16)]
+    wenner = [(i, i + 3 * a, i + a, i + 2 * a) for a in range(1, 5) for i in range(16 - 3 * a)]
+    surveys = [
+        ji.ERTSurvey(electrodes, wenner, 100 * np.exp(0.02 * noise), error=0.02)
+        for noise in rng.normal(size=(13, len(wenner)))
+    ]
+    assert all(section.converged for section in ji.invert_time_lapse(surveys)[1:])
