@@ -11,6 +11,7 @@ too many, and those with a user's code in them when that code has changed.
 import contextlib
 import functools
 import gc
+import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import ParamSpec, TypeVar
@@ -101,13 +102,14 @@ def jit(function: Callable[Arguments, Result], **settings: object) -> Callable[A
 def filter_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`equinox.filter_jit`, with `GPU_OPTIONS` on a GPU."""
 
+    @functools.wraps(function)  # The program takes its name.
     def on_arrays(statics: _Statics, arrays: list) -> Result:
         args, kwargs = statics.joined(arrays)
         if any(user_code((args, kwargs))):
             _programs.with_user_code.add(on_arrays)
         return function(*args, **kwargs)  # pyright: ignore[reportCallIssue]
 
-    on_arrays.__name__ = on_arrays.__qualname__ = function.__name__  # It names the program.
+    vars(on_arrays)["__signature__"] = inspect.signature(lambda statics, arrays: None)
     program = _managed(eqx.filter_jit, on_arrays)
 
     @functools.wraps(function)

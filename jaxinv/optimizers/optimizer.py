@@ -13,8 +13,8 @@ from jaxinv.archive import filled
 from jaxinv.optimizers.method import AbstractMethod, Key, Report
 from jaxinv.optimizers.preconditioner import Preconditioner, Preconditioning
 from jaxinv.optimizers.state import Memory, OptimizerState, has_failed, report, seeks_minimum
-from jaxinv.optimizers.units import MOST_GAP, gap_passes, largest_gap, unless_reverse_only
-from jaxinv.problem.iterate import Iterate, cost
+from jaxinv.optimizers.units import MOST_GAP, blocks_of, largest_gap, unless_reverse_only
+from jaxinv.problem.iterate import Iterate
 from jaxinv.problem.objective import AbstractProblem, require_traceable
 from jaxinv.problem.sample import Misfit, ReceiverMix, Sample, SketchedData, is_exact
 from jaxinv.status import Status
@@ -168,15 +168,14 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
 def _verified(state: OptimizerState[Memory]) -> OptimizerState[Memory]:
     """A minimum becomes a stall if one block of the parameters could still gain much."""
     params, problem = state.iterate.params, state.problem
-    if state.status != Status.MINIMUM_REACHED or not (passes := gap_passes(params)):
+    if state.status != Status.MINIMUM_REACHED or not blocks_of(params).any():
         return state
     weight = state.weight or 0.0
     with unless_reverse_only():
-        gap = float(largest_gap(problem, params, state.sample, to_device(weight)))
-        status = state.status if gap <= MOST_GAP * state.size(weight) else Status.STALLED
-        return state.replace(
-            status=status, solves=state.solves + passes * cost(problem, state.sample)
-        )
+        gap = largest_gap(problem, params, state.sample, to_device(weight))
+        is_least = float(gap.decrease) <= MOST_GAP * state.size(weight)
+        status = state.status if is_least else Status.STALLED
+        return state.replace(status=status, solves=state.solves + int(gap.solves))
     return state
 
 

@@ -6,6 +6,7 @@ small leaf.
 
 import contextlib
 from collections.abc import Callable, Collection, Iterator
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,10 +15,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxinv.compilation import filter_jit
-from jaxinv.forward.simulation import PreparedModel
 from jaxinv.linalg.columns import divide, root_mean_square
 from jaxinv.linalg.operator import matmul, white_noise
 from jaxinv.problem.entries import per_entry
+from jaxinv.problem.linearization import linear_model, traced_linearization
 from jaxinv.problem.objective import AbstractProblem, Maps
 from jaxinv.problem.penalty import penalty_hvp
 from jaxinv.problem.sample import Sample
@@ -91,28 +92,29 @@ def _is_odd(effect: Array, factor: float) -> Array:
     return (effect > 0) & jnp.isfinite(effect) & ((effect > factor) | (effect < 1 / factor))
 
 
+class Gap(NamedTuple):
+    decrease: Array
+    objective: Array
+    solves: Array
+
+
 @filter_jit
-def largest_gap(problem: AbstractProblem, params: PyTree, sample: Sample, weight: Array) -> Array:
+def largest_gap(problem: AbstractProblem, params: PyTree, sample: Sample, weight: Array) -> Gap:
     """The most that a Gauss-Newton step along one block's gradient would lower the objective.
 
     No block's unit changes that, whereas the gradient of a block in large units hides all others
-    from a test on the whole. It takes `gap_passes` solves for each source column.
+    from a test on the whole.
     """
     (origin, unflatten), blocks = flatten(params), blocks_of(params)
 
-    def residuals(vector: Array) -> list[Array]:
-        found = []
-        for part, data in zip(problem.parts, sample, strict=True):
-            model = part.model(unflatten(vector))
-            prepared = PreparedModel(part.forward.equations, model, raises=False)
-            found.append(data.residual(prepared.predict(data.mix)))
-        return found
-
-    values, push = jax.linearize(residuals, origin)
-    weights = [data.weighted(r).loss_weights for data, r in zip(sample, values, strict=True)]
-    (gradient,) = jax.linear_transpose(push, origin)(list(map(jnp.multiply, weights, values)))
+    count = int(blocks.max()) + 1
+    point = traced_linearization(problem, params, sample, 1 + count)
+    parts, push = linear_model(problem.maps, params, point.jacobians, point.sample, point.simulated)
+    weights, objective = [part.loss_weights for part in parts], point.misfit
+    (gradient,) = jax.linear_transpose(push, origin)([p.loss_weights * p.residual for p in parts])
     if (regularizer := problem.regularizer) is not None:
-        gradient += weight * jax.grad(lambda vector: regularizer(unflatten(vector)))(origin)
+        penalty, slope = jax.value_and_grad(lambda vector: regularizer(unflatten(vector)))(origin)
+        objective, gradient = objective + weight * penalty, gradient + weight * slope
     penalty_product = penalty_hvp(regularizer, params)
 
     def gap(block: Array) -> Array:
@@ -123,7 +125,8 @@ def largest_gap(problem: AbstractProblem, params: PyTree, sample: Sample, weight
         slope = matmul(gradient, step)
         return divide(slope, curvature) * slope / 2
 
-    return jax.lax.map(gap, jnp.arange(blocks.max() + 1)).max()
+    solves = jnp.asarray(point.solves + (1 + count) * point.product_solves)
+    return Gap(jax.lax.map(gap, jnp.arange(count)).max(), objective, solves)
 
 
 @contextlib.contextmanager
@@ -134,9 +137,3 @@ def unless_reverse_only() -> Iterator[None]:
     except (TypeError, NotImplementedError) as error:
         if "custom_vjp" not in str(error) and "custom_lin" not in str(error):
             raise
-
-
-def gap_passes(params: PyTree) -> int:
-    """The passes over a sample that `largest_gap` takes, or 0 if one block makes it needless."""
-    count = int(blocks_of(params).max()) + 1
-    return 0 if count == 1 else 2 + count
