@@ -170,7 +170,7 @@ def _uniform_fit(forward: EIT, data: np.ndarray, contacts: dict[str, np.ndarray]
     # Too high a guess at the contacts would hide the body, so the fit starts from good ones.
     good = GOOD_CONTACT * max(forward.grid.extent)
     unit = np.asarray(forward({"conductivity": ones, "contact_impedance": good}))[used]
-    if not np.iscomplexobj(data) and (data[used] >= 0).all() and np.mean(unit.real < 0) > 0.2:
+    if not np.iscomplexobj(data) and (data[used] >= 0).all() and np.mean(np.real(unit) < 0) > 0.2:
         raise ValueError(
             "No voltage is negative, but many of a uniform body's are. If these are magnitudes, "
             "give them the signs of forward(np.ones(mesh.shape))."
