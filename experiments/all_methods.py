@@ -37,14 +37,14 @@ def experiment(quick: bool) -> tuple[object, Figure]:
         "adaptive, theorem checks": ji.AdaptiveGaussNewton(checks="theorem"),
     }
     if quick:
-        methods = {name: methods[name] for name in ("SAA, L-BFGS", "SA, Adam")}
+        methods = {name: methods[name] for name in ("Gauss-Newton", "SAA, L-BFGS", "SA, Adam")}
     comparison = ji.compare(
         example.problem,
         example.start,
         methods,
         runs=1 if quick else 5,
         model_error=example.model_error,
-        max_steps=3 if quick else 10_000,
+        max_steps=60 if quick else 10_000,
         max_solves=20_000,
     )
     print(comparison)

@@ -43,7 +43,7 @@ def experiment(quick: bool, velocity: Path | None) -> tuple[list[Row], Figure]:
     sources = example.data.shape[-1]
     # One step at each frequency is the most that the default's solves would buy on all sources.
     exact = {"sketch": ji.Subset(sources), "sweeps": 1, "max_steps": 1}
-    routes = {"default": {"sweeps": 1}} if quick else {"default": {}, "all sources": exact}
+    routes = {"default": {}, "all sources": exact}
     rows, models = [], {"start": ji.velocity(example.transform(example.start))}
     for seed, (name, options) in itertools.product(range(1 if quick else 5), routes.items()):
         begun = time.process_time()

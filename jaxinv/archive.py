@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from jaxinv.files import replacing
 from jaxinv.validation import FormatError
 
-FORMAT, VERSION = "jaxinv result", 2
+FORMAT, VERSION = "jaxinv result", 3
 
 
 def plain(tree: PyTree) -> PyTree:

@@ -1,19 +1,21 @@
 """Pytrees: as real vectors, and as functions that JAX can transform."""
 
+import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
 from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 Module = TypeVar("Module", bound=eqx.Module)
+Value = TypeVar("Value")
 
 
 class Jittable(eqx.Module):
@@ -25,6 +27,34 @@ class Jittable(eqx.Module):
     __hash__ = object.__hash__
     __eq__ = object.__eq__  # pyright: ignore[reportAssignmentType]
     __getattribute__ = object.__getattribute__  # pyright: ignore[reportAssignmentType]
+
+
+@jax.tree_util.register_pytree_node_class
+class Deferred(Generic[Value]):
+    """A pytree that is computed when it is first used, or passed to a transformation of JAX."""
+
+    def __init__(self, compute: Callable[[], Value] | None) -> None:
+        self._compute = compute
+
+    @functools.cached_property
+    def value(self) -> Value:
+        assert self._compute is not None
+        # Its inputs are known, so its arrays must be too, even if it is first used under `jit`.
+        with eval_context():
+            return self._compute()
+
+    @property
+    def is_known(self) -> bool:
+        return "value" in vars(self)
+
+    def tree_flatten(self) -> tuple[tuple[Value], None]:
+        return (self.value,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple) -> "Deferred":
+        known = cls(None)
+        known.value = children[0]
+        return known
 
 
 def replaced(module: Module, **fields: object) -> Module:

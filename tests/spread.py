@@ -10,6 +10,7 @@ import numpy as np
 import optax
 import pytest
 from helpers import Chain
+from jax.experimental import multihost_utils
 
 import jaxinv as ji
 
@@ -17,7 +18,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if sys.argv[1] == "processes":
         address, index = sys.argv[2], int(sys.argv[3])
-        jax.distributed.initialize(address, 2, index, coordinator_bind_address=address)
+        jax.distributed.initialize(address, 3, index, coordinator_bind_address=address)
 
 CHAIN = Chain(sources=24, receivers=20)
 
@@ -118,8 +119,11 @@ def gathered(devices):
 
 if __name__ == "__main__":
     if sys.argv[1] == "processes":
-        resistivity(jax.devices(), max_steps=1, checkpoint=sys.argv[4], progress=True)
-        found = resistivity(jax.devices(), checkpoint=sys.argv[4])
+        found, pair = [], jax.devices()[:2]
+        if jax.process_index() < 2:  # The third has other work, and nothing may wait for it.
+            resistivity(pair, max_steps=1, checkpoint=sys.argv[4], progress=True)
+            found = resistivity(pair, checkpoint=sys.argv[4])
+        multihost_utils.sync_global_devices("end")
     else:
         found = globals()[sys.argv[1]](jax.devices()[: int(sys.argv[2])])
     print(json.dumps(found))

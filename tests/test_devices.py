@@ -65,16 +65,17 @@ def test_a_gradient_by_adjoint_solves_gathers_only_the_data():
 
 
 @pytest.mark.long
-def test_two_processes_resume_and_give_the_serial_result_and_one_reports(tmp_path):
+def test_two_of_three_processes_resume_and_give_the_serial_result_and_one_reports(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     path = tmp_path / "run.zip"
-    processes = [start("processes", address, index, path, devices=1) for index in (0, 1)]
+    processes = [start("processes", address, index, path, devices=1) for index in range(3)]
     try:
-        (first, shown), (second, silent) = map(finish, processes)
+        (first, shown), (second, silent), _ = map(finish, processes)
     finally:
-        processes[1].kill()
+        for process in processes:
+            process.kill()
     assert_close(first, serial("resistivity"), 1e-8)
     assert_close(second, first, 0)
     assert_close(spread.outcome(ji.io.read_result(path)), [x.tolist() for x in first], 0)

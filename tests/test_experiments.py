@@ -11,9 +11,18 @@ SHARED = "common", "surveys", "ktc2023", "gallery"
 SCRIPTS = [path for path in sorted(ROOT.glob("experiments/*.py")) if path.stem not in SHARED]
 COMPUTE_BOUND = {"eit_3d", "optical", "survey_design"}
 
+
+def gains_half_as_much_as_the_first(error):
+    """The first row is the exact route, which must fit the data to their noise."""
+    return lambda rows: (
+        rows[0]["chi2"] <= 1.2
+        and all(1 - row[error] > (1 - rows[0][error]) / 2 > 0 for row in rows)
+    )
+
+
 # What even the tiny version must show. A model error of 1 is the starting model's.
 FINDINGS = {
-    "all_methods": lambda rows: all(row["model_error"] < 0.97 for row in rows),
+    "all_methods": gains_half_as_much_as_the_first("model_error"),
     "bregman": lambda errors: errors["5 blocks: weighted"] < 0.8 * errors["5 blocks: plain"],
     "bregman_large": lambda rows: rows[1]["error"] < 0.8 * rows[0]["error"],
     "buried_conductor": lambda rows: all(
@@ -30,7 +39,7 @@ FINDINGS = {
     "eit_3d": lambda found: found["status"] == "target_reached" and found["model error"] < 0.9,
     "ktc_scores": lambda rows: rows[0]["level set"] > rows[0]["threshold"] > 0.5,
     "large_survey": lambda rows: all(row["at the target"] for row in rows),
-    "marmousi_frequencies": lambda rows: rows[-1]["model error"] < 0.99,
+    "marmousi_frequencies": lambda rows: gains_half_as_much_as_the_first("model error")(rows[::-1]),
     "migration": lambda rows: rows[0]["plain Bregman"] < rows[0]["plain migration"],
     "misfit_intervals": lambda found: (
         found["fitted"]["exact misfit"] < 0.7 * found["start"]["exact misfit"]

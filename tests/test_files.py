@@ -11,6 +11,7 @@ from helpers import Chain
 
 import jaxinv as ji
 from jaxinv.cli import ert, main
+from jaxinv.files import staged
 
 
 def survey(resistivity):
@@ -98,3 +99,51 @@ with locked(pathlib.Path("lock"), ""), replacing(pathlib.Path("file")) as partia
         ended = subprocess.run([sys.executable, "-c", program], cwd=tmp_path)
         assert ended.returncode == -signal.SIGKILL
     assert (tmp_path / "file").read_text() == "old"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no fork")
+def test_a_kill_at_any_point_leaves_all_the_old_files_or_all_the_new(tmp_path):
+    old = {"a": b"old", "b": b"old", "gone/c": b"old", "mine": b"mine"}
+    new = {"a": b"new", "b": b"new", "added/d": b"new"}
+    program = f"""
+import itertools, os, pathlib, sys
+from jaxinv.files import staged
+for fatal in itertools.count():
+    folder = pathlib.Path(str(fatal))
+    def write(into, files):
+        for name, content in files.items():
+            (into / name).parent.mkdir(parents=True, exist_ok=True)
+            (into / name).write_bytes(content)
+    write(folder, {old})
+    if not os.fork():
+        calls = itertools.count()
+        sys.addaudithook(lambda *_: next(calls) == fatal and os._exit(1))
+        with staged(folder, [folder / "gone/c"]) as partial:
+            write(partial, {new})
+        os._exit(0)
+    if not os.wait()[1]:
+        break
+"""
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True, timeout=300)
+    outcomes = set()
+    for folder in tmp_path.iterdir():
+        shown = {name: text for name, text in contents(folder).items() if name[0] != "."}
+        assert shown in (old, new | {"mine": b"mine"})
+        outcomes.add(shown["a"])
+        with staged(folder):  # The next run clears up.
+            pass
+        assert contents(folder) == shown
+        assert not any(path.is_symlink() for path in folder.rglob("*"))
+    assert outcomes == {b"old", b"new"}
+
+
+def test_a_folder_without_links_is_written_too(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError("Operation not permitted")
+
+    monkeypatch.setattr(Path, "symlink_to", refuse)
+    for name in "ab":
+        (tmp_path / name).write_text("old")
+    with staged(tmp_path, [tmp_path / "b"]) as partial:
+        (partial / "a").write_text("new")
+    assert contents(tmp_path) == {"a": b"new"}

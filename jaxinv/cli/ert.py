@@ -55,7 +55,7 @@ def run(
         with claimed_folder(out, [*names, files[0].name], overwrite):
             write_ert(files[0], hill_profile(jax.random.key(0)), overwrite=True)
     if ip is not None and len(files) > 1:
-        raise ValueError("--ip goes with one file. A series is inverted for resistivity alone.")
+        raise ValueError("--ip goes with one file. In a series, each file holds its own IP data.")
     with warnings.catch_warnings(record=True) as assumed:
         warnings.simplefilter("always", UserWarning)
         options = electrodes, spacing, sign, ground, water_level, water_resistivity, ip
@@ -68,7 +68,9 @@ def run(
     if folders and uncertainty:
         raise ValueError("--uncertainty goes with one survey, but this is a series.")
     names += [f"{folder}/{name}" for folder in folders for name in (*PICTURES, *FILES, "ratio.png")]
-    has_ip = not no_ip and (surveys[0].chargeability is not None or surveys[0].phase is not None)
+    for number, survey in enumerate(surveys):
+        if not no_ip and (survey.chargeability is not None or survey.phase is not None):
+            names += [f"{_folder(number)}/{name}" for name in IP_PICTURES]
     inputs = [*files, electrodes, ip, Path(ground) if isinstance(ground, str) else None]
     rejected = [
         report_rejected(s, f"{t}, " * bool(folders)) for s, t in zip(surveys, titles, strict=True)
@@ -83,14 +85,11 @@ def run(
     def inverted(fit_water: bool) -> list[Section]:
         fitting: dict = {"error": error, "absolute_error": absolute_error, "robust": robust}
         fitting |= {"blocky": blocky, "fit_water": fit_water, "progress": not quiet}
+        fitting |= {"ip": not no_ip, "ip_error": ip_error}
         if folders:
             return invert_time_lapse(surveys, **fitting)
-        return [
-            invert_ert(surveys[0], ip=has_ip, ip_error=ip_error, uncertainty=uncertainty, **fitting)
-        ]
+        return [invert_ert(surveys[0], uncertainty=uncertainty, **fitting)]
 
-    if folders and has_ip:
-        assume("a series is inverted for resistivity alone. For its IP data, invert each file.")
     if error is None and (typical := typical_error(surveys[0])) < LEAST_TYPICAL_ERROR:
         surveys = list(map(with_modelling_error, surveys))
         assume(
@@ -99,7 +98,7 @@ def run(
         )
     if error is None and surveys[0].error is None and not quiet:
         print(f"The file gives no errors, so {DEFAULT_ERROR:.0%} is taken. --error sets them.")
-    with claimed_folder(out, [*names, *IP_PICTURES * has_ip], overwrite, inputs):
+    with claimed_folder(out, names, overwrite, inputs):
         sections = inverted(fit_water)
         is_from_file = water_resistivity is None and surveys[0].water_resistivity is not None
         if is_from_file and not fit_water and sections[0].status == Status.STALLED:
@@ -147,10 +146,11 @@ def _write(
             figures = own | site_figures(section) | figures
         elif not section.converged:
             _warn(f"{title}: {section.message}")
+        if section.ip is not None and not section.ip.result.converged:
+            _warn(f"{title}: " * (len(titles) > 1) + section.ip.message)
     finish(out, first.result, figures | ({"times": times} if titles[1:] else {}), first.message)
-    if first.ip is not None and not first.ip.result.converged:
-        _warn(first.ip.message)
-    return max(exit_code(run.result) for run in (*sections, first.ip) if run is not None)
+    polarizations = [section.ip for section in sections if section.ip is not None]
+    return max(exit_code(run.result) for run in (*sections, *polarizations))
 
 
 def _folder(time: int) -> str:

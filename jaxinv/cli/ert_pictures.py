@@ -35,7 +35,9 @@ def draw_all(folder: Path, section: Section, series: list[Section], title: str) 
         _draw(folder / STD_PICTURE, section, caption, None, std=True)
     if section.ip is not None:
         caption = _caption(title, section.ip)
-        _draw(folder / "ip.png", section, caption, None, ip=True)
+        values = np.array([each.ip.values for each in series if each.ip is not None])
+        limits = colour_range(values, 0.5) if len(series) > 1 else None
+        _draw(folder / "ip.png", section, caption, limits, ip=True)
         plot.fit(section, ip=True)
         _save(folder / "ip_fit.png", caption)
 

@@ -42,7 +42,7 @@ def fit_figures(section: Section, robust: bool, prefix: str) -> dict[str, object
         int(np.isfinite(ip.observed).sum()),
     )
     spared = f", or {ip.result.chi2:.3g} with outliers spared" if robust else ""
-    print(f"{kind}, {ip.result.status}: chi2 {ip.chi2:.3g} over {count:,} readings{spared}")
+    print(f"{prefix}{kind}, {ip.result.status}: chi2 {ip.chi2:.3g} over {count:,} readings{spared}")
     return figures | {
         "ip_chi2": ip.chi2,
         "ip_status": ip.result.status,

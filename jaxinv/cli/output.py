@@ -34,18 +34,9 @@ def claimed_folder(
 
 @contextlib.contextmanager
 def new_results(folder: Path, earlier: Sequence[Path] = ()) -> Iterator[Path]:
-    """A folder to write into. Only once all is written does it replace the `earlier` files.
-
-    The summary goes first and comes last, so it never stands beside another run's files.
-    """
-    with staged(folder, last=SUMMARY) as partial:
+    """A folder to write into. Only once all is written does it replace the `earlier` files."""
+    with staged(folder, earlier) as partial:
         yield partial
-        for path in folder / SUMMARY, *earlier:
-            if path.name == SUMMARY or not (partial / path.relative_to(folder)).exists():
-                path.unlink(missing_ok=True)
-    for subfolder in {path.parent for path in earlier} - {folder}:
-        if not any(subfolder.iterdir()):
-            subfolder.rmdir()
     print(f"Results are in {folder}")
 
 

@@ -116,6 +116,10 @@ class AbstractForwardModel(Jittable, Generic[GridOrNone]):
         """The sources and the receivers, as a checkpoint of that format knows them."""
         return self.equations.sources, self.equations.receivers
 
+    def _widens_layers(self, model: PyTree) -> bool:
+        """Whether its absorbing layers are wider than a checkpoint of version 2 knows them."""
+        return False
+
     def _simulate(self, what: Callable, model: PyTree, mix: ArrayLike | None) -> PyTree:
         self.check_model(model)
         prepared = PreparedModel(self.equations, as_arrays(model))

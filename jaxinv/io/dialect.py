@@ -1,43 +1,34 @@
-"""Telling how a text file was saved: its encoding, its separator and its decimal mark."""
+"""Telling how a text file was saved: its comments, its separator and its decimal mark."""
 
-import codecs
 import re
-import unicodedata
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
-
-def decode(content: bytes) -> str:
-    """The text, with no-break spaces, minus signs and the like in their plain forms."""
-    text = unicodedata.normalize("NFKC", _as_unicode(content))
-    return text.replace("\u2212", "-").replace("\ufeff", "").rstrip("\x1a")
-
-
-def _as_unicode(content: bytes) -> str:
-    encoding = next((e for mark, e in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and content.count(0) > 0.4 * len(content):
-        encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
-    if encoding is not None:
-        return content.decode(encoding, errors="replace")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        # Code pages agree on digits and ASCII letters, and little else is interpreted.
-        return content.decode("cp1252", errors="replace")
+# What a spreadsheet leaves in a cell that has no value, in any language: #N/A, #REF!, #WERT!, ####.
+_ERROR_CELL = re.compile(r"#(N/[A-Z]|NV|[¡¿]?[A-ZÄÖÜ]+(/0)?[!?]|#{2,})(?=\s*[,;\t]|\s+[-+]?\d|$)")
+# Fortran's columns touch where a value fills its width. Its exponents have two digits.
+_TOUCHING = re.compile(r"(\.\d+(?:[ED][+-]\d\d)?(?=-\d*\.\d)|\.\d+[ED][+-]\d\d(?=\d+\.\d))")
+_OVERFLOW = re.compile(r"(?<=\d)\s*\*{5,}")
 
 
 def split_comment(row: str) -> tuple[str, str]:
-    mark = re.search(r'^[\s"]*[#!]|(?<=[\d\s])[#!](?!DIV|N/A|NUM|VALUE|REF)', row)
-    # After words it is data, as in a line named L1#2. So is a spreadsheet's #N/A.
-    follows_words = mark is not None and re.search(r"[a-cf-z]", row[: mark.start()], re.I)
+    if "#" not in row and "!" not in row:
+        return row, ""
+    masked = row
+    if re.search(r"\d", row):
+        masked = _ERROR_CELL.sub(lambda cell: "0" * len(cell[0]), row)
+    mark = re.search(r'^[\s"]*[#!]|(?<=[\d\s])[#!]', masked)
+    # After words it is data, as in a line named L1#2.
+    follows_words = mark is not None and re.search(r"[a-cf-z]", masked[: mark.start()], re.I)
     if mark is None or (follows_words and re.search(r"\d.*[,;\t]|[,;\t].*\d", row)):
         return row, ""
     return row[: mark.start()], row[mark.end() :] or " "
+
+
+def parted_columns(row: str) -> str:
+    """A row of fixed-width columns, with a blank between any that touch.
+
+    Fortran prints stars for a value that is too wide, which then counts as missing.
+    """
+    return _OVERFLOW.sub(" nan ", _TOUCHING.sub(r"\1 ", row))
 
 
 def find_separator(rows: list[str]) -> str | None:

@@ -3,10 +3,13 @@
 import csv
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
+
+import charset_normalizer
 
 from jaxinv.io import dialect
 from jaxinv.validation import FormatError
@@ -15,6 +18,8 @@ MAX_BYTES = 2**27
 MAX_LINES = 2_000_000
 MAX_LINE_LENGTH = 2**16
 SAMPLED_LINES = 2000  # tell the separator and the decimal mark
+# Code pages agree on digits and ASCII letters, and little else is read, so two stand for all.
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.ASCII)
 
@@ -48,7 +53,10 @@ class TextFile:
             content = file.read(MAX_BYTES + 1)
         if len(content) > MAX_BYTES:
             raise self.error(f"it is larger than the limit of {MAX_BYTES // 2**20} MiB")
-        self.text = dialect.decode(content)
+        decoded = charset_normalizer.from_bytes(content, cp_isolation=ENCODINGS, threshold=math.inf)
+        # No-break spaces and minus signs take their plain forms, and DOS's end mark is dropped.
+        text = unicodedata.normalize("NFKC", str(decoded.best())).rstrip("\x1a")
+        self.text = text.replace("\u2212", "-").replace("\ufeff", "")
         if "\0" in self.text:
             raise NotTextError(
                 f"{self.path}: it is not a text file. Export it as text from the program that "
@@ -84,7 +92,7 @@ class TextFile:
 
     def split(self, number: int, body: str, comment: str = "") -> Line:
         if self.separator is None:
-            cells = body.replace('"', " ").split()
+            cells = dialect.parted_columns(body).replace('"', " ").split()
         elif '"' in body:
             cells = next(csv.reader([body], delimiter=self.separator, skipinitialspace=True))
         else:
@@ -133,7 +141,7 @@ class TextFile:
             below = len(lines[index + 1].fields) if index + 1 < len(lines) else 0
             is_damaged = (
                 numbers == len(line.fields) - 1 == below - 1
-                and line.fields[0][0] in "+-.0123456789"
+                and line.fields[0][0] in "#+-.0123456789"
             )
             if numbers == len(line.fields) or (numbers and is_damaged):
                 return lines[index:]

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import psutil
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
@@ -75,6 +76,17 @@ def replicated(mesh: Mesh | None, array: Array) -> Array:
     if mesh is None:
         return array
     return jax.lax.with_sharding_constraint(array, NamedSharding(mesh, PartitionSpec()))
+
+
+def from_each_process(value: int, members: Sequence[int]) -> list[int]:
+    """The value that each of these processes gives. They wait for one another, and for no other."""
+    if len(members) == 1:
+        return [value]
+    mesh = Mesh([jax.local_devices(process)[0] for process in members], ("processes",))
+    split, whole = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in (["processes"], []))
+    own = np.array([value], np.int32)
+    values = jax.make_array_from_callback((len(members),), split, lambda _: own)
+    return np.asarray(jax.jit(lambda x: x, out_shardings=whole)(values)).tolist()
 
 
 def processes(mesh: Mesh | None) -> list[int]:

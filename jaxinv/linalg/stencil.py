@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -17,6 +18,7 @@ from jaxinv.linalg.sparse_matrix import SparseMatrix, Sparsity, with_pattern
 from jaxinv.trees import array_module, to_device
 
 Offset = tuple[int, ...]
+Values = TypeVar("Values", bound=np.ndarray | Array)
 
 # The share of a cell's mass that couples its two nodes along an axis. Halfway between that of the
 # consistent and the lumped mass matrix, it cancels the leading error in the phase.
@@ -184,9 +186,9 @@ def unit_offset(axis: int, ndim: int, step: int = 1) -> Offset:
     return tuple(step * (other == axis) for other in range(ndim))
 
 
-def along_axis(values: np.ndarray, axis: int, ndim: int) -> np.ndarray:
+def along_axis(values: Values, axis: int, ndim: int) -> Values:
     """One value for each place on `axis`, shaped to broadcast over the other axes."""
-    return values.reshape([-1 if other == axis else 1 for other in range(ndim)])
+    return cast(Values, values.reshape([-1 if other == axis else 1 for other in range(ndim)]))
 
 
 def shift(array: Array, offset: Offset) -> Array:

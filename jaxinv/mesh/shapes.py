@@ -1,10 +1,14 @@
 """Meshes of rectangles, discs and cylinders, refined toward electrodes."""
 
+import contextvars
+import functools
 import itertools
+from collections.abc import Callable
+from typing import ParamSpec
 
 import numpy as np
 
-from jaxinv.mesh.triangulation import GRADING, Sizes, divided, triangulated
+from jaxinv.mesh.triangulation import BIAS, GRADING, Sizes, divided, triangulated
 from jaxinv.mesh.unstructured import Mesh
 from jaxinv.validation import (
     HostArray,
@@ -18,7 +22,27 @@ from jaxinv.validation import (
 ELECTRODE = "electrode"  # Their boundaries are named by this word and a number.
 MOST_CELLS = 5e6
 
+Arguments = ParamSpec("Arguments")
 
+
+def _with_recipe(generate: Callable[Arguments, Mesh]) -> Callable[Arguments, Mesh]:
+    @functools.wraps(generate)
+    def generated(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Mesh:
+        mesh = generate(*args, **kwargs)
+        mesh._recipe = functools.partial(generate, *args, **kwargs)
+        return mesh
+
+    return generated
+
+
+def mesh_of_version_2(mesh: Mesh) -> Mesh | None:
+    """What the call that made this mesh gave when checkpoints had that format, or an older one."""
+    context = contextvars.copy_context()
+    context.run(BIAS.set, 0.0)
+    return None if mesh._recipe is None else context.run(mesh._recipe)
+
+
+@_with_recipe
 def rectangle_mesh(
     extent: HostArray,
     *,
@@ -65,10 +89,12 @@ def rectangle_mesh(
         outline.append(side(divided(side, stops, sizes)))
         marks[name] = lambda *center, axis=1 - along, level=level: center[axis] == level
     fixed = np.unique(np.concatenate([*outline, foci]), axis=0)
+    fixed = fixed[np.argsort(fixed @ (1, BIAS.get()), kind="stable")]
     points, cells = triangulated(fixed, lambda p: np.minimum(p, far - p).min(axis=1), sizes)
     return Mesh(points, cells, boundaries=marks)
 
 
+@_with_recipe
 def disc_mesh(
     radius: float = 1.0,
     *,
@@ -101,7 +127,9 @@ def disc_mesh(
     def rim(arcs: np.ndarray) -> np.ndarray:
         return radius * np.stack([np.cos(arcs / radius), np.sin(arcs / radius)], axis=-1)
 
-    ends = np.sort((np.append(angles - half, angles + half)) % (2 * np.pi)) * radius
+    ends = np.append(angles - half, angles + half) % (2 * np.pi)
+    # An end at the angle 0 comes first, whichever way it was rounded.
+    ends = np.sort(np.where(ends > 2 * np.pi - 1e-6 * BIAS.get(), 0, ends)) * radius
     size = radius / 10 if size is None else size
     sizes = _sizes(size, finest, half * radius / 2, rim(ends), np.full(2, 2 * radius))
     sizes = sizes._replace(coarsest=min(size, radius))
@@ -116,6 +144,7 @@ def disc_mesh(
     return Mesh(points, cells, boundaries=marks)
 
 
+@_with_recipe
 def cylinder_mesh(
     radius: float = 1.0,
     height: float = 1.0,

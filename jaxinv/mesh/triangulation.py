@@ -1,5 +1,11 @@
-"""Graded triangles in a convex outline, by Delaunay refinement and smoothing."""
+"""Graded triangles in a convex outline, by Delaunay refinement and smoothing.
 
+A symmetric outline is full of ties: four points on one circle, or two triangles of one size. If
+rounding settled those, the cells would differ between machines. So each choice gets a slight bias,
+in a direction that no symmetry shares, which is far above rounding and far below the cells' size.
+"""
+
+import contextvars
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,6 +19,9 @@ GRADING = 0.3  # the growth of the edges with the distance from a focus
 # An equilateral triangle's circumradius is 0.58 of its edge. Refinement leaves them up to this.
 LARGEST_RADIUS = 0.75
 SMOOTHING_PASSES = 6
+# Zero gives the meshes on which checkpoints before format version 3 hold their models.
+BIAS = contextvars.ContextVar("bias", default=np.pi * 1e-4)
+SKEW = np.array([np.sqrt(2), np.sqrt(3)])
 
 
 class Sizes(NamedTuple):
@@ -36,7 +45,7 @@ def divided(
     for start, end in itertools.pairwise(stops):
         arcs = np.interp(shares, (0, 1), (start, end))
         edges = np.append(0, np.cumsum(np.diff(arcs) / sizes(curve((arcs[1:] + arcs[:-1]) / 2))))
-        count = max(1, round(edges[-1]))
+        count = max(1, round(edges[-1] + BIAS.get()))
         pieces.append(np.interp(np.linspace(0, edges[-1], count + 1)[1:], edges, arcs))
     return np.concatenate(pieces)
 
@@ -63,7 +72,14 @@ def triangulated(
 
 
 def _delaunay(points: np.ndarray) -> Simplices:
-    return scipy.spatial.Delaunay(points).simplices.astype(int)
+    if not (bias := BIAS.get()):
+        return scipy.spatial.Delaunay(points).simplices.astype(int)
+    sheared = points + bias * np.outer(points[:, 1], SKEW)
+    cells = np.sort(scipy.spatial.Delaunay(sheared).simplices.astype(int), axis=1)
+    # The shear's rounding bends straight sides, which then get triangles of no area.
+    edges = points[cells[:, 1:]] - points[cells[:, :1]]
+    cells = cells[np.abs(np.linalg.det(edges)) > 1e-9 * np.sum(edges**2, axis=(1, 2))]
+    return cells[np.lexsort(cells.T[::-1])]
 
 
 def _circumcentres_to_add(
@@ -74,7 +90,9 @@ def _circumcentres_to_add(
     edges = corners[:, 1:] - corners[:, :1]
     offsets = np.linalg.solve(edges, np.sum(edges**2, axis=2, keepdims=True) / 2)[..., 0]
     centres, radii = corners[:, 0] + offsets, np.linalg.norm(offsets, axis=1)
-    wanted = sizes(centres)
+    bias = BIAS.get()
+    wanted = (1 + bias) * sizes(centres)
+    radii = radii * (1 + bias * (2 * np.e + centres @ SKEW / np.abs(points).max()))
     is_free = (radii > LARGEST_RADIUS * wanted) & (depth(centres) > 0.4 * wanted)
     tree, added = scipy.spatial.KDTree(centres), []
     for cell in np.argsort(-radii, kind="stable"):

@@ -69,6 +69,7 @@ class Mesh:
     cells: Int[np.ndarray, "cells corners"]
     regions: dict[str, Bool[np.ndarray, " cells"]]
     boundaries: dict[str, Int[np.ndarray, "faces ndim"]]
+    _recipe: Callable[[], "Mesh"] | None = None  # the call that generated it, for old checkpoints
 
     def __init__(
         self,

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxinv.compilation import filter_jit
 from jaxinv.linalg.columns import divide, root_mean_square
 from jaxinv.linalg.operator import matmul, white_noise
-from jaxinv.problem.entries import per_entry
+from jaxinv.problem.entries import fields_in
 from jaxinv.problem.linearization import linear_model, traced_linearization
 from jaxinv.problem.objective import AbstractProblem, Maps
 from jaxinv.problem.penalty import penalty_hvp
@@ -42,13 +42,9 @@ def blocks_of(params: PyTree) -> Blocks:
 
 def leaves_under(params: PyTree, paths: Collection[tuple]) -> Bool[np.ndarray, " params"]:
     """Which flattened parameters lie at or below these paths."""
-    marked = per_entry("params", dict.fromkeys(paths, lambda entry: jax.tree.map(_Mark, entry)))
-    flags = [isinstance(leaf, _Mark) for leaf in jax.tree.leaves(marked(params))]
-    return np.repeat(flags, [flat_size(leaf) for leaf in jax.tree.leaves(params)])
-
-
-class _Mark:
-    def __init__(self, _: object) -> None: ...
+    fields = fields_in(params)
+    flags = [any(path[: len(above)] == above for above in paths) for path, _ in fields]
+    return np.repeat(flags, [flat_size(field) for _, field in fields])
 
 
 @filter_jit

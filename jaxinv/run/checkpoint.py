@@ -2,16 +2,21 @@
 
 import contextlib
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-from jax.experimental import multihost_utils
-
 from jaxinv import archive
-from jaxinv.files import locked
+from jaxinv.files import locked, remove_partials
+from jaxinv.linalg.devices import from_each_process
 from jaxinv.optimizers.method import Report
 from jaxinv.run.fingerprint import EFFECT, differences, fingerprint
-from jaxinv.run.migration import WALLS, excused, from_version_1
+from jaxinv.run.migration import (
+    CORRECTIONS,
+    excused,
+    from_version_1,
+    on_todays_mesh,
+    with_wider_layers,
+)
 from jaxinv.run.plan import Plan, Snapshot
 from jaxinv.run.result import stored_history, stored_result
 from jaxinv.status import Status
@@ -28,24 +33,27 @@ class Checkpoint:
         self.path, self.plan = Path(path), plan
         self.fingerprint, self.due = fingerprint(*plan[:5]), 0.0
 
-    def claimed(self) -> contextlib.AbstractContextManager:
+    @contextlib.contextmanager
+    def claimed(self) -> Iterator[None]:
         """Keeps other runs out. This also shows now whether the folder can be written."""
         if not self.plan.leads:
-            return contextlib.nullcontext()
+            yield
+            return
         path = self.path.resolve()
         path.parent.mkdir(parents=True, exist_ok=True)
         refusal = f"Another run is writing {self.path}. Name another file, or wait for its end."
-        return locked(path.with_name(f".{path.name}.lock"), refusal)
+        with locked(path.with_name(f".{path.name}.lock"), refusal):
+            remove_partials(path)
+            yield
 
     def resume(self) -> Snapshot | None:
         """What the file holds, if it exists."""
-        shared = len(self.plan.processes) > 1
-        if shared:  # The first may still be writing, for an earlier call.
-            multihost_utils.sync_global_devices("checkpoint")
+        # The first process may still be writing, for an earlier call, so all wait for it.
+        from_each_process(0, self.plan.processes)
         snapshot = self._read() if self.path.exists() else None
-        records = np.array(0 if snapshot is None else len(snapshot.history))
+        records = 0 if snapshot is None else len(snapshot.history)
         # This also keeps the first from writing too soon.
-        if shared and (multihost_utils.process_allgather(records) != records).any():
+        if set(from_each_process(records, self.plan.processes)) != {records}:
             raise FormatError(
                 f"The processes do not all see the same {self.path}. Use a shared folder."
             )
@@ -80,6 +88,10 @@ class Checkpoint:
         changed = list(differences(running["fingerprint"], self.fingerprint))
         if stored["version"] == 1:
             changed = excused(changed, running["fingerprint"], plan.stages)
+        if stored["version"] <= 2 and changed:
+            changed = with_wider_layers(changed, plan.stages, plan.start)
+            both = running["fingerprint"], self.fingerprint
+            changed, stored["params"] = on_todays_mesh(changed, stored["params"], both, plan.stages)
         if name := next((name for name in changed if not name.endswith(EFFECT)), None):
             raise FormatError(
                 f"{self.path} belongs to another run, which differs in its {name}. {remedy}"
@@ -103,9 +115,9 @@ class Checkpoint:
             )
             snapshot = Snapshot(history, stage_start, None, report)
             problem, key = plan.stages[snapshot.stage], plan.key_for(snapshot.first_record)
-            if WALLS in changed:  # The state may hold samples of the uncorrected data.
-                snapshot = snapshot._replace(stage_start=params)
-                state = plan.method.init(problem, params, plan.target, key)[0]
+            if set(CORRECTIONS) & set(changed):  # The state and χ² belong to the old data.
+                snapshot = plan.begin_stage(history, params, snapshot.stage)
+                state = snapshot.state
             else:
                 saved = running["state"]
                 state = plan.method.restore(problem, stage_start, plan.target, key, saved)

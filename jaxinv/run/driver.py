@@ -169,7 +169,7 @@ def _loop(
     status = Status.INTERRUPTED
     try:
         if now is None:
-            announce(now := plan.begin_stage((), plan.start))
+            announce(now := plan.begin_stage((), plan.start, 0))
         while True:
             spent = max_solves is not None and now.history[-1].solves >= max_solves
             ending = _stage_status(now, plan.target, spent or now.stage_steps >= max_steps)
@@ -182,7 +182,7 @@ def _loop(
                 status = Status.OUT_OF_STEPS
                 break
             else:
-                announce(now := plan.begin_stage(now.history, now.report.params))
+                announce(now := plan.begin_stage(now.history, now.report.params, now.stage + 1))
     except KeyboardInterrupt:
         if now is None:
             raise

@@ -80,9 +80,11 @@ def probe_digests(probes: Sequence[AbstractProbes]) -> dict[str, np.ndarray]:
     return dict(zip(("sources", "receivers"), digests, strict=True))
 
 
-def differences(stored: dict[str, PyTree], current: dict[str, PyTree]) -> Iterator[str]:
+def differences(
+    stored: dict[str, PyTree], current: dict[str, PyTree], tolerance: float | None = None
+) -> Iterator[str]:
     """The names of what differs. Settings that only one of the two knows are passed over."""
-    tolerance = TOLERANCES[current["precision"]]
+    tolerance = tolerance or TOLERANCES[current["precision"]]
     for name, now in current.items():
         then = stored.get(name, now)
         if not isinstance(now, np.ndarray):

@@ -1,17 +1,27 @@
-"""The run in a checkpoint of format version 1, as version 2 holds it."""
+"""The run in a checkpoint of an earlier format version, as today's holds it."""
 
 import math
 from collections.abc import Sequence
 
+import jax
 import numpy as np
+import scipy
 from jaxtyping import PyTree
 
+from jaxinv.mesh.shapes import mesh_of_version_2
+from jaxinv.mesh.unstructured import Mesh
 from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.regularizers import Smoothness
 from jaxinv.run.fingerprint import EFFECT, differences, probe_digests
 
 OPTIMIZER = {"chi2", "weight", "slow_steps", "params", "sample", "memory"}
-WALLS = "interpolation at the walls" + EFFECT
+# After these corrections a run goes on from its model, and its method starts afresh.
+CORRECTIONS = WALLS, LAYER, MESH = tuple(
+    name + EFFECT for name in ("interpolation at the walls", "absorbing layer", "mesh generator")
+)
+# Data that were simulated on two meshes of the same sizes differ by less than this.
+MESH_TOLERANCE = 0.03
+ON_CELLS = "start", "transform", "sources", "receivers", "forward model", "regulariz", "compression"
 
 
 def from_version_1(
@@ -57,6 +67,41 @@ def excused(
             own = {*former, *(name + where for name in ("data", "noise or mask", "compression"))}
             changed = [name for name in changed if name not in {*own, WALLS}] + [WALLS]
     return changed
+
+
+def with_wider_layers(
+    changed: list[str], stages: Sequence[AbstractProblem], start: PyTree
+) -> list[str]:
+    """Up to version 2, a PML did not widen for long waves, which synthetic data show too."""
+    if not any(p.forward._widens_layers(p.model(start)) for s in stages for p in s.parts):
+        return changed
+    own = "forward model", "data", "noise or mask", "compression"
+    return [name for name in changed if not name.startswith(own)] + [LAYER]
+
+
+def on_todays_mesh(
+    changed: list[str],
+    params: PyTree,
+    fingerprints: tuple[dict[str, PyTree], dict[str, PyTree]],
+    stages: Sequence[AbstractProblem],
+) -> tuple[list[str], PyTree]:
+    """Up to version 2, generated meshes had other cells. Each new one takes the nearest's value."""
+    grids = {part.forward.grid for stage in stages for part in stage.parts}
+    for mesh in (grid for grid in grids if isinstance(grid, Mesh)):
+        former = mesh_of_version_2(mesh)
+        if former is None or all(np.shape(x)[-1:] != former.shape for x in jax.tree.leaves(params)):
+            continue
+        tree = scipy.spatial.KDTree(np.transpose(former.centers))
+        nearest = tree.query(np.transpose(mesh.centers))[1]
+        params = jax.tree.map(
+            lambda x, nearest=nearest, shape=former.shape: (
+                x[..., nearest] if np.shape(x)[-1:] == shape else x
+            ),
+            params,
+        )
+        loosely = differences(*fingerprints, MESH_TOLERANCE)
+        changed = [n for n in loosely if not (n.startswith(ON_CELLS) or n.endswith("]"))] + [MESH]
+    return changed, params
 
 
 def _stage_suffixes(count: int) -> list[str]:

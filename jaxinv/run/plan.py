@@ -61,8 +61,8 @@ class Plan(NamedTuple):
         # An optimizer draws nothing, and a key takes a program.
         return self.key if isinstance(self.method, AbstractOptimizer) else fold_in(self.key, record)
 
-    def begin_stage(self, history: tuple[Record, ...], params: PyTree) -> Snapshot:
-        stage, step = (history[-1].stage + 1, history[-1].step) if history else (0, 0)
+    def begin_stage(self, history: tuple[Record, ...], params: PyTree, stage: int) -> Snapshot:
+        step = history[-1].step if history else 0
         problem, key = self.stages[stage], self.key_for(len(history))
         state, report = self.begun.pop() if self.begun else self._call("init", problem, params, key)
         return Snapshot(_extended(history, report, step, stage), params, state, report)

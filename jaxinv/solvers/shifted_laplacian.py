@@ -25,7 +25,7 @@ from jaxinv.validation import require_count, require_finite
 FACTORS_SHARE = 0.5  # of the device's memory, for the coarsest levels of all models that it holds
 FEW_NODES = 100  # So small a level is not coarsened.
 # The damping is (kH / FULL_DAMPING)⁸, for cells of width H on the coarsest level. That follows the
-# level's error, from 0.4% at four points a wavelength to all of it at two.
+# level's error, from 0.4% at four points a wavelength to all of it at two. `shift` caps it.
 FULL_DAMPING = math.pi
 JACOBI_WEIGHT = 0.8
 # The number of sweeps on the normal equations, and the least singular value that they aim at, as
@@ -43,10 +43,10 @@ class ShiftedLaplacian(AbstractPreconditioner):
     and whose damping β is at each node only as large as the coarsest grid's error needs. That grid
     is factorized. Use it with `BiCGStab`.
 
-    If the coarsest grid has about four points a wavelength, few steps are needed on any model.
-    Otherwise the steps grow with the wavelengths across the grid, and with the time for which the
-    model traps a wave. The stencil must be complex. ω² m is read from its row sums, and the cycle
-    runs in complex64.
+    If the coarsest grid has about four points a wavelength, most models need few steps. The steps
+    grow with the time for which the model traps a wave, and on a coarser grid also with the
+    wavelengths across it. The stencil must be complex. ω² m is read from its row sums, and the
+    cycle runs in complex64.
 
     Args:
         shift: the largest damping. It must have the sign of the stencil's own: positive where time

@@ -19,8 +19,8 @@ from jaxinv.validation import HostArray
 from jaxinv.workflows.ert_fit import Fit, Settings, fit
 from jaxinv.workflows.ert_problem import Discretization
 from jaxinv.workflows.ert_uncertainty import section_uncertainty
-from jaxinv.workflows.polarization import fit_chargeability, fit_phase
-from jaxinv.workflows.section import Polarization, Section
+from jaxinv.workflows.polarization import fit_polarization
+from jaxinv.workflows.section import Section
 
 
 def invert_ert(
@@ -108,17 +108,9 @@ def invert_ert(
         if polarization is None:
             return section
 
-        data, ip_errors = (each[used] for each in polarization)
-        if survey.phase is None:
-            found = fit_chargeability(discrete, found, data, ip_errors, settings)
-        else:
-            del found  # Complex fields need its room.
-            found = fit_phase(discrete, section.result.params, data, ip_errors, settings)
-    values, predicted = (
-        np.exp(found.result.params)[shown],
-        np.append(found.predicted, np.nan)[places],
-    )
-    ip_section = Polarization(values, polarization[0], predicted, polarization[1], found.result)
+        held = [found]
+        del found
+        ip_section = fit_polarization(discrete, held, survey, polarization, places, shown, settings)
     return dataclasses.replace(section, ip=ip_section)
 
 

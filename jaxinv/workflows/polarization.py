@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxinv.physics.ert.maps import ComplexConductivity, Phases
+from jaxinv.physics.ert.survey import ERTSurvey
 from jaxinv.problem.linearization import Linearization
 from jaxinv.problem.linearized import linearized
 from jaxinv.problem.problem import Problem
@@ -14,9 +15,36 @@ from jaxinv.problem.transforms import Log
 from jaxinv.trees import replaced
 from jaxinv.workflows.ert_fit import Fit, Settings, fit
 from jaxinv.workflows.ert_problem import Discretization
+from jaxinv.workflows.section import Polarization
 
 
-def fit_chargeability(
+def fit_polarization(
+    discrete: Discretization,
+    resistivity: list[Fit],
+    survey: ERTSurvey,
+    given: tuple[np.ndarray, np.ndarray],
+    places: np.ndarray,
+    shown: tuple[slice, ...],
+    settings: Settings,
+) -> Polarization:
+    """The chargeabilities or the phases, from the `given` values and errors of each reading.
+
+    Args:
+        resistivity: holds that fit. It is emptied, since complex fields need the real ones' room.
+        places: each reading's place among those of `discrete`, or -1.
+    """
+    data, errors = fitted = np.full((2, len(discrete.readings)), np.nan)
+    fitted[:, places[places >= 0]] = np.array(given)[:, places >= 0]
+    if survey.phase is None:
+        found = _fit_chargeability(discrete, resistivity.pop(), data, errors, settings)
+    else:
+        found = _fit_phase(discrete, resistivity.pop().result.params, data, errors, settings)
+    observed, predicted = (np.append(each, np.nan)[places] for each in (data, found.predicted))
+    values = np.exp(found.result.params)[shown]
+    return Polarization(values, observed, predicted, given[1], found.result)
+
+
+def _fit_chargeability(
     discrete: Discretization,
     resistivity: Fit,
     data: np.ndarray,
@@ -44,7 +72,7 @@ def fit_chargeability(
     return fit(problem, start, data, errors, members, settings._replace(max_solves=None))
 
 
-def fit_phase(
+def _fit_phase(
     discrete: Discretization,
     resistivity: PyTree,
     data: np.ndarray,

@@ -57,9 +57,11 @@ class Polarization:
 class Uncertainty:
     """How far a `Section` can be trusted, by the Laplace approximation under a Matérn prior.
 
+    Where the section changes, the deviations also allow for a sharp contact nearby.
+
     Attributes:
         std: the standard deviation of ln ρ in each cell. A small one is the relative error of ρ.
-        prior_std: what that is where the data see nothing.
+        prior_std: what that is where the data see nothing and the section is uniform.
         prior_length: the range of the prior's correlation, in metres.
         error_factor: on the readings' errors. It is √χ² if they were not met, and otherwise 1.
     """

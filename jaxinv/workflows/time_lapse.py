@@ -2,22 +2,24 @@
 
 import dataclasses
 from collections.abc import Sequence
+from pathlib import Path
 
 import jax
 import numpy as np
 
 from jaxinv.linalg.devices import Devices
 from jaxinv.optimizers.occam import Occam
-from jaxinv.physics.ert.errors import reading_errors
+from jaxinv.optimizers.state import has_failed
+from jaxinv.physics.ert.errors import ip_data, reading_errors
 from jaxinv.physics.ert.series import Series
 from jaxinv.physics.ert.survey import ERTSurvey
-from jaxinv.run.result import Result
 from jaxinv.status import Status
 from jaxinv.trees import replaced
 from jaxinv.validation import HostArray, blamed
 from jaxinv.workflows.ert import as_section, fit_resistivity, require_readings
-from jaxinv.workflows.ert_fit import Settings, fit
+from jaxinv.workflows.ert_fit import Fit, Settings, fit
 from jaxinv.workflows.ert_problem import Discretization
+from jaxinv.workflows.polarization import fit_polarization
 from jaxinv.workflows.section import Section
 
 UNMATCHED = 3.0  # A reading that the baseline lacks keeps its systematic error, and counts less.
@@ -33,12 +35,15 @@ def invert_time_lapse(
     robust: bool = False,
     blocky: bool = False,
     fit_water: bool = False,
+    ip: bool = True,
+    ip_error: float | None = None,
     min_weight: float = 0.5,
     soft_min_weight: float = 5.0,
     max_weight: float = 1e8,
     target: float = 1.0,
     max_steps: int = 40,
     progress: bool | None = None,
+    checkpoint: str | Path | None = None,
     devices: Devices = None,
 ) -> list[Section]:
     """Time-lapse (difference) inversion of a series of resistivity surveys.
@@ -51,10 +56,13 @@ def invert_time_lapse(
     counts as fitted within twice the `target`, plus what chance adds to the χ² of so few readings.
 
     The keyword arguments are those of `invert_ert`, and each survey costs one such inversion.
+    Each time's chargeabilities or phases are fitted by themselves, over its own resistivities.
 
     Args:
         surveys: two or more. They may differ in their readings, but not in their electrodes'
             positions.
+        checkpoint: the baseline's file, such as run.zip. The later times have run.time_1.zip and
+            so on beside it, so a series that has grown goes on with its new times.
 
     Returns:
         A `Section` for each survey, all on the same cells.
@@ -71,25 +79,27 @@ def invert_time_lapse(
         raise TypeError(
             "surveys must be a list of two or more, of which the first is the baseline."
         )
-    given = []
+    given, polarizations = [], []
     for number, survey in enumerate(surveys):
         require_readings(f"surveys[{number}]", survey)
         with blamed(f"surveys[{number}]"):
             given.append(reading_errors(survey, error, absolute_error))
+            polarizations.append(ip_data(survey, ip_error) if ip else None)
     series, sections = Series(surveys), []
     method = Occam(min_weight=min_weight, soft_min_weight=soft_min_weight, max_weight=max_weight)
     with jax.enable_x64(True):
-        discrete = Discretization(surveys[0], series.readings, devices, fit_water)
+        discrete = Discretization(surveys[0], series.readings, devices, fit_water, checkpoint)
         method = discrete.suited(method)
         settings = Settings(robust, blocky, method, target, max_steps, None, progress)
         first = series.observed(0)
-        found = fit_resistivity(discrete, first, series.spread(0, given[0]), settings)
-        coverage = discrete.cells.coverage(method.sensitivity(found.state))
-        shown, baseline = discrete.cells.shown(coverage), found.result.params
-        misfit = np.nan_to_num(first / np.exp(found.predicted), nan=1.0)
+        errors = series.spread(0, given[0])
+        held = [fit_resistivity(discrete, first, errors, settings, checkpoint=checkpoint)]
+        coverage = discrete.cells.coverage(method.sensitivity(held[0].state))
+        shown, baseline = discrete.cells.shown(coverage), held[0].result.params
+        misfit = np.nan_to_num(first / np.exp(held[0].predicted), nan=1.0)
         least = min(max(min_weight, soft_min_weight), max_weight)
         later = replaced(method, rule="gcv", min_weight=least, min_progress=MIN_PROGRESS)
-        settings = settings._replace(method=later)
+        change = settings._replace(method=later)
 
         for number, survey in enumerate(surveys):
             observed, errors = series.observed(number), series.spread(number, given[number])
@@ -99,22 +109,38 @@ def invert_time_lapse(
                     observed / misfit, errors, baseline, settings
                 )
                 members = discrete.members(observed)
-                spread = DEVIATIONS * float(np.sqrt(2 / np.isfinite(observed).sum()))
-                found = fit(problem, baseline, np.log(observed), errors, members, settings)
-                found = found._replace(result=_judged(found.result, 2 * target * (1 + spread)))
+                data, file = (np.log(observed), errors, members), _file_of(number, checkpoint)
+                held = [_judged(fit(problem, baseline, *data, change, checkpoint=file), target)]
             places = series.places[number]
             used = np.where(places < 0, given[number], errors[places])
-            section = as_section(survey, discrete, found, coverage, shown, places, used)
+            section = as_section(survey, discrete, held[0], coverage, shown, places, used)
             scale = np.asarray(survey.observed) / observed[places]  # Its own factors may differ.
-            sections.append(dataclasses.replace(section, predicted=scale * section.predicted))
-            if section.status == Status.INTERRUPTED:
+            section = dataclasses.replace(section, predicted=scale * section.predicted)
+            is_stopped = section.status == Status.INTERRUPTED
+            if (own := polarizations[number]) and not (is_stopped or has_failed(section.status)):
+                fitted = fit_polarization(discrete, held, survey, own, places, shown, settings)
+                section = dataclasses.replace(section, ip=fitted)
+                is_stopped = fitted.result.status == Status.INTERRUPTED
+            held.clear()
+            sections.append(section)
+            if is_stopped:
                 break
     return sections
 
 
-def _judged(result: Result, target: float) -> Result:
+def _file_of(time: int, checkpoint: str | Path | None) -> Path | None:
+    if checkpoint is None:
+        return None
+    return Path(checkpoint).with_stem(f"{Path(checkpoint).stem}.time_{time}")
+
+
+def _judged(found: Fit, target: float) -> Fit:
     """Cross-validation knows no target, but a fit that misses it is still a stall."""
+    result, count = found.result, np.isfinite(found.predicted).sum()
     if result.status not in (Status.MINIMUM_REACHED, Status.STALLED):
-        return result
+        return found
+    target = 2 * target * (1 + DEVIATIONS * float(np.sqrt(2 / count)))
     status = Status.TARGET_REACHED if result.chi2 <= target else Status.STALLED
-    return dataclasses.replace(result, status=status, target=target, notes=())
+    return found._replace(
+        result=dataclasses.replace(result, status=status, target=target, notes=())
+    )

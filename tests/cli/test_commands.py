@@ -112,11 +112,11 @@ def test_uncertainty_adds_a_picture_and_a_column(tmp_path):
     section = ji.io.read_result(tmp_path / "section.zip")
     std, prior = section.uncertainty.std, summary["uncertainty"]["prior_std"]
     np.testing.assert_allclose(model["log_std"], std.ravel())
-    assert std[:, 0].max() < 0.3 * prior < std[:, -1].min() <= std.max() < prior
+    assert np.median(std[:, 0]) < 0.3 * prior < std[:, -1].min()
     x, z = np.moveaxis(section.centers, -1, 0)
     truth = hill_resistivity(x, np.interp(x, *section.survey.electrodes.T) - z)
     print(covered := np.mean(np.abs(np.log(section.resistivity / truth)) < 1.645 * std))
-    assert covered > 0.75
+    assert covered > 0.85
 
 
 @pytest.mark.parametrize(

@@ -307,7 +307,7 @@ def test_too_many_electrodes_are_refused_before_any_work(read):
 
 def test_a_far_electrode_off_the_line_is_remote(read):
     readings = "".join(f"{x},0,-20,400,{x + 1},0,{x + 2},0,50.5\n" for x in range(9))
-    with pytest.warns(UserWarning, match="x = -20 are taken as remote"):
+    with pytest.warns(UserWarning, match=r"\(-20, 400\) are taken as remote"):
         survey = read("ax,ay,bx,by,mx,my,nx,ny,rhoa\n" + readings)
     assert positions(survey)[3].tolist() == [3, INF, 4, 5]
 

@@ -1,9 +1,13 @@
+from pathlib import Path
+
 import meshio
 import numpy as np
 import pytest
+import skfem
 
 import jaxinv as ji
 
+FAULTS = Path(__file__).parent / "faults"
 # A square in two regions, with a node that no cell uses, an outer edge and the inner diagonal.
 GMSH = """$MeshFormat
 2.2 0 8
@@ -113,3 +117,46 @@ def test_triangles_that_are_flat_to_the_rounding_of_float32_are_flat(tmp_path):
     points = np.float32([[0, 0, -50], [300, 0, -50.00001], [300, 200, -50], [0, 200, -49.99999]])
     meshio.write_points_cells(tmp_path / "flat.ply", points, [("triangle", [[0, 1, 2], [0, 2, 3]])])
     assert ji.io.read_mesh(tmp_path / "flat.ply").volumes == pytest.approx([30_000, 30_000])
+
+
+def test_gmsh_4_with_untagged_and_overlapping_entities(tmp_path):
+    text = (FAULTS / "gmsh41_some_untagged.msh").read_text()
+    mesh = ji.io.read_mesh(written(tmp_path, text))
+    regions = {name: mask.tolist() for name, mask in mesh.regions.items()}
+    assert regions == {"clay": [1, 1, 0, 0], "sand": [0, 0, 1, 1]}
+    for old, new in [("1 0 0 0\n", "1 0 2 10 -11 0\n"), ("1 1 0\n2 1", "2 1 3 0\n2 1")]:
+        text = text.replace(old, new, 1)
+    mesh = ji.io.read_mesh(written(tmp_path, text.replace("0 1 2 0\n$End", "0 2 2 3 0\n$End")))
+    sizes = {name: mask.sum() for name, mask in mesh.regions.items()}
+    assert sizes == {"clay": 2, "sand": 2, "3": 4}
+    assert {name: faces.tolist() for name, faces in mesh.boundaries.items()} == {
+        "10": [[0, 3]],
+        "11": [[0, 3]],
+    }
+
+
+def test_tetgen_and_triangle(tmp_path):
+    assert ji.io.read_mesh(FAULTS / "tetgen_tabs.node").volumes == pytest.approx([1 / 6])
+    written(tmp_path, "# a square\r\n4 2 0 0\r\n0 0 0\n1 1 0 # east\n2 1 1\n3 0 1\n", "a.1.node")
+    written(tmp_path, "2 1\n0 0 1 7\n1 0 2 0\n", "a.1.edge")
+    mesh = ji.io.read_mesh(written(tmp_path, "2 3 1\n0 0 1 2 1.0\n1 0 2 3 2.5\n", "a.1.ele"))
+    assert {name: mask.tolist() for name, mask in mesh.regions.items()} == {
+        "1": [True, False],
+        "2.5": [False, True],
+    }
+    assert mesh.boundaries["7"].tolist() == [[0, 1]]
+    with pytest.raises(ji.io.FormatError, match="3 whole rows"):
+        ji.io.read_mesh(written(tmp_path, "3 3 0\n0 0 1 2\n", "a.1.ele"))
+
+
+@pytest.mark.parametrize("kind", ["MeshTri", "MeshTet"])
+@pytest.mark.parametrize("suffix", ["vtu", "msh"])
+def test_scikit_fems_tags(tmp_path, kind, suffix):
+    theirs = getattr(skfem, kind)().refined(2).with_subdomains({"low": lambda x: x[1] < 0.5})
+    theirs = theirs.with_boundaries({"left": lambda x: x[0] == 0, "top": lambda x: x[-1] == 1})
+    theirs.save(tmp_path / f"a.{suffix}", **{"file_format": "gmsh22"} if suffix == "msh" else {})
+    mesh = ji.io.read_mesh(tmp_path / f"a.{suffix}")
+    np.testing.assert_array_equal(np.flatnonzero(mesh.regions["low"]), theirs.subdomains["low"])
+    for name in "left", "top":
+        faces = theirs.facets[:, theirs.boundaries[name]].T
+        assert set(map(frozenset, mesh.faces(name))) == set(map(frozenset, faces))

@@ -155,3 +155,23 @@ def test_an_oversized_cylinder_is_refused_before_it_is_built():
     rings = {"rings": np.linspace(0.1, 0.9, 8), "electrode_height": 0.02}
     with pytest.raises(ValueError, match=r"would have \de\+0\d cells.*Raise finest"):
         ji.cylinder_mesh(electrodes=32, width=0.02, finest=1e-3, **rings)
+
+
+@pytest.mark.parametrize(
+    "generate",
+    [
+        lambda s: ji.disc_mesh(s, size=s / 5, electrodes=16),
+        lambda s: ji.disc_mesh(s, size=s / 4),
+        lambda s: ji.disc_mesh(s, size=s / 2, electrodes=[np.pi / 16, 2], width=s * np.pi / 8),
+        lambda s: ji.rectangle_mesh((2 * s, s), size=s / 4),
+        lambda s: ji.rectangle_mesh((s, s), electrodes=s / 4 * np.indices((5, 3)).reshape(2, -1).T),
+        lambda s: ji.cylinder_mesh(s, s, size=s / 2, electrodes=4, finest=s / 4),
+    ],
+)
+def test_generated_cells_do_not_depend_on_rounding(generate):
+    """A change of scale rounds every step differently, as another machine would."""
+    mesh = generate(1.0)
+    for scale in 1 + 2.3e-16, 0.1, 1234.5:
+        other = generate(scale)
+        np.testing.assert_array_equal(other.cells, mesh.cells)
+        np.testing.assert_allclose(other.points / scale, mesh.points, atol=1e-9)

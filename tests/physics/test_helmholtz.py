@@ -152,3 +152,20 @@ def test_kilometres_throughout_give_the_same_data():
     metres = ji.Helmholtz(ji.Grid((14, 10), 20.0), 8.0, 1e3 * points, 1e3 * points, layer=4)
     kilometres = ji.Helmholtz(grid, 8.0, points, points, layer=4)
     assert_close(kilometres(uniform(grid, 2.0)), metres(uniform(grid)), 1e-9)
+
+
+def test_the_pml_follows_the_wavelength():
+    """A line of 10 km along the top of the grid, at 20 to 5,000 points a wavelength."""
+    grid, points = ji.Grid((500, 10), 20.0), np.array([20, 90, 99, 370, 1500, 5000])
+    receivers, sources = np.c_[[300.0, 2100, 6100, 9600], np.full(4, 20)], np.array([[100.0, 20]])
+    data = ji.Helmholtz(grid, 100 / points, sources, receivers)(uniform(grid))
+    np.testing.assert_allclose(data, [green(receivers, sources, 20 * n)[0] for n in points], 0.03)
+
+
+@pytest.mark.long
+def test_very_long_waves_in_3d_by_the_iteration():
+    grid, x = ji.Grid((20, 4, 4), 20.0), np.array([160.0, 320])
+    solver = ji.BiCGStab(preconditioner=ji.ShiftedLaplacian())
+    forward = ji.Helmholtz(grid, 0.05, [[40, 40, 20]], np.c_[x + 40, [[40, 20]] * 2], solver=solver)
+    exact = np.exp(2j * np.pi * x / 40_000) / (4 * np.pi * x)
+    np.testing.assert_allclose(forward(uniform(grid))[:, 0], exact, 0.03)

@@ -54,3 +54,20 @@ def waves(shift=0.0):
     data = forward(np.exp(0.1 * np.sin(grid.centers[0] + grid.centers[1])))
     problem = ji.Problem(forward, data, noise=1e-4, transform=ji.Log())
     return problem, np.zeros(grid.shape), ji.SAA(ji.Rademacher(6))
+
+
+def tank(inside=0.1):
+    mesh = ji.disc_mesh(0.1, size=0.02, electrodes=8)
+    forward, (x, y) = ji.EIT(mesh), mesh.centers
+    truth = 0.5 * (inside / 0.5) ** np.exp(-((x - 0.04) ** 2 + y**2) / 0.03**2)
+    data = np.asarray(forward(truth))
+    problem = ji.Problem(forward, data, noise=2e-3 * np.abs(data).max(), transform=ji.Log())
+    return problem, np.full(mesh.shape, np.log(0.5)), ji.GaussNewton()
+
+
+def long_waves():
+    grid, points = ji.Grid((8, 6), 20.0), np.c_[np.linspace(10, 150, 5), np.full(5, 30.0)]
+    forward, start = ji.Helmholtz(grid, 0.3, points, points + 5), np.full(grid.shape, 2000.0**-2)
+    data = np.asarray(forward(start * (1 + grid.centers[0] / 300)))
+    problem = ji.Problem(forward, data, noise=1e-4, transform=ji.Log())
+    return problem, np.log(start), ji.GaussNewton()

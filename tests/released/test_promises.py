@@ -122,3 +122,31 @@ def test_a_stored_run_with_waves_next_to_a_wall_resumes(tmp_path):
     result = ji.invert(problem, start, method, checkpoint=path)
     assert result.history[:2] == before
     assert problem.chi2(result.params) < 2 < before[-1].chi2
+
+
+@pytest.mark.long
+def test_a_stored_run_on_a_generated_mesh_goes_on_from_its_model(tmp_path):
+    """Commit 9bef843 left it after one step, on other cells."""
+    path = shutil.copy(ROOT / "tests/run/format_2/tank.zip", tmp_path)
+    before = ji.io.read_result(path).history
+    with pytest.raises(ji.io.FormatError, match="belongs to another run"):
+        ji.invert(*stored_profile.tank(inside=5.0), checkpoint=path)
+    problem, *rest = stored_profile.tank()
+    with pytest.warns(UserWarning, match="written with another mesh generator"):
+        moved = ji.invert(problem, *rest, checkpoint=path, max_steps=1)
+    assert moved.chi2 == pytest.approx(problem.chi2(moved.params))
+    assert moved.chi2 < np.sqrt(before[0].chi2 * before[-1].chi2)
+    result = ji.invert(problem, *rest, checkpoint=path)
+    assert result.history[:2] == before
+    assert result.converged
+
+
+@pytest.mark.long
+def test_a_stored_run_with_very_long_waves_resumes(tmp_path):
+    """Commit 9bef843 left it after one step, with a layer that was too thin for them."""
+    path = shutil.copy(ROOT / "tests/run/format_2/long_waves.zip", tmp_path)
+    before = ji.io.read_result(path).history
+    with pytest.warns(UserWarning, match="written with another absorbing layer"):
+        result = ji.invert(*stored_profile.long_waves(), checkpoint=path)
+    assert result.history[:2] == before
+    assert result.converged

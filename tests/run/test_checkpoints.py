@@ -284,8 +284,8 @@ def test_damage_is_refused_or_harmless(saved):
 
 def test_a_later_format_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as file:
-        file.writestr("manifest.json", json.dumps({"format": "jaxinv result", "version": 3}))
-    with pytest.raises(ji.io.FormatError, match="version 3"):
+        file.writestr("manifest.json", json.dumps({"format": "jaxinv result", "version": 4}))
+    with pytest.raises(ji.io.FormatError, match="version 4"):
         ji.io.read_result(tmp_path / "a.zip")
 
 

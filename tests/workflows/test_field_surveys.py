@@ -289,3 +289,54 @@ def test_a_series_over_an_unchanged_earth_does_not_stall_on_its_noise():
         for noise in rng.normal(size=(13, len(wenner)))
     ]
     assert all(section.converged for section in ji.invert_time_lapse(surveys)[1:])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", ["chargeability", "phase"])
+def test_a_series_keeps_its_ip_and_goes_on_from_its_checkpoints(kind, tmp_path):
+    readings = wenner(12, 3)
+    layered = 1 + 0.2 * (readings[:, 2] - readings[:, 0])
+    surveys = [
+        ji.ERTSurvey(LINE[:12], readings[order], top * layered[order], **{kind: ip})
+        for top, ip, order in [(100, 10, np.s_[:]), (80, 20, np.s_[:1:-1]), (90, None, np.s_[:])]
+    ]
+    path = tmp_path / "run.zip"
+    cut = ji.invert_time_lapse(surveys[:2], checkpoint=path)
+    stored = {file.name: ji.io.read_result(file).history for file in tmp_path.iterdir()}
+    assert stored == {"run.zip": cut[0].history, "run.time_1.zip": cut[1].history}
+    resumed, unbroken = (ji.invert_time_lapse(surveys, checkpoint=file) for file in (path, None))
+    for section, other, ip in zip(resumed, unbroken, (10, 20, None), strict=True):
+        np.testing.assert_allclose(section.resistivity, other.resistivity, 1e-6)
+        # An earth that polarizes uniformly has that apparent value, whatever its resistivities.
+        assert section.ip is None if ip is None else np.allclose(section.ip.values, ip, 0.02)
+    with pytest.raises(ji.io.FormatError, match="another run"):
+        ji.invert_time_lapse([surveys[0], surveys[2]], checkpoint=path)
+
+
+def blocky_earth(rng, length):
+    """Up to four blocks with contrasts of 2 to 12, and mostly a layer beneath them."""
+    count = rng.integers(1, 5)
+    x, depth, width, height = (
+        length * rng.uniform((0.15, 0.02, 0.04, 0.015), (0.85, 0.12, 0.14, 0.05), (count, 4)).T
+    )
+    logs = rng.choice([-1, 1], count) * rng.uniform(0.7, 2.5, count)
+    top, layer = length * rng.uniform(0.04, 0.2), rng.uniform(-2, 2) * (rng.random() < 0.7)
+
+    def earth(along, z):
+        inside = (abs(along[..., None] - x) < width) & (abs(z[..., None] + depth) < height)
+        return 100 * np.exp(np.select([*np.moveaxis(inside, -1, 0), -z > top], [*logs, layer]))
+
+    return earth
+
+
+@pytest.mark.long
+def test_deviations_cover_blocky_earths():
+    line, readings, scores = np.outer(np.arange(28), (2.0, 0)), arrays(28), []
+    for seed in range(10):
+        earth = blocky_earth(np.random.default_rng(seed), 54)
+        survey = simulated(line, readings[(readings >= 0).all(axis=1)], earth, seed)
+        section = ji.invert_ert(survey, uncertainty=True)
+        errors = np.log(section.resistivity / earth(*np.moveaxis(section.centers, -1, 0)))
+        scores.append(np.abs(errors / section.uncertainty.std)[section.coverage >= 4])
+    print(covered := [np.mean(each < 1.645) for each in scores], np.mean(covered))
+    assert 0.85 < np.mean(np.concatenate(scores) < 1.645) < 0.97

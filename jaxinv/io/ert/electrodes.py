@@ -179,6 +179,11 @@ def _named(file: TextFile) -> tuple[dict[str, np.ndarray], list[int], list] | No
         columns, lines, _ = read_columns(file, kept, place)
         if "valid" in columns:
             columns["buried"] = columns.pop("valid")
+        if "y" in columns and has_z and np.isnan(columns["y"]).all():
+            del columns["y"]
+        if has_z and np.isnan(columns["z"]).all():
+            file.note("its column of elevations is empty, so the ground is taken as level")
+            columns["z"] = np.zeros(len(lines))
         if not has_z:
             is_plan = is_named_on_map(header) or is_on_map(columns["x"], columns["y"])
             is_plan |= _is_area(columns["x"], columns["y"])

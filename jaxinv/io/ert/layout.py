@@ -14,6 +14,7 @@ STRAIGHTNESS = 0.02
 LEAST_CHORD = 0.92
 STEEPEST_GROUND = 5.0  # rise over run, or 79°
 LEAST_STACKED = 3  # Fewer electrodes above one another are more likely typing errors.
+LEAST_IN_RING = 8
 LARGEST_STEP_IN_DEGREES = 2e-3  # 220 m, or 2 mm if it were metres
 EARTH_RADIUS, SQUARED_ECCENTRICITY = 6_378_137.0, 6.69438e-3  # WGS 84
 
@@ -106,6 +107,19 @@ def is_stacked(positions: Float[np.ndarray, "electrodes 3"]) -> bool:
     return bool(
         is_sound and np.ptp(positions[:, 2]) and steep_neighbours(positions).sum() >= LEAST_STACKED
     )
+
+
+def is_ring(points: Float[np.ndarray, "points 2"]) -> bool:
+    """Whether the distinct points follow one closed, roundish outline at fairly even steps."""
+    points = np.unique(points.round(6), axis=0)
+    if len(points) < LEAST_IN_RING or min(len(np.unique(axis)) for axis in points.T) <= 2:
+        return False
+    places = (points - points.mean(axis=0)) @ [1, 1j]
+    places = places[np.argsort(np.angle(places))]
+    steps, radii = np.abs(places - np.roll(places, 1)), np.abs(places)
+    is_closed = steps.max() < 2.5 * np.median(steps)
+    # A path that also visits points inside the outline zigzags, and is far longer than a circle.
+    return bool(is_closed and radii.min() > 0.4 * radii.max() and steps.sum() < 8 * radii.mean())
 
 
 def is_surface_line(file: TextFile, positions: np.ndarray, lines: np.ndarray) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxinv.io.ert.layout import (
     STEEPEST_GROUND,
     along_line,
+    is_ring,
     is_stacked,
     on_line,
     require_electrodes,
@@ -14,11 +15,13 @@ from jaxinv.io.ert.layout import (
 )
 from jaxinv.io.ert.profile import Profile
 from jaxinv.io.text import TextFile
+from jaxinv.physics.ert.geometric_factor import flat_factor, four_point
 from jaxinv.physics.ert.site import pairwise_distances
 from jaxinv.physics.ert.survey import ERTSurvey
 
 THROUGH_ELECTRODES = "electrodes"
 CLIFF = 3**0.5  # rise over run
+LARGEST_BODY = 4.0  # metres across. A smaller ring is hardly ever laid out on the ground.
 _OPTION = "The option ground sets it"
 
 
@@ -83,7 +86,7 @@ def to_survey(file: TextFile, profile: Profile, given: Surroundings) -> ERTSurve
             water_resistivity=water,
             **({} if profile.ip is None else profile.ip.arguments(file)),
         )
-    except (ValueError, MemoryError) as error:
+    except ValueError as error:
         raise file.error(str(error).rstrip(".")) from None
 
 
@@ -94,6 +97,8 @@ def _assumed_ground(
     positions, z = profile.positions, profile.positions[:, 2]
     if profile.ground is not None:
         return positions, profile.ground
+    if not profile.is_declared:
+        _refuse_closed_body(file, profile)
     in_boreholes = is_stacked(positions)
     # Electrodes that are marked as buried, and in no borehole, lie on the bed of any water.
     if profile.buried is not None and profile.buried.any() and (in_boreholes or not has_water):
@@ -109,10 +114,11 @@ def _assumed_ground(
     elif not in_boreholes:
         if np.mean(steep_neighbours(positions, CLIFF)) > 0.5:
             file.note("the ground is taken to be steeper than 60°. For inclined boreholes, give it")
-        elif z.max() < 0 and not has_water:
+        elif 3 * np.sum(z < 0) > len(z) and not has_water and not profile.is_declared:
             file.note(
-                "all elevations are below 0, and are taken as those of dry ground. If the "
-                "electrodes are buried, give the ground, and if they are under water, its level"
+                f"{'all' if z.max() < 0 else 'many'} elevations are below 0, and are taken as "
+                "those of dry ground. If the electrodes are under water, give its level with "
+                "--water-level (water_level=), and if they are buried, the ground with --ground"
             )
         return positions, None
 
@@ -128,6 +134,30 @@ def _assumed_ground(
         f"and through all others. {_OPTION}"
     )
     return positions, positions[is_top]
+
+
+def _refuse_closed_body(file: TextFile, profile: Profile) -> None:
+    """Current cannot leave a trunk, a core or a tank, so a half-space would misread its data."""
+    positions, readings = profile.positions, profile.readings
+    is_upright = np.ptp(positions[:, :2], axis=0).min() == 0
+    across = positions[:, :2].sum(axis=1)
+    ring = np.column_stack([across, positions[:, 2]]) if is_upright else positions[:, :2]
+    if not is_ring(ring) or (readings < 0).any():
+        return
+    if not is_upright and np.ptp(ring, axis=0).max() > LARGEST_BODY:
+        # On the rim of a uniform disc, the potential falls as the logarithm of the distance.
+        in_disc = four_point(np.log(pairwise_distances(ring, ring)), readings)
+        uniform = np.array([in_disc, 1 / flat_factor(positions, readings)])
+        logs = np.log(np.abs(profile.flat_resistance() / uniform))
+        as_disc, as_ground = logs[:, np.isfinite(logs).all(axis=0)].std(axis=1)
+        if profile.resistance is None or not as_disc < as_ground / 2:
+            file.note(f"the ring of electrodes is taken to lie on open ground. {_OPTION}")
+            return
+    raise file.error(
+        "its electrodes form a ring, as around a closed body such as a trunk, a core or a tank, "
+        "which is no half-space. Model such a body with ji.EIT on a mesh of it. If the ring lies "
+        'on open ground, give the ground as "electrodes", and if it is buried, as an elevation'
+    )
 
 
 def _is_covered(positions: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxinv.io.ert.columns import Column
 from jaxinv.io.text import TextFile
 
-_CHARGEABILITY = r"ip|ipsum|iptotal|ma|appch|(app(arent)?)?charg(eability)?|pfe"
+_CHARGEABILITY = r"ip|ipsum|iptotal|ma|appch|cha|chr?g|(app(arent)?)?charg(eability)?|pfe"
 _PHASE = r"phia?|phase(angle)?"
 _ERROR = r"(ip|ma|charg(eability)?|phia?|phase)(err(or)?|std)|errip"
 _WINDOW = r"ip#?\d+"
@@ -35,6 +35,12 @@ class IP(NamedTuple):
         return {name: values, "ip_error": self.error, "ip_unit": self.unit}
 
 
+def without_half_turns(phases: np.ndarray) -> np.ndarray:
+    """In mrad. Where a magnitude stands for a negative voltage, the phase holds the sign as ±π."""
+    half_turn = 1e3 * np.pi
+    return phases - half_turn * np.round(phases / half_turn)
+
+
 def as_ip(values: np.ndarray, error: np.ndarray | None, unit: str, is_phase: bool) -> IP | None:
     """None if they are all zero or missing. Phases become mrad."""
     values, unit = np.where(np.isfinite(values), values, np.nan), unit.lower()
@@ -42,7 +48,8 @@ def as_ip(values: np.ndarray, error: np.ndarray | None, unit: str, is_phase: boo
         return None
     if is_phase or unit in _ANGLES:
         factor = _ANGLES.get(unit, 1.0)
-        return IP(factor * values, None if error is None else factor * error, "mrad", True)
+        phases = without_half_turns(factor * values)
+        return IP(phases, None if error is None else factor * error, "mrad", True)
     return IP(values, error, _SPELLINGS.get(unit, unit[:20]), False)
 
 

@@ -38,6 +38,7 @@ class Profile:
     water_level: float | None = None
     water_resistivity: float | None = None
     unread_water: FormatError | None = None  # to raise, unless the user describes the water
+    is_declared: bool = False  # `write_ert` wrote the file, so nothing about its site is in doubt.
     times: int = 1  # of the file's series, of which this is one
 
     def take_columns(
@@ -103,9 +104,29 @@ def detach_remote_electrodes(file: TextFile, profile: Profile) -> None:
     far = distances > REMOTE_DISTANCE * np.linalg.norm(np.ptp(near, axis=0))
     if not far.any():
         return
-    places = ", ".join(f"{x:g}" for x in profile.positions[far, 0][:5])
-    file.note(f"the electrodes at x = {places} are taken as remote")
+    if np.ptp(profile.positions[:, 1]):
+        places = ", ".join(f"({x:.10g}, {y:.10g})" for x, y, _ in profile.positions[far][:5])
+    else:
+        places = "x = " + ", ".join(f"{x:.10g}" for x in profile.positions[far, 0][:5])
+    file.note(f"the electrodes at {places} are taken as remote")
     drop_electrodes(profile, far)
+
+
+def merge_shared_electrodes(file: TextFile, profile: Profile) -> None:
+    """Lines that cross or follow one another share a stake, which the file may number twice.
+
+    If one reading uses both numbers, they are two electrodes, and a position is mistyped.
+    """
+    _, firsts, places = np.unique(profile.positions, axis=0, return_index=True, return_inverse=True)
+    kept, own = firsts[places.ravel()], np.arange(len(places))
+    readings = np.append(kept, REMOTE)[profile.readings]
+    repeats = [(r[:, :, None] == r[:, None]).sum() for r in (profile.readings, readings)]
+    if (kept == own).all() or repeats[1] > repeats[0]:
+        return
+    pairs = ", ".join(f"{kept[i] + 1} and {i + 1}" for i in own[kept != own][:5])
+    file.note(f"electrodes at one place are taken as one: {pairs}")
+    profile.readings = readings
+    drop_electrodes(profile, kept != own)
 
 
 def drop_electrodes(profile: Profile, remote: np.ndarray) -> None:

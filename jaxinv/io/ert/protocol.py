@@ -6,9 +6,8 @@ import numpy as np
 
 from jaxinv.io.ert.electrodes import Listing
 from jaxinv.io.ert.numbering import at_places, at_spacing, checked_numbers
-from jaxinv.io.ert.polarization import IP, as_ip
+from jaxinv.io.ert.polarization import IP, as_ip, without_half_turns
 from jaxinv.io.ert.profile import MAX_READINGS, Profile
-from jaxinv.io.ert.unified.outline import is_count
 from jaxinv.io.text import Line, TextFile, usual_width
 from jaxinv.physics.ert.geometric_factor import flat_factor
 
@@ -17,12 +16,11 @@ PLAIN, WITH_STRINGS = 5, 9  # the columns before the resistance
 
 
 def matches(file: TextFile) -> bool:
-    lines = _lines(file, 60)
-    if len(lines) < 2:
+    lines = [line for line in _lines(file, 60) if not _is_count(file, line)]
+    if not lines:
         return False
-    lines[1:] = [line for line in lines[1:] if not is_count(file, line)] or lines[1:]  # of a series
-    rows = [file.leading_numbers(line) for line in lines[1:]]
-    width = usual_width(lines[1:])
+    rows = [file.leading_numbers(line) for line in lines]
+    width = usual_width(lines)
     lead = _lead(width)
     whole = (row for row in rows if len(row) == width)
     sound = [row for row in whole if all(v.is_integer() and v >= 0 for v in row[:lead])]
@@ -31,7 +29,7 @@ def matches(file: TextFile) -> bool:
     # A mesh's list of cells has only whole numbers, and a list of points repeats no number.
     electrodes = np.array(sound)[:, 1:lead]
     is_measured = any(not row[lead].is_integer() for row in sound) or all(
-        "." in line.fields[-1] for line in lines[1:]
+        "." in line.fields[-1] for line in lines
     )
     is_counted = len({row[0] for row in sound}) > len(sound) / 2
     return is_measured and is_counted and bool(np.ptp(electrodes, axis=1).all())
@@ -65,17 +63,23 @@ def read(file: TextFile, listing: Listing | None, spacing: float | None, time: i
     profile.resistance = table[:, lead]
     profile.error = _errors(file, table[:, lead:])
     profile.ip, profile.times = _phases(file, profile, table[:, lead:]), len(sets)
+    if profile.ip is not None and (table[:, lead] >= 0).all():
+        is_turned = np.cos(table[:, lead + 1] / 1e3) < 0
+        profile.resistance = np.where(is_turned, -table[:, lead], table[:, lead])
     return profile
 
 
 def _data_sets(file: TextFile) -> Iterator[tuple[list[Line], str]]:
     """The rows of each time, and a phrase for messages about them."""
     lines = _lines(file, None)
+    if not _is_count(file, lines[0]):
+        yield lines, "as in most rows"
+        return
     while lines:
         counter, *rest = lines
         count = file.require_count(counter, "readings", MAX_READINGS)
         announced = f"line {counter.number} announces {count} readings"
-        lines = rest[count:] if len(rest) > count + 1 and is_count(file, rest[count]) else []
+        lines = rest[count:] if len(rest) > count + 1 and _is_count(file, rest[count]) else []
         if not lines and (more := next((n for n in rest[count:] if file.is_numeric(n)), None)):
             raise file.error(f"{announced}, but more follow", more)
         if len(rest) < count or not count:
@@ -92,7 +96,8 @@ def _phases(file: TextFile, profile: Profile, values: np.ndarray) -> IP | None:
     for other, own in (resistance, second), (apparent, np.abs(second)):
         if np.mean(np.abs(own - other) < np.abs(other) / 4) > 0.5:
             return None
-    if width == 2 and np.mean(second < 0) < 0.5:
+    is_near_pi = (np.abs(second) > 2000) & (np.abs(without_half_turns(second)) < 200)
+    if width == 2 and np.mean((second < 0) | is_near_pi) < 0.5:
         return None
     if width == 2:
         file.note("the column after the resistance is taken as phases in mrad")
@@ -100,10 +105,20 @@ def _phases(file: TextFile, profile: Profile, values: np.ndarray) -> IP | None:
 
 
 def _lines(file: TextFile, limit: int | None) -> list[Line]:
-    """The lines with fields, from the count on."""
+    """The lines with fields, from the count on. Without one, the rows must be numbered 1, 2, 3."""
     lines = file.rows(stop=limit)
-    start = next((i for i, line in enumerate(lines[:5]) if is_count(file, line)), len(lines))
-    return lines[start:]
+    counts = [start for start, line in enumerate(lines[:5]) if _is_count(file, line)]
+    if counts:  # A title may begin with a number too.
+        return lines[next((i for i in counts if len(lines[i].fields) == 1), counts[-1]) :]
+    lines = file.from_first_row(lines)
+    return lines if [file.number(line.fields[0]) for line in lines[:3]] == [1, 2, 3] else []
+
+
+def _is_count(file: TextFile, line: Line) -> bool:
+    """R2 reads one whole number from this line, so a remark may follow it."""
+    numbers = file.leading_numbers(line)
+    is_row = sum(file.number(field) is not None for field in line.fields) >= PLAIN
+    return len(numbers) == 1 and numbers[0] >= 0 and numbers[0].is_integer() and not is_row
 
 
 def _lead(width: int) -> int:

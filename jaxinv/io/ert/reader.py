@@ -11,7 +11,7 @@ from jaxinv.io.ert.deviations import mend_deviations
 from jaxinv.io.ert.electrodes import Listing, place_electrodes, read_electrodes, read_points
 from jaxinv.io.ert.ip_file import matched_ip
 from jaxinv.io.ert.placement import THROUGH_ELECTRODES, Surroundings, to_survey
-from jaxinv.io.ert.profile import Profile, detach_remote_electrodes
+from jaxinv.io.ert.profile import Profile, detach_remote_electrodes, merge_shared_electrodes
 from jaxinv.io.ert.signs import SIGNS, mend_signs
 from jaxinv.io.text import NotTextError, TextFile
 from jaxinv.physics.ert.survey import ERTSurvey
@@ -114,7 +114,8 @@ def read_surveys(
     with np.errstate(all="ignore"):  # Unusable values become NaN, and the survey lists them.
         listing = None if electrodes is None else read_electrodes(TextFile(electrodes))
         is_file = isinstance(ground, str | Path) and ground != THROUGH_ELECTRODES
-        points = read_points(TextFile(ground)) if is_file else ground  # pyright: ignore
+        terrain = TextFile(ground) if is_file else None  # pyright: ignore
+        points = ground if terrain is None else read_points(terrain)
         given = Surroundings(points, water_level, water_resistivity)  # pyright: ignore
         read = functools.partial(_read_profile, listing=listing, spacing=spacing)
         while len(surveys) < times:
@@ -131,7 +132,7 @@ def read_surveys(
             if source is not None:
                 profile.ip = matched_ip(file, profile, source, read(source, holds_ip=True))
             surveys.append(_survey(file, profile, listing, given, sign))
-    for each in (file, source, listing and listing.file):
+    for each in (file, source, listing and listing.file, terrain):
         for note in each.notes if each else ():
             warn(note)
     return surveys
@@ -150,6 +151,7 @@ def _survey(
     detach_remote_electrodes(file, profile)
     if listing is not None and not profile.is_placed:
         place_electrodes(file, profile, listing)
+    merge_shared_electrodes(file, profile)
     mend_deviations(file, profile)
     survey = to_survey(file, profile, given)
     return to_survey(file, profile, given) if mend_signs(file, profile, survey, sign) else survey

@@ -5,6 +5,7 @@ import scipy.special
 
 from jaxinv.io.ert.profile import Profile
 from jaxinv.io.text import TextFile
+from jaxinv.physics.ert.geometric_factor import flat_factor
 from jaxinv.physics.ert.survey import REMOTE, ERTSurvey, site_of
 
 SIGNS = "auto", "written", "reversed", "magnitude"
@@ -14,18 +15,31 @@ _OPTION = "The option sign sets the convention"
 
 def mend_signs(file: TextFile, profile: Profile, survey: ERTSurvey, sign: str) -> bool:
     """Change the profile's signs, given the survey as it is written. True if any changed."""
-    factor, rho, r = survey.geometric_factor, profile.apparent_resistivity, profile.resistance
-    if sign == "written":
+    rho, r = profile.apparent_resistivity, profile.resistance
+    if sign == "written" or (sign == "auto" and _is_plainly_sound(profile, survey)):
         return False
     if sign == "reversed":
         rho, r = (None if values is None else -values for values in (rho, r))
     elif sign == "magnitude":
         rho = None if rho is None else np.abs(rho)
-        r = None if r is None else np.where(factor < 0, -1, 1) * np.abs(r)
+        r = None if r is None else np.where(survey.geometric_factor < 0, -1, 1) * np.abs(r)
     else:
         return _infer(file, profile, survey)
     profile.apparent_resistivity, profile.resistance = rho, r
     return True
+
+
+def _is_plainly_sound(profile: Profile, survey: ERTSurvey) -> bool:
+    """Flat ground's factors mostly have the signs of a terrain's, and take no solve."""
+    if not survey.has_terrain:
+        return False
+    factor, r = flat_factor(survey.electrodes, survey.readings), profile.resistance
+    columns = profile.apparent_resistivity, None if r is None else factor * r
+    return not any(
+        _reversed(values, factor, survey)[1] or 4 * np.sum(values < 0) > len(values)
+        for values in columns
+        if values is not None
+    )
 
 
 def _infer(file: TextFile, profile: Profile, survey: ERTSurvey) -> bool:
@@ -35,12 +49,12 @@ def _infer(file: TextFile, profile: Profile, survey: ERTSurvey) -> bool:
     of_rho = of_r = np.zeros(len(factor), bool)
     finding = ""
     if rho is not None:
-        of_rho, finding = _reversed(np.where(counted, rho, np.nan), survey)
+        of_rho, finding = _reversed(np.where(counted, rho, np.nan), factor, survey)
     # On flat ground, sound apparent resistivities leave the resistances' signs unused.
     if r is not None and (
         rho is None or survey.observed is not survey.apparent_resistivity or of_rho.any()
     ):
-        of_r, own = _reversed(np.where(counted, factor * r, np.nan), survey)
+        of_r, own = _reversed(np.where(counted, factor * r, np.nan), factor, survey)
         finding = own or (finding and (
             f"the apparent resistivities of {of_rho.sum():,} readings have the wrong sign, so "
             "they are taken from the resistances"
@@ -60,7 +74,7 @@ def _infer(file: TextFile, profile: Profile, survey: ERTSurvey) -> bool:
     return bool(finding)
 
 
-def _reversed(values: np.ndarray, survey: ERTSurvey) -> tuple[np.ndarray, str]:
+def _reversed(values: np.ndarray, factor: np.ndarray, survey: ERTSurvey) -> tuple[np.ndarray, str]:
     """The readings whose apparent resistivities a convention has reversed, and its description.
 
     A convention holds for a whole class of readings, so a negative reading among positive ones
@@ -82,7 +96,7 @@ def _reversed(values: np.ndarray, survey: ERTSurvey) -> tuple[np.ndarray, str]:
     if negative.sum() > 2 * positive.sum() or is_reversed(~none):
         findings.append((~none, "the signs are reversed throughout, so all are changed"))
     for side, name in ((-1, "magnitudes"), (1, "negated magnitudes")):
-        if is_reversed(group := side * survey.geometric_factor > 0):
+        if is_reversed(group := side * factor > 0):
             finding = f"the values are {name}, so {group.sum():,} readings change their sign"
             findings.append((group, finding))
     orders, kinds = _arrays(survey)

@@ -9,7 +9,7 @@ from jaxinv.io.ert.layout import along_x, is_stacked
 from jaxinv.io.ert.numbering import at_places, at_spacing
 from jaxinv.io.ert.profile import Profile, from_coordinates
 from jaxinv.io.ert.rows import read_columns
-from jaxinv.io.text import TextFile
+from jaxinv.io.text import Line, TextFile
 from jaxinv.physics.ert.geometric_factor import flat_factor
 
 _POSITION_NAMES = {role + axis for role in ROLES for axis in "xyz"}
@@ -81,6 +81,8 @@ def read(file: TextFile, listing: Listing | None, spacing: float | None) -> Prof
         profile = _by_role(file, columns, lines, bool(units["a"]), listing, spacing)
     profile.ip = ip
     profile.take_columns(file, columns, header, file.lines[place])
+    if ("r", "", "res") in header and profile.apparent_resistivity is None:
+        _require_resistances(file, profile, file.lines[place])
     if (is_syscal or is_abem) and empty.any():
         _doubt_poles(file, profile, empty)
     if (
@@ -92,6 +94,18 @@ def read(file: TextFile, listing: Listing | None, spacing: float | None) -> Prof
         level = profile.positions * (1, 1, 0)
         profile.resistance = profile.apparent_resistivity / flat_factor(level, profile.readings)
     return profile
+
+
+def _require_resistances(file: TextFile, profile: Profile, header: Line) -> None:
+    """RES is short for resistance and for resistivity. Only the first falls as 1 / K does."""
+    assert profile.resistance is not None
+    logs = np.log(np.abs([flat_factor(profile.positions, profile.readings), profile.resistance]))
+    factors, values = logs[:, np.isfinite(logs).all(axis=0)]
+    remedy = "Name it r for ohms, or rhoa for ohm metres"
+    if len(values) < 3 or not 1.5 * np.std(values + factors) < np.std(values):
+        cause = "the column res may hold resistances or apparent resistivities"
+        raise file.error(f"{cause}. {remedy}", header)
+    file.note(f"the column res falls with distance, so it is taken as resistances. {remedy}")
 
 
 def _doubt_poles(file: TextFile, profile: Profile, empty: np.ndarray) -> None:

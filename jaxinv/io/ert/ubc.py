@@ -11,6 +11,7 @@ from jaxinv.io.ert.layout import is_stacked
 from jaxinv.io.ert.polarization import IP
 from jaxinv.io.ert.profile import MAX_READINGS, Profile, from_coordinates
 from jaxinv.io.text import Line, TextFile, usual_width
+from jaxinv.physics.ert.geometric_factor import flat_factor
 
 SAMPLED_ROWS = 400
 # The widths of a source's row, and those of its readings' rows: older, surface, general, 3-D.
@@ -32,9 +33,7 @@ def matches(file: TextFile) -> bool:
     has_counts = len(rows[0]) == widths[0] == 3 and set(rows[0][1:]) <= {0, 1}
     if has_counts and widths[1:3] == [3, 4]:
         return True
-    if _is_by_source(file, lines) or (
-        (has_counts or widths[0] == 1) and _is_by_source(file, lines[1:])
-    ):
+    if _is_by_source(file, lines) or (widths[0] <= 3 and _is_by_source(file, lines[1:])):
         return True
     # Bare columns could as well be another table's, whose fifth is an apparent resistivity.
     above = file.lines[file.lines.index(lines[0]) - 1]
@@ -107,6 +106,8 @@ def read(file: TextFile, holds_ip: bool = False) -> Profile:
     if len(first) == 1 or (len(first) == 3 and following <= 3 and set(first[1:]) <= {0, 1}):
         counter, lines = lines[0], lines[1:]
         poles = poles if len(first) == 1 else (first[1] == 0, first[2] == 0)
+    elif len(first) <= 3 and following in (5, 7):  # The number of sources, and others after it
+        counter, lines = lines[0], lines[1:]
     simple = counter is None and usual_width(lines) >= 5
     simple = simple and not _is_by_source(file, lines[:SAMPLED_ROWS])
     if simple and not re.search("COMMON_CURRENT", file.text[:10_000], re.I):
@@ -128,12 +129,24 @@ def read(file: TextFile, holds_ip: bool = False) -> Profile:
         profile.ip = IP(values, deviations, "V/A" if kind == 2 else "", False)
         return profile
     profile.resistance = values
-    profile.error = None if deviations is None else deviations / np.abs(values)
+    if deviations is not None and _are_resistivities(profile, deviations):
+        file.note("its last column holds apparent resistivities, so it gives no errors")
+    elif deviations is not None:
+        profile.error = deviations / np.abs(values)
     # In the ground, potentials need not fall as they do on it.
     if not declared and not is_stacked(profile.positions):
         title = " ".join(word for line in above for word in (*line.fields, line.comment))
         require_potentials(file, profile, title)
     return profile
+
+
+def _are_resistivities(profile: Profile, column: np.ndarray) -> bool:
+    """Files of predicted data have them in the deviations' place, perhaps for other ground."""
+    apparent = profile.flat_resistance() * flat_factor(profile.positions, profile.readings)
+    ratios = np.abs(column / apparent)
+    exceeds_value = np.abs(column) > np.abs(profile.flat_resistance())
+    is_equal = np.abs(ratios - 1) < 0.01
+    return bool(np.mean(is_equal | (exceeds_value & (ratios > 0.45) & (ratios < 2.2))) > 0.8)
 
 
 def _rows(file: TextFile, limit: int | None) -> list[Line]:
@@ -154,8 +167,10 @@ def _on_map_if_flat(file: TextFile, coordinates: np.ndarray) -> np.ndarray:
     points = np.unique(coordinates.reshape(-1, 3), axis=0)
     if not len(points) or re.search("COMMON_CURRENT", file.text[:10_000], re.I):
         return coordinates
+    if re.search(r"^\W*surface format", file.text[:10_000], re.I | re.M):
+        return coordinates[..., [0, 2, 1]]
     is_area = len(np.unique(points[:, 0])) < 0.9 * len(points)
-    if not is_area or points[:, 2].max() <= 0:
+    if not is_area or (points[:, 2].max() <= 0 and is_stacked(points)):
         return coordinates
     file.note(
         "its pairs are taken as x and y on flat ground, as in DCIP3D. If they are x and the "

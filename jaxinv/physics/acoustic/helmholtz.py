@@ -18,12 +18,14 @@ from jaxinv.linalg.stencil import Offset, Stencil, along_axis
 from jaxinv.mesh.grid import Grid, require_grid
 from jaxinv.mesh.interpolation import Positions, are_same, checked_positions
 from jaxinv.physics.acoustic.mesh import (
+    LONGEST_WAVE,
     PROBE_POINTS,
     Axis,
     node_probes,
     one_sided_probes,
     padded_axes,
     point_probes,
+    widened,
 )
 from jaxinv.physics.acoustic.velocity import check_squared_slowness
 from jaxinv.physics.coefficients import checked_frequencies
@@ -61,7 +63,7 @@ class Helmholtz(AbstractForwardModel[Grid]):
         receivers: positions (receivers, ndim), on or off the nodes, in the same unit.
         spectrum: a, the sources' complex amplitude: a scalar or one value a frequency.
         free_surface: hold u at zero at depth 0, in place of a layer.
-        boundary: "pml" is a perfectly matched layer, for 5 to 200 points a wavelength.
+        boundary: "pml" is a perfectly matched layer, which widens with the wavelength.
             "attenuation" replaces m by m (1 + iγ) in a layer at least a wavelength thick.
         layer: its thickness in cells: by default 12 for a PML, and 20 for attenuation.
         solver: by default `NestedDissection()`. In 3-D, if its factors do not fit or the sources
@@ -174,6 +176,10 @@ class Helmholtz(AbstractForwardModel[Grid]):
         rows = (one_sided_probes(self.grid, self._axes, np.asarray(x)) for x in self.positions)
         return tuple(map(SparseProbes, rows))
 
+    def _widens_layers(self, model: PyTree) -> bool:
+        longest = 1 / (np.min(np.asarray(self.frequency)) * np.sqrt(np.min(np.asarray(model))))
+        return bool(longest > LONGEST_WAVE * min(widths.min() for widths in self.grid.widths))
+
     @property
     def _axes(self) -> list[Axis]:
         elements = self.equations.matrix
@@ -198,19 +204,23 @@ class _Elements(eqx.Module):
 
     def __call__(self, model: PyTree, angular_frequency: ArrayLike) -> Stencil:
         axes, ndim = self.axes, self.grid.ndim
+        coordinates = [axis.coordinates for axis in axes]
         model = jnp.asarray(model, float)
         # Under `jit` values cannot be checked; NaN makes the solve fail instead of mislead.
         model = model + jax.lax.stop_gradient(jnp.where(model > 0, 0, jnp.nan))
         mass = jnp.pad(angular_frequency**2 * model, [axis.padding for axis in axes], mode="edge")
         if self.boundary == "attenuation":
             mass *= 1 + 1j * functools.reduce(np.add.outer, [axis.attenuation for axis in axes])
+        else:
+            wavenumbers = jnp.sqrt(model) * angular_frequency
+            axes = [widened(axis, index, wavenumbers) for index, axis in enumerate(axes)]
 
         coefficients = {}
         for offset in itertools.product((-1, 0, 1), repeat=ndim):
             if offset >= (0,) * ndim:
                 values = _stiffness(axes, offset) - _mass(axes, offset, mass)
                 coefficients[offset] = values[..., axes[-1].fixed_nodes :]
-        return Stencil(coefficients, symmetric=True, coordinates=[a.coordinates for a in axes])
+        return Stencil(coefficients, symmetric=True, coordinates=coordinates)
 
 
 def _mass(axes: list[Axis], offset: Offset, density: Array) -> Array:

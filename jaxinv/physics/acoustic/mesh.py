@@ -3,8 +3,11 @@
 import functools
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jaxtyping import Array
 
 from jaxinv.linalg.rows import SparseRows
 from jaxinv.linalg.stencil import SHARED_MASS
@@ -14,18 +17,24 @@ from jaxinv.trees import array_module
 
 INTERPOLATION_POINTS = 6
 PROBE_POINTS = INTERPOLATION_POINTS + 2  # along an axis, with the neighbours that share their mass
+# Up to so many points a wavelength, the PML's own widths serve. It is no round number, so that a
+# uniform model does not lie just where the layer changes.
+LONGEST_WAVE = 30 * np.pi
+# The shared mass of a widened layer's cells. At 1/4 their growth would reflect nothing, but
+# multigrid would not converge.
+WIDE_SHARE = 0.225
 
 
 class Axis(NamedTuple):
     """The cells along one axis, with those of the absorbing layers."""
 
-    widths: np.ndarray  # complex in a PML
-    shared_mass: np.ndarray
+    widths: np.ndarray | Array  # complex in a PML
+    shared_mass: np.ndarray | Array
     attenuation: np.ndarray  # γ in m (1 + iγ)
     padding: tuple[int, int]
     fixed_nodes: int  # leading nodes that are held at zero, and so are no unknowns
 
-    def mass(self, step: int) -> np.ndarray:
+    def mass(self, step: int) -> np.ndarray | Array:
         """Each cell's mass between a node and the one `step` away."""
         return self.widths * (self.shared_mass if step else 1 / 2 - self.shared_mass)
 
@@ -63,8 +72,34 @@ def padded_axes(grid: Grid, boundary: str, layer: int, free_surface: bool) -> li
     return axes
 
 
+def widened(axis: Axis, index: int, wavenumbers: Array) -> Axis:
+    """The grid's axis `index`, with each PML as wide as the longest wave at its wall needs.
+
+    The width changes only by factors of four, so the matrix is affine in m between them. The inner
+    cells stay as they are, since sources and receivers reach into them.
+    """
+    (before, after), inner = axis.padding, PROBE_POINTS // 2
+    widths, shared = jnp.asarray(axis.widths), jnp.asarray(axis.shared_mass)
+    for end, outward, count in (0, -1, before), (-1, 1, after):
+        if count <= inner:
+            continue
+        cells = np.arange(len(widths))[::outward][-count:]
+        first, last = axis.widths[cells[[inner - 1, -1]]]
+        least = jax.lax.stop_gradient(jnp.take(wavenumbers, end, axis=index).min())
+        points = 2 * np.pi / (least * abs(axis.widths[cells[0] - outward]))
+        growth = 4 ** jnp.ceil(jnp.log2(points / LONGEST_WAVE) / 2)
+        # Cells that grow by equal ratios serve all lengths from a cell to a wavelength alike. The
+        # layer grows more slowly than the wave, which grazes it for fewer wavelengths.
+        shares = np.arange(1, count - inner + 1) / (count - inner)
+        wider = first * (last / first) ** shares * (growth**0.75 / 2) ** shares
+        outer = cells[inner:]
+        widths = widths.at[outer].set(jnp.where(growth > 1, wider, widths[outer]))
+        shared = shared.at[outer].set(jnp.where(growth > 1, WIDE_SHARE, shared[outer]))
+    return axis._replace(widths=widths, shared_mass=shared)
+
+
 def _pml_stretch(depth: np.ndarray) -> np.ndarray:
-    """Complex cell widths that suit any velocity and frequency, so the matrix is affine in m.
+    """Complex cell widths that suit waves from 5 points a wavelength to `LONGEST_WAVE`.
 
     Each wave dies out where the cells have grown to a fair share of its wavelength: short ones in
     the first term, long and grazing ones in the others. The real part damps evanescent waves.
@@ -116,7 +151,7 @@ def _continued(axis: Axis) -> tuple[np.ndarray, int]:
     """The widths, after their mirror image at a free surface, and how many precede the grid's."""
     if axis.fixed_nodes:
         return np.append(axis.widths[::-1], axis.widths), len(axis.widths)
-    return axis.widths, axis.padding[0]
+    return np.asarray(axis.widths), axis.padding[0]
 
 
 def _half_mass(axis: Axis, nodes: Coordinates, weights: Coordinates) -> SparseRows:

@@ -1,5 +1,8 @@
 """Four-point resistivity readings, with their induced polarization."""
 
+import functools
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -7,12 +10,22 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from jaxinv.physics.ert.geometric_factor import four_point, site_factor
 from jaxinv.physics.ert.site import Site
-from jaxinv.trees import Jittable
+from jaxinv.trees import Deferred, Jittable
 from jaxinv.validation import HostArray, require, require_positive, require_shape
 
 REMOTE = -1
 
 PerReading = Float[np.ndarray, " readings"]
+
+
+class _Derived(NamedTuple):
+    """What rests on the geometric factors, which take PDE solves under terrain."""
+
+    geometric_factor: PerReading
+    apparent_resistivity: PerReading | None
+    observed: PerReading | None
+    valid: Bool[np.ndarray, " readings"]
+    reasons: Int[np.ndarray, " readings"]  # counted from 1, and 0 for a valid reading
 
 
 class ERTSurvey(Jittable):
@@ -63,7 +76,8 @@ class ERTSurvey(Jittable):
         lines: each reading's line in its file, or None.
         valid: true for the readings that can be used.
         geometric_factor: apparent resistivity over resistance, in metres. It is that of a
-            uniform earth, which includes any water. Under terrain it is computed numerically.
+            uniform earth, which includes any water. Under terrain it is computed numerically,
+            when it or the values that rest on it are first used.
         rejected: maps the index of each reading that is not `valid` to the reason.
 
     Examples:
@@ -75,11 +89,8 @@ class ERTSurvey(Jittable):
 
     electrodes: Float[np.ndarray, "electrodes ndim"]
     readings: Int[np.ndarray, "readings 4"]
-    apparent_resistivity: PerReading | None
     resistance: PerReading | None
     error: PerReading | None
-    geometric_factor: PerReading
-    valid: Bool[np.ndarray, " readings"]
     lines: Int[np.ndarray, " readings"] | None
     ground: Float[np.ndarray, "points ndim"] | None
     water_level: float | None = eqx.field(static=True)
@@ -89,8 +100,7 @@ class ERTSurvey(Jittable):
     ip_error: PerReading | None
     ip_unit: str = eqx.field(static=True)
     map_positions: Float[np.ndarray, "electrodes 2"] | None
-    _reasons: np.ndarray
-    _is_on_flat_ground: bool = eqx.field(static=True)
+    _derived: Deferred[_Derived]
 
     def __init__(
         self,
@@ -136,7 +146,6 @@ class ERTSurvey(Jittable):
                 require_shape(name, values, (len(self.readings),), "one value a reading")
             return np.full(len(self.readings), values, dtype)
 
-        self.apparent_resistivity = column("apparent_resistivity", apparent_resistivity, float)
         self.error, self.lines = column("error", error, float), column("lines", lines, int)
         self.resistance = column("resistance", resistance, float)
         self.chargeability = column("chargeability", chargeability, float)
@@ -144,36 +153,46 @@ class ERTSurvey(Jittable):
             column("phase", phase, float),
             column("ip_error", ip_error, float),
         )
-        self._is_on_flat_ground = not site.has_terrain and not site.cover.any()
-        factors = column("geometric_factor", geometric_factor, float)
-        self.geometric_factor = site_factor(site, self.readings) if factors is None else factors
-        if self.apparent_resistivity is None and self.resistance is not None:
-            self.apparent_resistivity = self.resistance * self.geometric_factor
-        faults = [
-            ~np.isfinite(self.geometric_factor),
-            False if self.resistance is None else ~np.isfinite(self.resistance),
-            _not_positive(self.apparent_resistivity) | _not_positive(self.observed),
-            _not_positive(self.error),
-            False if valid is None else ~np.asarray(column("valid", valid, bool)),
-        ]
-        self._reasons = np.select(np.broadcast_arrays(*faults), range(1, len(faults) + 1))
-        self.valid = self._reasons == 0
+        given = (
+            column("geometric_factor", geometric_factor, float),
+            column("apparent_resistivity", apparent_resistivity, float),
+            self.resistance,
+            self.error,
+            column("valid", valid, bool),
+        )
+        self._derived = Deferred(functools.partial(_derive, site, self.readings, *given))
 
     def __repr__(self) -> str:
-        site, left_out = site_of(self), len(self.valid) - self.valid.sum()
+        site = site_of(self)
         extent = " × ".join(f"{np.ptp(each):.4g}" for each in site.coordinates.T[:-1])
         buried, wet = np.sum(site.depths > 0), np.sum((site.cover > 0) & (site.depths <= 0))
         parts = [
             f"{len(self.electrodes)} electrodes over {extent} m" + " of terrain" * site.has_terrain,
             *[f"{buried} buried"] * bool(buried),
             *[f"{wet} under water"] * bool(wet),
-            f"{len(self.valid):,} readings" + (f" ({left_out:,} left out)" if left_out else ""),
+            f"{len(self.readings):,} readings",
         ]
-        if self.observed is not None and self.valid.any():
-            values = self.observed[self.valid]
-            parts.append(f"{values.min():.4g} to {values.max():.4g} Ωm")
+        # Printing a survey must not start the long solves of 3-D terrain.
+        if self._derived.is_known or site.ndim == 2 or not site.has_terrain:
+            if left_out := np.sum(~self.valid):
+                parts[-1] += f" ({left_out:,} left out)"
+            if self.observed is not None and self.valid.any():
+                values = self.observed[self.valid]
+                parts.append(f"{values.min():.4g} to {values.max():.4g} Ωm")
         parts += [name for name in ("chargeability", "phase") if getattr(self, name) is not None]
         return f"ERTSurvey({', '.join(parts)})"
+
+    @property
+    def geometric_factor(self) -> PerReading:
+        return self._derived.value.geometric_factor
+
+    @property
+    def apparent_resistivity(self) -> PerReading | None:
+        return self._derived.value.apparent_resistivity
+
+    @property
+    def valid(self) -> Bool[np.ndarray, " readings"]:
+        return self._derived.value.valid
 
     @property
     def has_terrain(self) -> bool:
@@ -187,9 +206,7 @@ class ERTSurvey(Jittable):
         An instrument assumes flat, dry ground. With terrain, buried electrodes or water, these are
         therefore the resistances times `geometric_factor`, if the resistances are known.
         """
-        if self.resistance is None or self._is_on_flat_ground:
-            return self.apparent_resistivity
-        return self.resistance * self.geometric_factor
+        return self._derived.value.observed
 
     @property
     def rejected(self) -> dict[int, str]:
@@ -200,7 +217,8 @@ class ERTSurvey(Jittable):
             "its error is not a positive number",
             "it is marked as invalid",
         ]
-        return {int(i): reasons[self._reasons[i] - 1] for i in np.flatnonzero(~self.valid)}
+        numbers = self._derived.value.reasons
+        return {int(i): reasons[numbers[i] - 1] for i in np.flatnonzero(~self.valid)}
 
     def predict(self, potentials: ArrayLike) -> Inexact[Array, " readings"]:
         """The apparent resistivities in Ωm, of shape (readings,), from simulated potentials.
@@ -212,14 +230,39 @@ class ERTSurvey(Jittable):
         """
         count = len(self.electrodes)
         require_shape("potentials", potentials, (count, count), "electrodes by electrodes")
-        defined = jnp.isfinite(self.geometric_factor)
+        factor = self._derived.value.geometric_factor
+        defined = jnp.isfinite(factor)
         resistance = four_point(jnp.asarray(potentials), self.readings)
-        factor = jnp.where(defined, self.geometric_factor, 0)
-        return jnp.where(defined, factor * resistance, jnp.nan)
+        return jnp.where(defined, jnp.where(defined, factor, 0) * resistance, jnp.nan)
 
 
 def site_of(survey: ERTSurvey) -> Site:
     return Site(survey.electrodes, survey.ground, survey.water_level)
+
+
+def _derive(
+    site: Site,
+    readings: np.ndarray,
+    factor: np.ndarray | None,
+    apparent: np.ndarray | None,
+    resistance: np.ndarray | None,
+    error: np.ndarray | None,
+    valid: np.ndarray | None,
+) -> _Derived:
+    factor, observed = site_factor(site, readings) if factor is None else factor, apparent
+    if resistance is not None and (apparent is None or site.has_terrain or site.cover.any()):
+        with np.errstate(all="ignore"):
+            observed = resistance * factor
+    apparent = observed if apparent is None else apparent
+    faults = [
+        ~np.isfinite(factor),
+        False if resistance is None else ~np.isfinite(resistance),
+        _not_positive(apparent) | _not_positive(observed),
+        _not_positive(error),
+        False if valid is None else ~valid,
+    ]
+    reasons = np.select(np.broadcast_arrays(*faults), range(1, len(faults) + 1))
+    return _Derived(factor, apparent, observed, reasons == 0, reasons)
 
 
 def _not_positive(values: np.ndarray | None) -> np.ndarray | bool:

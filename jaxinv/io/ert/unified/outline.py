@@ -1,12 +1,14 @@
 """The counts and headers by which the format is known."""
 
 import re
+import urllib.parse
 
 from jaxinv.io.ert.columns import ROLES, Column, parse_words, with_map_names
 from jaxinv.io.text import Line, TextFile
 from jaxinv.physics.ert.site import MAX_ELECTRODES
 
 SITE = "jaxinv:"
+IP_VALID = "ipvalid"  # a column that is 0 where the IP value is missing
 
 
 def matches(file: TextFile) -> bool:
@@ -45,16 +47,13 @@ def uncounted_header(file: TextFile) -> Line | None:
     return first if is_above_rows and not is_counted else None
 
 
-def site_remark(file: TextFile) -> dict[str, float | None]:
+def site_remark(file: TextFile) -> dict[str, str] | None:
     """What the format has no place for, from a comment such as 'jaxinv: ground water_level=0'."""
     for line in file.lines[:200]:
-        if (text := line.comment.strip().lower()).startswith(SITE):
-            words = (
-                word.partition("=")
-                for word in re.findall(r"[a-z_]+(?:=[^\s;]+)?", text[len(SITE) :])
-            )
-            return {name: file.number(value.strip(',"')) for name, _, value in words}
-    return {}
+        if (text := line.comment.strip()).lower().startswith(SITE):
+            words = re.findall(r"([a-z_]+)(?:=([^\s;]+))?", text[len(SITE) :], re.IGNORECASE)
+            return {name.lower(): urllib.parse.unquote(value.strip(',"')) for name, value in words}
+    return None
 
 
 def first_count(file: TextFile) -> int | None:

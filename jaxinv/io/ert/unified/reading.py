@@ -16,10 +16,11 @@ from jaxinv.io.ert.layout import (
     require_coordinates,
 )
 from jaxinv.io.ert.numbering import checked_numbers
-from jaxinv.io.ert.polarization import IP, ip_in
+from jaxinv.io.ert.polarization import IP, as_ip, ip_in
 from jaxinv.io.ert.profile import MAX_READINGS, Profile
 from jaxinv.io.ert.terrain import elevations_at, elevations_on_map, horizontal
 from jaxinv.io.ert.unified.outline import (
+    IP_VALID,
     first_count,
     is_count,
     site_remark,
@@ -53,7 +54,8 @@ def read(file: TextFile) -> Profile:
     if (second := _next_count(file, rest, "readings")) is None:
         raise file.error("it ends before the number of readings", file.lines[-1])
     data = _table(file, rest, second, "readings")
-    site, points, ground = site_remark(file), None, None
+    remark, points, ground = site_remark(file), None, None
+    site = remark or {}
     positions = _positions(file, electrodes, "map" in site)
     if ending := _next_count(file, rest, "topography points"):
         points = _table(file, rest, ending, "topography points")
@@ -71,8 +73,11 @@ def read(file: TextFile) -> Profile:
     numbers = np.column_stack([data.columns[role] for role in ROLES])
     readings = checked_numbers(file, numbers, len(positions), data.lines)
     profile = Profile(positions, electrodes.lines, readings, data.lines, ip=data.ip, ground=ground)
-    profile.water_level = site.get("water_level")
-    profile.water_resistivity = site.get("water_resistivity")
+    profile.is_declared = remark is not None
+    profile.water_level = file.number(site.get("water_level", ""))
+    profile.water_resistivity = file.number(site.get("water_resistivity", ""))
+    if data.ip is not None and "ip_unit" in site:
+        profile.ip = as_ip(data.ip.values, data.ip.error, site["ip_unit"], data.ip.is_phase)
     units = {column.name: column.unit for column in data.header}
     for name in {"rho", "z"} & set(data.columns):
         data.columns.setdefault("rhoa" if units[name] == "ohmm" else "r", data.columns[name])
@@ -130,6 +135,9 @@ def _table(file: TextFile, rest: Iterator[Line], counter: Line, what: str) -> _T
         for name, (i, factor) in unit_factors(file, header, header_line).items()
     }
     ip = ip_in(file, header, [line.fields for line in lines])
+    for index, column in enumerate(header):
+        if ip is not None and column.spelling == IP_VALID:
+            ip.values[[file.number(line.fields[index]) == 0 for line in lines]] = np.nan
     return _Table(columns, header, np.array([line.number for line in lines]), ip)
 
 

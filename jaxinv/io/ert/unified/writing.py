@@ -1,17 +1,22 @@
 """Writing a survey."""
 
+import urllib.parse
 from pathlib import Path
+
+import numpy as np
 
 from jaxinv.files import replacing
 from jaxinv.io.ert.columns import ROLES
-from jaxinv.io.ert.unified.outline import SITE
+from jaxinv.io.ert.unified.outline import IP_VALID, SITE
 from jaxinv.physics.ert.survey import ERTSurvey
 
 
 def write_ert(path: str | Path, survey: ERTSurvey, *, overwrite: bool = False) -> None:
     """Write a survey in the unified data format, which `read_ert` and pyGIMLi read back.
 
-    The format has no place for water, which goes into a comment that only `read_ert` heeds.
+    The format has no place for water or for the unit of IP data, which go into a comment that
+    only `read_ert` heeds. pyGIMLi drops the readings that are not valid, and takes a missing IP
+    value as zero.
 
     Args:
         path: the file to write.
@@ -28,19 +33,25 @@ def write_ert(path: str | Path, survey: ERTSurvey, *, overwrite: bool = False) -
     water = {name: getattr(survey, name) for name in ("water_level", "water_resistivity")}
     site = ["map"] * (len(axes) == 3) + ["ground"] * (survey.ground is not None)
     site += [f"{name}={value}" for name, value in water.items() if value is not None]
-    ip = "ip" + f"/{''.join(survey.ip_unit.split())}" * bool(survey.ip_unit)
+    ip = survey.chargeability if survey.phase is None else survey.phase
+    if survey.ip_unit:  # pyGIMLi would not know a column such as ip/ms.
+        site.append(f"ip_unit={urllib.parse.quote(survey.ip_unit)}")
+    # pyGIMLi ignores `valid`. It drops a reading that has NaN in any other column.
+    gaps = np.zeros(1, bool) if ip is None else np.isnan(ip)
     columns = {
         **dict(zip(ROLES, survey.readings.T + 1, strict=True)),
         "rhoa": survey.apparent_resistivity,
         "r": survey.resistance,
         "err": survey.error,
-        ip: survey.chargeability if survey.phase is None else survey.phase,
-        "iperr": survey.ip_error,
+        "ip": None if ip is None else np.where(gaps, 0, ip),
+        "iperr": None if survey.ip_error is None else np.nan_to_num(survey.ip_error),
+        IP_VALID: (~gaps).astype(int) if gaps.any() else None,
         "valid": survey.valid.astype(int),
+        "drop": None if survey.valid.all() else np.where(survey.valid, 0, np.nan),
     }
     columns = {name: values.tolist() for name, values in columns.items() if values is not None}
     rows = [
-        [len(survey.electrodes), *(["#", SITE, *site] if site else [])],
+        [len(survey.electrodes), "#", SITE, *site],
         ["#", *axes],
         *survey.electrodes.tolist(),
         [len(survey.readings)],
