@@ -53,7 +53,6 @@ class _Statics:
 
     def joined(self, arrays: list) -> PyTree:
         assert self.contents is not None
-        _programs.boxes.append(self)
         structure, leaves = self.contents[0], iter(self.contents[1])
         return structure.unflatten([next(leaves) if each is None else each for each in arrays])
 
@@ -104,6 +103,7 @@ def filter_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
     @functools.wraps(function)  # The program takes its name.
     def on_arrays(statics: _Statics, arrays: list) -> Result:
+        _programs.boxes.append(statics)  # This runs only when a program is traced.
         args, kwargs = statics.joined(arrays)
         if any(user_code((args, kwargs))):
             _programs.with_user_code.add(on_arrays)

@@ -5,6 +5,7 @@ call of the library therefore traces the user's functions again, which takes mil
 compares the traces.
 """
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -34,6 +35,8 @@ def user_code(tree: object) -> Iterator[object]:
     elif inspect.isfunction(tree):
         if not _is_ours(tree) or tree.__closure__:  # Our closures may hold a user's function.
             yield tree
+    elif isinstance(tree, jax.custom_jvp | jax.custom_vjp):
+        yield tree
     elif isinstance(tree, functools.partial):
         yield from user_code((tree.func, tree.args, tree.keywords))
     elif isinstance(tree, Mapping | list | tuple):
@@ -62,13 +65,26 @@ def has_changed(call: Callable, owner: PyTree, *arguments: PyTree) -> bool:
         owner, arguments = eqx.combine(inputs, rest)
         return eqx.filter(call(owner, *arguments), eqx.is_array)
 
+    def pulled_back(inputs: PyTree) -> PyTree:
+        floats, others = eqx.partition(inputs, eqx.is_inexact_array)
+        values, pull = jax.vjp(
+            lambda x: eqx.filter(run(eqx.combine(x, others)), eqx.is_inexact_array), floats
+        )
+        return pull(values)
+
     try:
         traced = jax.make_jaxpr(run)(inputs)
         key = hash((call, structure, *leaves, *traced.in_avals))
     except Exception:  # What JAX cannot trace is not compiled, or the caller's checks report it.
         return False
-    text = re.sub(r" at 0x\w+", "", str(traced.jaxpr))
-    found = hash((text, *map(_checksum, traced.consts)))
+    traces = [(str(traced.jaxpr), traced.consts)]
+    if re.search("custom_[jv]+p", traces[0][0]):  # Such a rule runs only when it is differentiated.
+        with contextlib.suppress(Exception):
+            traced = jax.make_jaxpr(pulled_back)(inputs)
+            traces.append((str(traced.jaxpr), traced.consts))
+    found = hash(
+        tuple((re.sub(r" at 0x\w+", "", text), *map(_checksum, consts)) for text, consts in traces)
+    )
     known = _traces.setdefault(code[0], {})
     is_full = len(known) >= MOST_TRACES
     if is_full:

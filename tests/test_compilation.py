@@ -14,6 +14,7 @@ from helpers import assert_close
 
 import jaxinv as ji
 from jaxinv import compilation
+from jaxinv.problem import losses
 
 SETTINGS = types.SimpleNamespace(value=1.0, array=np.ones(3))
 START, DATA = np.full(3, 2.0), np.diag([0.4, 0.3, 0.2])
@@ -119,3 +120,25 @@ def test_old_programs_are_freed(limit, monkeypatch):
         del mesh
         gc.collect()
         assert len(meshes) <= 8
+
+
+def test_a_backward_rule_sees_the_present_values():
+    same = jax.custom_vjp(lambda p: p)
+    same.defvjp(lambda p: (p, None), lambda _, cotangent: (factor() * cotangent,))
+    problem = ji.Problem(problem_with(None).forward, DATA, noise=0.01, transform=same)
+    method, moves = ji.Optax(optax.sgd(1e-4), preconditioner=None), []
+    for SETTINGS.value in 1.0, 3.0:
+        moves.append(ji.invert(problem, START, method, max_steps=1).params - START)
+    assert_close(moves[1], 3 * moves[0], 1e-9)
+
+
+def test_a_checkpoint_sees_what_a_loss_closes_over(tmp_path):
+    class Soft(losses.AbstractLoss):
+        def of_squares(self, squares):
+            return jnp.log1p(SETTINGS.value * squares)
+
+    problem = ji.Problem(problem_with(None).forward, DATA, noise=0.01, loss=Soft())
+    ji.invert(problem, START, max_steps=1, checkpoint=tmp_path / "run.zip")
+    SETTINGS.value = 2.0
+    with pytest.raises(ji.io.FormatError, match="differs in its loss"):
+        ji.invert(problem, START, checkpoint=tmp_path / "run.zip")

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import charset_normalizer
+import chardet
 
 from jaxinv.io import dialect
 from jaxinv.validation import FormatError
@@ -19,7 +19,7 @@ MAX_LINES = 2_000_000
 MAX_LINE_LENGTH = 2**16
 SAMPLED_LINES = 2000  # tell the separator and the decimal mark
 # Code pages agree on digits and ASCII letters, and little else is read, so two stand for all.
-ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "latin-1"
 
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.ASCII)
 
@@ -53,9 +53,10 @@ class TextFile:
             content = file.read(MAX_BYTES + 1)
         if len(content) > MAX_BYTES:
             raise self.error(f"it is larger than the limit of {MAX_BYTES // 2**20} MiB")
-        decoded = charset_normalizer.from_bytes(content, cp_isolation=ENCODINGS, threshold=math.inf)
+        found = chardet.detect(content, include_encodings=ENCODINGS, max_bytes=MAX_BYTES)
+        text = content.decode(found["encoding"] or "latin-1", "replace")
         # No-break spaces and minus signs take their plain forms, and DOS's end mark is dropped.
-        text = unicodedata.normalize("NFKC", str(decoded.best())).rstrip("\x1a")
+        text = unicodedata.normalize("NFKC", text).rstrip("\x1a")
         self.text = text.replace("\u2212", "-").replace("\ufeff", "")
         if "\0" in self.text:
             raise NotTextError(

@@ -130,6 +130,7 @@ def _responses(
         "receivers": equations.receivers.sample(field[:, None]),
         "forward model": (products, equations.channels, equations.channel_weights),
         "observe": None if observe is None else observe(matrix),
+        "loss's values": problem.observations.exact.loss(jnp.arange(-4.5, 9) ** 3 / 20),
     }
     return list(responses.items())  # JAX would sort a dict, and a cause must precede its effect.
 

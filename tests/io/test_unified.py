@@ -22,6 +22,7 @@ FACTORS = np.pi * 2.5 * np.array([2, 24, 4])
 SAVED = {
     "clean": PROFILE,
     "byte-order mark": PROFILE.encode("utf-8-sig"),
+    "UTF-8 of mostly symbols": ("# − − − − − − − −\n" + PROFILE.replace(" ", "\xa0")).encode(),
     "UTF-16": PROFILE.encode("utf-16"),
     "UTF-16 without a mark": PROFILE.encode("utf-16-be"),
     "code page": ("# Meßgerät…\n" + PROFILE).encode("cp1252"),

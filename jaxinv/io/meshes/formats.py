@@ -15,7 +15,7 @@ import numpy as np
 
 SIMPLICES = {2: ("triangle", "line"), 3: ("tetra", "triangle")}  # cells and faces
 _GMSH_4 = re.compile(rb"\$MeshFormat\s+(4\S*)\s+([01])\s+(\d+)")
-_ENTITIES = re.compile(rb"\$Entities\r?\n(.*?)\$EndEntities", re.DOTALL)
+_ENTITIES = re.compile(rb"\$Entities[ \t]*\r?\n(.*?)\$EndEntities", re.DOTALL)
 
 
 @runtime_checkable
