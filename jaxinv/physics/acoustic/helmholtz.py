@@ -2,7 +2,9 @@
 
 import functools
 import itertools
-from typing import ClassVar
+import operator
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -14,11 +16,11 @@ from jaxinv.forward.equations import Equations
 from jaxinv.forward.model import AbstractForwardModel, Solver
 from jaxinv.forward.probes import AbstractProbes, SparseProbes
 from jaxinv.linalg.devices import Devices
-from jaxinv.linalg.stencil import Offset, Stencil, along_axis
+from jaxinv.linalg.stencil import Offset, Stencil, Values, along_axis
 from jaxinv.mesh.grid import Grid, require_grid
 from jaxinv.mesh.interpolation import Positions, are_same, checked_positions
 from jaxinv.physics.acoustic.mesh import (
-    LONGEST_WAVE,
+    MOST_WIDENINGS,
     PROBE_POINTS,
     Axis,
     node_probes,
@@ -26,6 +28,7 @@ from jaxinv.physics.acoustic.mesh import (
     padded_axes,
     point_probes,
     widened,
+    widenings,
 )
 from jaxinv.physics.acoustic.velocity import check_squared_slowness
 from jaxinv.physics.coefficients import checked_frequencies
@@ -177,8 +180,8 @@ class Helmholtz(AbstractForwardModel[Grid]):
         return tuple(map(SparseProbes, rows))
 
     def _widens_layers(self, model: PyTree) -> bool:
-        longest = 1 / (np.min(np.asarray(self.frequency)) * np.sqrt(np.min(np.asarray(model))))
-        return bool(longest > LONGEST_WAVE * min(widths.min() for widths in self.grid.widths))
+        lowest = 2 * np.pi * np.min(np.asarray(self.frequency))
+        return bool(widenings(self._axes, jnp.asarray(model) * lowest**2))
 
     @property
     def _axes(self) -> list[Axis]:
@@ -204,51 +207,65 @@ class _Elements(eqx.Module):
 
     def __call__(self, model: PyTree, angular_frequency: ArrayLike) -> Stencil:
         axes, ndim = self.axes, self.grid.ndim
-        coordinates = [axis.coordinates for axis in axes]
         model = jnp.asarray(model, float)
         # Under `jit` values cannot be checked; NaN makes the solve fail instead of mislead.
         model = model + jax.lax.stop_gradient(jnp.where(model > 0, 0, jnp.nan))
-        mass = jnp.pad(angular_frequency**2 * model, [axis.padding for axis in axes], mode="edge")
+        squares = model * angular_frequency**2
+        mass = jnp.pad(squares, [axis.padding for axis in axes], mode="edge")
         if self.boundary == "attenuation":
             mass *= 1 + 1j * functools.reduce(np.add.outer, [axis.attenuation for axis in axes])
+            layers = _Layers([axes], 0)
         else:
-            wavenumbers = jnp.sqrt(model) * angular_frequency
-            axes = [widened(axis, index, wavenumbers) for index, axis in enumerate(axes)]
+            choices = [widened(axes, count) for count in range(MOST_WIDENINGS + 1)]
+            layers = _Layers(choices, widenings(axes, squares))
 
         coefficients = {}
         for offset in itertools.product((-1, 0, 1), repeat=ndim):
             if offset >= (0,) * ndim:
-                values = _stiffness(axes, offset) - _mass(axes, offset, mass)
+                values = _stiffness(layers, offset) - _mass(layers, offset, mass)
                 coefficients[offset] = values[..., axes[-1].fixed_nodes :]
-        return Stencil(coefficients, symmetric=True, coordinates=coordinates)
+        return Stencil(coefficients, symmetric=True, coordinates=[a.coordinates for a in axes])
 
 
-def _mass(axes: list[Axis], offset: Offset, density: Array) -> Array:
-    for index, (axis, step) in enumerate(zip(axes, offset, strict=True)):
-        weights = along_axis(axis.mass(step), index, len(axes))
+class _Layers(NamedTuple):
+    """The axes for each width of the absorbing layers, and the one that the model needs."""
+
+    choices: list[list[Axis]]
+    chosen: int | Array
+
+    def along(self, index: int, values: Callable[[Axis], np.ndarray]) -> Array:
+        """These values of one axis, from a table of them all, which leaves little to compile."""
+        table = np.stack([values(axes[index]) for axes in self.choices])
+        row = jax.lax.dynamic_index_in_dim(table, self.chosen, keepdims=False)
+        return along_axis(row, index, len(self.choices[0]))
+
+
+def _mass(layers: _Layers, offset: Offset, density: Array) -> Array:
+    for index, step in enumerate(offset):
+        weights = layers.along(index, functools.partial(Axis.mass, step=step))
         density = _to_nodes(density * weights, index, step)
     return density
 
 
-def _stiffness(axes: list[Axis], offset: Offset) -> Array:
+def _stiffness(layers: _Layers, offset: Offset) -> Array:
     def factor(index: int, differentiated: bool) -> Array:
-        axis, step = axes[index], offset[index]
-        values = (-1 if step else 1) / axis.widths if differentiated else axis.mass(step)
-        return _to_nodes(jnp.asarray(along_axis(values, index, len(axes))), index, step)
+        entries, step = Axis.stiffness if differentiated else Axis.mass, offset[index]
+        return layers.along(index, lambda axis: _to_nodes(entries(axis, step), 0, step))
 
-    each = range(len(axes))
+    each = range(len(offset))
     terms = [functools.reduce(jnp.multiply, [factor(i, i == a) for i in each]) for a in each]
     return functools.reduce(jnp.add, terms)
 
 
-def _to_nodes(values: Array, axis: int, step: int) -> Array:
+def _to_nodes(values: Values, axis: int, step: int) -> Values:
     """For each node, the sum over the cells that it shares with its neighbour at `step`."""
+    pad = np.pad if isinstance(values, np.ndarray) else jnp.pad
     sides = {1: [(0, 1)], -1: [(1, 0)], 0: [(0, 1), (1, 0)]}[step]
     padded = [
-        jnp.pad(values, [side if other == axis else (0, 0) for other in range(values.ndim)])
+        pad(values, [side if other == axis else (0, 0) for other in range(values.ndim)])
         for side in sides
     ]
-    return functools.reduce(jnp.add, padded)
+    return cast(Values, functools.reduce(operator.add, padded))
 
 
 def _submerged(name: str, grid: Grid, positions: HostArray, free_surface: bool) -> Positions:

@@ -23,20 +23,29 @@ LONGEST_WAVE = 30 * np.pi
 # The shared mass of a widened layer's cells. At 1/4 their growth would reflect nothing, but
 # multigrid would not converge.
 WIDE_SHARE = 0.225
+MOST_WIDENINGS = 10
 
 
 class Axis(NamedTuple):
     """The cells along one axis, with those of the absorbing layers."""
 
-    widths: np.ndarray | Array  # complex in a PML
-    shared_mass: np.ndarray | Array
+    widths: np.ndarray  # complex in a PML
+    shared_mass: np.ndarray
     attenuation: np.ndarray  # γ in m (1 + iγ)
     padding: tuple[int, int]
     fixed_nodes: int  # leading nodes that are held at zero, and so are no unknowns
 
-    def mass(self, step: int) -> np.ndarray | Array:
+    def mass(self, step: int) -> np.ndarray:
         """Each cell's mass between a node and the one `step` away."""
         return self.widths * (self.shared_mass if step else 1 / 2 - self.shared_mass)
+
+    def stiffness(self, step: int) -> np.ndarray:
+        return (-1 if step else 1) / self.widths
+
+    @property
+    def wall_widths(self) -> np.ndarray:
+        """Of the grid's first and last cell."""
+        return np.abs(self.widths[[self.padding[0], -1 - self.padding[1]]])
 
     @property
     def coordinates(self) -> np.ndarray:
@@ -72,30 +81,44 @@ def padded_axes(grid: Grid, boundary: str, layer: int, free_surface: bool) -> li
     return axes
 
 
-def widened(axis: Axis, index: int, wavenumbers: Array) -> Axis:
-    """The grid's axis `index`, with each PML as wide as the longest wave at its wall needs.
+def widenings(axes: list[Axis], squared_wavenumbers: Array) -> Array:
+    """By how many factors of four the longest wave at any layer exceeds `LONGEST_WAVE`.
 
-    The width changes only by factors of four, so the matrix is affine in m between them. The inner
-    cells stay as they are, since sources and receivers reach into them.
+    The layers change only at those factors, so the matrix is affine in m between them.
     """
-    (before, after), inner = axis.padding, PROBE_POINTS // 2
-    widths, shared = jnp.asarray(axis.widths), jnp.asarray(axis.shared_mass)
-    for end, outward, count in (0, -1, before), (-1, 1, after):
-        if count <= inner:
-            continue
-        cells = np.arange(len(widths))[::outward][-count:]
-        first, last = axis.widths[cells[[inner - 1, -1]]]
-        least = jax.lax.stop_gradient(jnp.take(wavenumbers, end, axis=index).min())
-        points = 2 * np.pi / (least * abs(axis.widths[cells[0] - outward]))
-        growth = 4 ** jnp.ceil(jnp.log2(points / LONGEST_WAVE) / 2)
-        # Cells that grow by equal ratios serve all lengths from a cell to a wavelength alike. The
-        # layer grows more slowly than the wave, which grazes it for fewer wavelengths.
-        shares = np.arange(1, count - inner + 1) / (count - inner)
-        wider = first * (last / first) ** shares * (growth**0.75 / 2) ** shares
-        outer = cells[inner:]
-        widths = widths.at[outer].set(jnp.where(growth > 1, wider, widths[outer]))
-        shared = shared.at[outer].set(jnp.where(growth > 1, WIDE_SHARE, shared[outer]))
-    return axis._replace(widths=widths, shared_mass=shared)
+    is_at_layer = np.zeros(squared_wavenumbers.shape, bool)
+    for index, axis in enumerate(axes):
+        np.moveaxis(is_at_layer, index, 0)[np.array([0, -1])[np.array(axis.padding) > 0]] = True
+    least = jax.lax.stop_gradient(squared_wavenumbers).min(where=is_at_layer, initial=np.inf)
+    wavelengths = LONGEST_WAVE * _finest_wall(axes) * 4.0 ** np.arange(MOST_WIDENINGS)
+    return jnp.sum(least < (2 * np.pi / wavelengths) ** 2)
+
+
+def widened(axes: list[Axis], count: int) -> list[Axis]:
+    """With PMLs for so many `widenings`. A wall with wider cells needs fewer.
+
+    The inner cells stay as they are, since sources and receivers reach into them.
+    """
+    inner, found = PROBE_POINTS // 2, []
+    for axis in axes:
+        widths, shared = axis.widths.copy(), axis.shared_mass.copy()
+        for outward, layer, wall in zip((-1, 1), axis.padding, axis.wall_widths, strict=True):
+            steps = count - int(np.log2(wall / _finest_wall(axes)) / 2)
+            if steps <= 0 or layer <= inner:
+                continue
+            anchor, *outer = np.arange(len(widths))[::outward][inner - layer - 1 :]
+            # The layer grows more slowly than the wave, which grazes it for fewer wavelengths.
+            ratio = 2 ** (1.5 * steps - 1) * widths[outer[-1]] / widths[anchor]
+            # Cells that grow by equal ratios serve all lengths from a cell to a wavelength alike.
+            widths[outer] = widths[anchor] * ratio ** np.linspace(0, 1, len(outer) + 1)[1:]
+            shared[outer] = WIDE_SHARE
+        found.append(axis._replace(widths=widths, shared_mass=shared))
+    return found
+
+
+def _finest_wall(axes: list[Axis]) -> float:
+    pairs = (pair for axis in axes for pair in zip(axis.wall_widths, axis.padding, strict=True))
+    return float(min(width for width, layer in pairs if layer))
 
 
 def _pml_stretch(depth: np.ndarray) -> np.ndarray:
@@ -151,7 +174,7 @@ def _continued(axis: Axis) -> tuple[np.ndarray, int]:
     """The widths, after their mirror image at a free surface, and how many precede the grid's."""
     if axis.fixed_nodes:
         return np.append(axis.widths[::-1], axis.widths), len(axis.widths)
-    return np.asarray(axis.widths), axis.padding[0]
+    return axis.widths, axis.padding[0]
 
 
 def _half_mass(axis: Axis, nodes: Coordinates, weights: Coordinates) -> SparseRows:
