@@ -7,8 +7,10 @@ from . import plot as plot
 from . import sparse as sparse
 from . import trace as trace
 from .forward.born import Born as Born
+from .forward.contract import AbstractForward as AbstractForward
 from .forward.model import Assembled as Assembled
 from .forward.model import ForwardModel as ForwardModel
+from .forward.simulator import Simulator as Simulator
 from .linalg.iteration import LinearResult as LinearResult
 from .linalg.sparse_matrix import SparseMatrix as SparseMatrix
 from .linalg.stencil import Stencil as Stencil

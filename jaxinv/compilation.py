@@ -122,10 +122,14 @@ def filter_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     return call
 
 
-def refresh(call: Callable, owner: PyTree, *arguments: PyTree) -> None:
-    """Compile anew if the user's code in `owner` makes `call(owner, *arguments)` differ by now."""
-    if has_changed(call, owner, *arguments):
+def refresh(call: Callable, owner: PyTree, *arguments: PyTree) -> bool:
+    """Compile anew if the user's code in `owner` makes `call(owner, *arguments)` differ by now.
+
+    Returns whether it does.
+    """
+    if changed := has_changed(call, owner, *arguments):
         _programs.drop_user_code()
+    return changed
 
 
 def default_platform() -> str:

@@ -65,6 +65,9 @@ FINDINGS = {
         and rows["DC: outliers, Student's t"]["error"] < 2 * rows["DC: Gauss-Newton"]["error"]
         and rows["halves: joint"]["error"] < rows["halves: waves"]["error"]
     ),
+    "time_stepping": lambda rows: (
+        all(row["exact chi2"] <= 1.2 for row in rows) and rows[0]["solves"] < rows[1]["solves"] / 3
+    ),
     "survey_design": lambda rows: all(
         row["optimized"] < min(0.8 * row["poor"], row["best random"]) for row in rows
     ),

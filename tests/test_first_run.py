@@ -147,12 +147,12 @@ def test_padding_changes_no_sample(small_dc, sketch, generator):
     problem, key = small_dc.problem, split(jax.random.key(0), 4)[2]
     assert key == jax.random.split(jax.random.key(0), 4)[2]
     (sample,) = draw_sample(problem, sketch, key, padded=True)
-    observations, equations = problem.observations, problem.forward.equations
+    observations, cost = problem.observations, problem.forward.cost
     if sketch.compressible:
         expected = observations.mixed_inside(sketch.draw(key, problem.rank))
     else:
         expected = observations.mixed(sketch.draw(key, problem.forward.source_count))
-    assert (sample.size(equations), sample.width(equations)) == (sketch.size, 16)
+    assert (sample.size(cost), sample.width(cost)) == (sketch.size, 16)
     assert_close(sample.mix, np.pad(expected.mix, ((0, 0), (0, 16 - sketch.size))), 1e-14)
 
 

@@ -58,7 +58,7 @@ def test_the_reference_lists_every_public_name():
 
 
 def test_the_public_interface_is_the_recorded_one():
-    """It may grow but never change. After adding to it, run tests/interface.py."""
+    """After a change, run tests/interface.py, and put any upgrade step in CHANGELOG.md."""
     assert list(interface.lines()) == interface.RECORD.read_text(encoding="utf-8").splitlines()
 
 

@@ -57,7 +57,10 @@ class Born(AbstractLinearMap):
         self, forward: AbstractForwardModel, model: ArrayLike, *, memory: float = 2**31
     ) -> None:
         if not isinstance(forward, AbstractForwardModel):
-            raise TypeError("forward must be a ji.ForwardModel or built-in physics.")
+            raise TypeError(
+                "forward must be a ji.ForwardModel or built-in physics. For a simulator, use "
+                "jax.linearize(forward, model)[1]."
+            )
         require("memory", memory, lambda memory: memory >= 0, "be a number of bytes")
         forward.check_model(model)
         self.equations, self.grid = forward.equations, forward.grid

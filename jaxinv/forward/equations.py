@@ -7,13 +7,11 @@ import jax
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
+from jaxinv.forward.cost import Cost
 from jaxinv.forward.probes import AbstractProbes
 from jaxinv.linalg.devices import checked_mesh, replicated, split_map
 from jaxinv.solvers.solver import AbstractSolver
 from jaxinv.solvers.system import require_solver
-
-# Reciprocity is not chosen unasked if the receivers' fields would hold more values than this.
-RECIPROCITY_VALUES = 2**27
 
 
 class Equations(eqx.Module):
@@ -71,21 +69,11 @@ class Equations(eqx.Module):
         leading = () if self.channels is None or self.sums_channels else (self.channel_count,)
         return *leading, self.receivers.shape[0], self.sources.shape[0]
 
-    def shares_fields(self, mix: Array | None) -> bool:
-        """Whether the fields of this mix are the receivers' fields too."""
-        return self.reciprocal and mix is None
-
-    def takes_reciprocity(self, columns: int, shared: bool, products: int) -> bool:
-        """Whether that route suits so many tangents and adjoints of so many columns."""
-        if self.reciprocity is not None:
-            return self.reciprocity
-        count, size = self.receivers.shape
-        fits = count * size * self.channel_count <= RECIPROCITY_VALUES
-        return shared or (fits and count < products * columns)
-
-    def receiver_solves(self, shared: bool) -> int:
-        """What the receivers' fields cost."""
-        return 0 if shared else self.receivers.shape[0] * self.channel_count
+    @property
+    def cost(self) -> Cost:
+        (sources, unknowns), receivers = self.sources.shape, self.receivers.shape[0]
+        sizes = sources, receivers, self.channel_count, unknowns
+        return Cost(*sizes, self.reciprocity, self.reciprocal, self.device_mesh, self.column_shares)
 
     def measure(self, fields: Array) -> Array:
         return self.combine(self.over_channels(self.receivers.sample, fields))

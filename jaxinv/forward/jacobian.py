@@ -4,6 +4,7 @@ By reciprocity, a parameter changes the data by −Λᵀ dA U, and only the few 
 touches count.
 """
 
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -12,13 +13,44 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxinv.compilation import filter_jit
-from jaxinv.forward.colouring import Sparsity, find_sparsity
+from jaxinv.forward.colouring import Sparsity, find_sparsity, probe_count
+from jaxinv.forward.prepared import MatrixRequest
 from jaxinv.forward.simulation import Derivative, PreparedModel
+from jaxinv.linalg.devices import device_memory, release_host_memory
 from jaxinv.linalg.segments import add_rows
-from jaxinv.trees import flatten
+from jaxinv.trees import flat_size, flatten
 
 # Products with a larger matrix are bound by memory, so it is held in float32.
 DOUBLE_VALUES = 2**20
+# A matrix is formed unasked if a product through the fields takes at least so many
+# multiplications, which repays the compilation, and if its own products are so many times cheaper.
+LEAST_WORK, LEAST_GAIN = 2**24, 8
+MOST_PROBED = 2**28  # values, to find which rows each parameter touches
+
+
+def jacobian_if_it_pays(derivative: Derivative, request: MatrixRequest) -> Array | None:
+    transform, params, residual, data, data_count, mapping_work, products = request
+    unknowns, work = derivative.fields.shape[-2], derivative.fields.size * data.shape[-2]
+    count = flat_size(params)
+    values = count * data_count * (1 + (data.dtype.kind == "c"))
+    room = device_memory() / (2 if products == math.inf else 4)  # The fields need some too.
+    fits = 4 * values <= room and probe_count(params) * unknowns <= MOST_PROBED
+    if products == math.inf and not fits:
+        raise ValueError(
+            f"An explicit Jacobian of {count:,} parameters and {data_count:,} data does not fit in "
+            'memory. Pass jacobian="auto".'
+        )
+    if products < math.inf and not (fits and work >= max(LEAST_WORK, LEAST_GAIN * values)):
+        return None
+    sparsity = find_sparsity(derivative, transform, params, data.size, products / 2)
+    if sparsity is None:
+        return None
+    # Each group of rows costs its share of a product, and a pass through the data map.
+    cost = sparsity.rows.size / unknowns + sparsity.params.size * mapping_work / work
+    if max(cost, len(sparsity.first_blocks) - 1) > products / 2:
+        return None
+    release_host_memory()
+    return explicit_jacobian(derivative, transform, params, residual, data, sparsity)
 
 
 @filter_jit
@@ -70,7 +102,7 @@ def explicit_jacobian(
 def model_jacobian(prepared: PreparedModel, mix: Array | None) -> PyTree:
     """For each array of the model, the data's derivative, of shape (*data, *array)."""
     simulation = prepared.simulate(mix)
-    derivative = simulation.derivative(True)
+    derivative = prepared.derivative(simulation, mix, True)
     sparsity = find_sparsity(derivative, _same, prepared.model, simulation.data.size)
     assert sparsity is not None
     return _by_array(derivative, simulation.data, sparsity)

@@ -1,51 +1,47 @@
 """The forward model F(m) = P A(m)⁻¹ Q, for any linear PDE."""
 
+import functools
 import inspect
 from collections.abc import Callable
-from typing import ClassVar, Generic, TypeVar, overload
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
 from jaxinv.compilation import refresh
+from jaxinv.forward.contract import AbstractForward, GridOrNone, checked_mix
+from jaxinv.forward.cost import Cost
 from jaxinv.forward.equations import Equations
-from jaxinv.forward.jacobian import model_jacobian
-from jaxinv.forward.probes import AbstractProbes, as_probes
-from jaxinv.forward.simulation import PreparedModel
+from jaxinv.forward.jacobian import jacobian_if_it_pays, model_jacobian
+from jaxinv.forward.prepared import AbstractDerivative, MatrixRequest
+from jaxinv.forward.probes import as_probes
+from jaxinv.forward.simulation import Derivative, PreparedModel
 from jaxinv.linalg.devices import Devices
 from jaxinv.linalg.linear_map import LinearMapLike, Matrix, as_matvec
 from jaxinv.linalg.linearity import require_linear
 from jaxinv.linalg.operator import product_dtype
 from jaxinv.mesh.unstructured import Domain, require_domain
+from jaxinv.sketch.compression import source_basis
+from jaxinv.solvers.dissection import NestedDissection
 from jaxinv.solvers.failure import plain_failures
 from jaxinv.solvers.gmres import GMRES
 from jaxinv.solvers.solver import AbstractSolver
-from jaxinv.trees import Jittable, as_arrays, is_traced, to_device
+from jaxinv.trees import as_arrays, is_traced
 from jaxinv.validation import (
-    ModelError,
     blamed,
-    require_finite,
-    require_finite_tree,
     require_function,
 )
 
 Solver = AbstractSolver | Callable[[PyTree], AbstractSolver]
-GridOrNone = TypeVar("GridOrNone", bound=Domain | None)
 
 
-class AbstractForwardModel(Jittable, Generic[GridOrNone]):
-    """What `ForwardModel` and the built-in physics share.
+class AbstractForwardModel(AbstractForward[GridOrNone]):
+    """The forward model of a linear PDE: what `ForwardModel` and the built-in physics share."""
 
-    Attributes:
-        grid: the one that the model lives on, if any.
-    """
-
-    equations: Equations
-    grid: GridOrNone
-    has_positive_model: ClassVar[bool] = False
+    equations: Equations = eqx.field(kw_only=True)
 
     def __call__(
         self, model: PyTree, mix: ArrayLike | None = None
@@ -85,44 +81,66 @@ class AbstractForwardModel(Jittable, Generic[GridOrNone]):
         return self._simulate(model_jacobian, model, mix)
 
     @property
-    def source_count(self) -> int:
-        """The number of sources, which is the number of rows of a mix W."""
-        return self.equations.sources.shape[0]
-
-    @property
     def data_shape(self) -> tuple[int, ...]:
         """The shape of F(m): ([frequencies,] receivers, sources)."""
         return self.equations.data_shape
 
-    def check_model(self, model: PyTree) -> None:
-        """Raise if `model` is not one that the physics allows."""
-        require_finite_tree("model", model, ModelError)
+    @property
+    def cost(self) -> Cost:
+        return self.equations.cost
 
-    def refresh(self, model: PyTree) -> None:
-        """Notice what has changed in a user's operator. Built-in physics hold none."""
+    def prepare(self, model: PyTree) -> PreparedModel:
+        return self.at(model)
 
-    def check_fitted(self, mask: PyTree) -> None:
-        """Warn if `mask`, which broadcasts to the data, keeps some that the grid cannot resolve."""
+    def simulate(self, prepared: PreparedModel, mix: Array) -> Array:
+        return prepared.predict(mix)
+
+    def at(self, model: PyTree, raises: bool = True, solves_again: bool = True) -> PreparedModel:
+        # The equations go on alone, so forward models that differ only in the rest share programs.
+        return PreparedModel(self.equations, model, raises, solves_again)
+
+    def source_basis(self, weights: Array | None) -> np.ndarray | None:
+        if is_traced((self.equations.sources, weights)):
+            return None
+        sources = self.equations.sources.to_scipy().T
+        if weights is not None:
+            sources = sources.multiply(np.asarray(weights))
+        return source_basis(scipy.sparse.csr_array(sources))
+
+    def explicit_jacobian(
+        self, derivative: AbstractDerivative, request: MatrixRequest
+    ) -> Array | None:
+        assert isinstance(derivative, Derivative)
+        return jacobian_if_it_pays(derivative, request)
+
+    def signature(self, model: PyTree, probe: Array) -> dict[str, PyTree]:
+        """It takes no solve, and so does not depend on the solver."""
+        equations, field = self.equations, probe
+        product = functools.partial(_product, equations, model, field)
+        channels = equations.channels
+        products = product() if channels is None else jax.vmap(product)(channels)
+        return {
+            "sources": equations.sources.sample(field[:, None]),
+            "receivers": equations.receivers.sample(field[:, None]),
+            "forward model": (products, channels, equations.channel_weights),
+        }
+
+    def refresh(self, model: PyTree) -> bool:
+        return False  # Built-in physics hold no user's function.
 
     def is_complex(self, model: PyTree) -> bool:
-        """Whether the data are."""
         return False
 
-    def smoothing_length(self, model: PyTree) -> float | Array | None:
-        """The length over which methods smooth their steps, if not over the whole grid."""
-        return None
+    def has_tangents(self, model: PyTree) -> bool:
+        return True
 
-    def _probes_of_version_1(self) -> tuple[AbstractProbes, ...]:
-        """The sources and the receivers, as a checkpoint of that format knows them."""
-        return self.equations.sources, self.equations.receivers
-
-    def _widens_layers(self, model: PyTree) -> bool:
-        """Whether its absorbing layers are wider than a checkpoint of version 2 knows them."""
-        return False
+    def has_cheap_columns(self, model: PyTree) -> bool:
+        systems = eqx.filter_eval_shape(lambda: self.at(model).systems)
+        return isinstance(systems.solver, NestedDissection)
 
     def _simulate(self, what: Callable, model: PyTree, mix: ArrayLike | None) -> PyTree:
         self.check_model(model)
-        prepared = PreparedModel(self.equations, as_arrays(model))
+        prepared = self.at(as_arrays(model))
         with plain_failures():
             values = what(prepared, checked_mix(mix, self.source_count))
         solver = self.equations.solver
@@ -205,12 +223,11 @@ class ForwardModel(AbstractForwardModel[Domain | None]):
         self.equations = Equations(matrix, shots, sensors, solver, reciprocity, devices)
         self.grid = grid
 
-    def refresh(self, model: PyTree) -> None:
-        refresh(_product, self.equations, as_arrays(model), self._vector)
+    def refresh(self, model: PyTree) -> bool:
+        return refresh(_product, self.equations, as_arrays(model), self._vector)
 
     def check_model(self, model: PyTree) -> None:
         super().check_model(model)
-        self.refresh(model)
         if not is_traced(model):
             product = eqx.Partial(_product, self.equations, as_arrays(model))
             require_linear("operator(model, u), as a function of u,", product, self._vector)
@@ -230,9 +247,11 @@ def _has_nan(tree: PyTree) -> bool:
     return any(jnp.isnan(array).any() for array in jax.tree.leaves(tree))
 
 
-def _product(equations: Equations, model: PyTree, vector: Array) -> Array:
-    matvec = equations.matrix(model, None)
-    return matvec(vector.astype(product_dtype("operator", matvec, len(vector), vector.dtype)))
+def _product(
+    equations: Equations, model: PyTree, vector: Array, channel: Array | None = None
+) -> Array:
+    matvec, given = equations.matrix(model, channel), equations.sources.weights.dtype
+    return matvec(vector.astype(product_dtype("operator", matvec, len(vector), given)))
 
 
 class Assembled(eqx.Module):
@@ -278,23 +297,3 @@ class _UserMatrix(eqx.Module):
         with blamed("assemble"):
             matrix = self.operator.assemble(model)
         return as_matvec(matrix, self.size, "The result of assemble")
-
-
-@overload
-def checked_mix(mix: None, source_count: int) -> None: ...
-@overload
-def checked_mix(mix: ArrayLike, source_count: int) -> Inexact[Array, "sources columns"]: ...
-def checked_mix(
-    mix: ArrayLike | None, source_count: int
-) -> Inexact[Array, "sources columns"] | None:
-    if mix is None:
-        return None
-    if hasattr(mix, "draw"):
-        raise TypeError(f"W is a sketch. Pass the mix from sketch.draw(key, {source_count}).")
-    if np.ndim(mix) != 2 or np.shape(mix)[0] != source_count or not np.size(mix):
-        raise ValueError(
-            f"The mix W must have shape ({source_count}, k), a row for each source, "
-            f"but has shape {np.shape(mix)}."
-        )
-    require_finite("W", mix)
-    return to_device(mix, least=float)

@@ -1,30 +1,27 @@
-"""A forward model at one model: its set-up, its fields and their first derivative."""
+"""A linear PDE at one model: its set-up, its fields and their first derivative."""
 
 import functools
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxinv.compilation import filter_jit
+from jaxinv.forward.cost import STREAMED_VALUES, Cost
 from jaxinv.forward.equations import Equations
+from jaxinv.forward.prepared import AbstractDerivative, AbstractPrepared, Simulation
 from jaxinv.forward.probes import AbstractProbes
 from jaxinv.linalg.columns import map_chunks
 from jaxinv.linalg.operator import as_operator, matmul, product_dtype
 from jaxinv.solvers.system import System
 from jaxinv.trees import flatten
 
-# Fields that are only measured are held this many values at a time.
-STREAMED_VALUES = 2**24
 
-
-class PreparedModel(eqx.Module):
+class PreparedModel(AbstractPrepared):
     """Equations at one model, factorized or preconditioned once for all the solves there."""
 
     equations: Equations
-    model: PyTree
     systems: System | None
 
     def __init__(
@@ -41,6 +38,10 @@ class PreparedModel(eqx.Module):
         if self.systems is not None and (equations.is_spread or not raises):
             self.systems = self.systems.without_raising()
 
+    @property
+    def cost(self) -> Cost:
+        return self.equations.cost
+
     @filter_jit
     def fields(self, mix: Array | None) -> Array:
         equations, terms = self.equations, self.equations.source_terms(mix)
@@ -53,7 +54,6 @@ class PreparedModel(eqx.Module):
 
     @filter_jit
     def predict(self, mix: Array | None) -> Array:
-        """The data, differentiable to any order."""
         equations = self.equations
         count, size = equations.sources.shape
 
@@ -62,7 +62,7 @@ class PreparedModel(eqx.Module):
             fields = system.solve(terms).value
             if not equations.reciprocity:
                 return equations.receivers.sample(fields)
-            shared = equations.shares_fields(mix)
+            shared = self.cost.shares_fields(mix)
             return _measure_reciprocally(shared, system, terms, equations.receivers, fields)
 
         def stream(system: System) -> Array:
@@ -79,25 +79,33 @@ class PreparedModel(eqx.Module):
 
         return equations.combine(equations.over_channels(stream, self.systems))
 
-    def receiver_fields(self, mix: Array) -> Array:
-        """A⁻ᵀ Pᵀ V, for a mix V of the receivers, or one for each channel."""
-        equations = self.equations
+    @filter_jit
+    def simulate(self, mix: Array | None) -> Simulation:
+        fields = self.fields(mix)
+        return Simulation(self.equations.measure(fields), fields)
+
+    def derivative(
+        self, simulation: Simulation, mix: Array | None, by_reciprocity: bool
+    ) -> "Derivative":
+        adjoints = None
+        if by_reciprocity and self.cost.shares_fields(mix):
+            adjoints = simulation.fields
+        elif by_reciprocity:
+            assert self.systems is not None
+            adjoints = _all_receiver_fields(self.equations, self.systems)
+        return Derivative(self, simulation.fields, adjoints)
+
+    def mixed_derivative(self, simulation: Simulation, receivers: Array) -> "Derivative":
+        """The mix of the receivers may differ from channel to channel."""
+        equations, mix = self.equations, receivers
         if equations.channels is not None:
             mix = jnp.broadcast_to(mix, (equations.channel_count, *mix.shape[-2:]))
 
         def solve(system: System, mix: Array) -> Array:
             return system.solve(equations.receivers.spread(mix), transposed=True).value
 
-        return equations.over_channels(solve, self.systems, mix)
-
-    def simulate(self, mix: Array | None) -> "Simulation":
-        """The data, together with the fields that their derivative needs."""
-        return Simulation(self, *self.fields_and_data(mix), self.equations.shares_fields(mix))
-
-    @filter_jit
-    def fields_and_data(self, mix: Array | None) -> tuple[Array, Array]:
-        fields = self.fields(mix)
-        return fields, self.equations.measure(fields)
+        adjoints = equations.over_channels(solve, self.systems, mix)
+        return Derivative(self, simulation.fields, adjoints)
 
 
 @filter_jit
@@ -120,31 +128,17 @@ def _system_maker(equations: Equations, model: PyTree) -> Callable[[Array | None
     return system
 
 
-class Simulation(eqx.Module):
-    prepared: PreparedModel
-    fields: Array
-    data: Array
-    shared: bool = eqx.field(static=True)  # These are the receivers' fields too.
-
-    def derivative(self, by_reciprocity: bool) -> "Derivative":
-        adjoints = None
-        if by_reciprocity and self.shared:
-            adjoints = self.fields
-        elif by_reciprocity:
-            assert self.prepared.systems is not None
-            adjoints = _all_receiver_fields(self.prepared.equations, self.prepared.systems)
-        return Derivative(self.prepared, self.fields, adjoints)
-
-
-class Derivative(eqx.Module):
+class Derivative(AbstractDerivative):
     """dF = −P A⁻¹ dA U, or −Λᵀ dA U where the receivers' fields Λ are at hand."""
 
     prepared: PreparedModel
     fields: Array
     adjoints: Array | None
 
+    def linear_map(self) -> Callable[[Array], Array]:
+        return self.__call__
+
     def __call__(self, direction: Array) -> Array:
-        """The change in the data along a change in the flattened model. It can be transposed."""
         equations = self.prepared.equations
 
         def scatter(

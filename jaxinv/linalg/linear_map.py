@@ -122,7 +122,7 @@ def as_linear_problem(
     require_finite("b", b)
     if isinstance(operator, scipy.sparse.linalg.LinearOperator):
         raise TypeError(_UNTRACEABLE)
-    if hasattr(operator, "equations") and not isinstance(operator, AbstractLinearMap):
+    if hasattr(operator, "source_count") and not isinstance(operator, AbstractLinearMap):
         raise TypeError("A forward model is not linear. Pass ji.Born(forward, model).")
     function = None
     if not callable(operator):

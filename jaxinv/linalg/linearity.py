@@ -22,14 +22,16 @@ def require_linear(
     function: Callable[[Array], object],
     x: jax.ShapeDtypeStruct,
     over_reals: bool = False,
+    remedy: str | None = None,
 ) -> None:
     """Try it on four vectors shaped like x, where values are known: not under `jit`.
 
     Args:
         over_reals: allow maps of a complex x, such as conjugation, that keep only real factors.
+        remedy: ends the message. With one, a function that calls the host is tried too.
     """
     factor = SCALE if over_reals or x.dtype.kind != "c" else SCALE * (0.6 + 0.8j)
-    images = _images(function, x, factor)
+    images = _images(function, x, factor, remedy is None)
     if images is None or is_traced(images):
         return
     zero, first, second, combined = np.asarray(images).reshape(4, -1)
@@ -39,24 +41,26 @@ def require_linear(
     if zero.any():
         raise ValueError(
             f"{name} is not linear: it maps zero to values of up to {np.abs(zero).max():.3g}. "
-            "Move the constant term to the right-hand side."
+            + (remedy or "Move the constant term to the right-hand side.")
         )
     miss = np.abs(combined / factor - (first - second)).max(initial=0)
     if not miss <= NOT_LINEAR * size:
         raise ValueError(
             f"{name} is not linear: f(a x + b y) differs from a f(x) + b f(y)"
-            f"{' for complex a and b' * isinstance(factor, complex)}. Pass its linearization at a "
-            "point, from jax.linearize."
+            f"{' for complex a and b' * isinstance(factor, complex)}. "
+            + (remedy or "Pass its linearization at a point, from jax.linearize.")
         )
     if miss > SUSPECT * size:
         warn(f"{name} is linear only to {miss / size:.1%}, so residuals will be as far off.")
 
 
 @filter_jit
-def _images(function: Callable, x: jax.ShapeDtypeStruct, factor: complex) -> Array | None:
+def _images(
+    function: Callable, x: jax.ShapeDtypeStruct, factor: complex, trusts_host: bool
+) -> Array | None:
     traced, image = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
     # A call to the host may be dear or be counted, so it is trusted. Callers refuse other results.
-    if "callback[" in str(traced) or not isinstance(image, jax.ShapeDtypeStruct):
+    if (trusts_host and "callback[" in str(traced)) or not isinstance(image, jax.ShapeDtypeStruct):
         return None
     parts = white_noise((2, 2, *x.shape), x.dtype) - 0.3  # No filter removes noise with a mean.
     first, second = parts[0] + 1j * parts[1] if x.dtype.kind == "c" else parts[0]

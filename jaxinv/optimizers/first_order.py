@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxinv.compilation import filter_jit
-from jaxinv.forward.simulation import PreparedModel
+from jaxinv.forward.prepared import AbstractPrepared
 from jaxinv.optimizers.optimizer import AbstractOptimizer
 from jaxinv.optimizers.state import Memory
 from jaxinv.problem.gradient import Route, gradient_solves
@@ -51,12 +51,12 @@ def slope_at(
     problem: AbstractProblem, iterate: Iterate, sample: Sample, chunk_size: int = 64
 ) -> tuple[Misfit, Slope]:
     """The misfit is NaN if any solve failed, an adjoint one included."""
-    chosen = routes(problem, sample, chunk_size)
+    chosen = routes(iterate.prepared, sample, chunk_size)
     summaries, gradient = misfit_slope(
         problem.maps, iterate.params, iterate.prepared, sample, chosen
     )
-    equations = [part.forward.equations for part in problem.parts]
-    solves = sum(map(gradient_solves, equations, sample, chosen))
+    costs = [part.forward.cost for part in problem.parts]
+    solves = sum(map(gradient_solves, costs, sample, chosen))
     return Misfit.of(summaries, sample), Slope(gradient, solves)
 
 
@@ -64,7 +64,7 @@ def slope_at(
 def misfit_slope(
     maps: Maps,
     params: PyTree,
-    prepared: Sequence[PreparedModel],
+    prepared: Sequence[AbstractPrepared],
     sample: Sample,
     routes: Sequence[Route],
 ) -> tuple[list[Array], Vector]:

@@ -100,7 +100,7 @@ class Optax(AbstractFirstOrder[_Memory]):
     def move(self, state: _State, target: float, again: bool) -> _State:
         problem, memory, here = state.problem, state.memory, state.iterate
         weight = state.weight or 0.0
-        chosen = routes(problem, state.sample, self.chunk_size)
+        chosen = routes(here.prepared, state.sample, self.chunk_size)
         params, inner_state, stride, trials = _update(
             self,
             _Objective(problem, state.sample, chosen, to_device(weight)),

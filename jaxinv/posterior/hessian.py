@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxinv.compilation import filter_jit
-from jaxinv.forward.simulation import Derivative
+from jaxinv.forward.prepared import AbstractDerivative
 from jaxinv.posterior.flat_prior import FlatPrior, Vector
 from jaxinv.problem.linearization import Jacobian, linear_model
 from jaxinv.problem.objective import Maps
@@ -32,7 +32,7 @@ class WhitenedHessian(eqx.Module):
     @filter_jit
     def products(self, rows: Float[Array, "block params"]) -> Float[Array, "block params"]:
         # A matrix is read once for all. Through the fields, each vector takes a copy of those.
-        if any(isinstance(each, Derivative) for each in self.jacobians):
+        if any(isinstance(each, AbstractDerivative) for each in self.jacobians):
             return jax.lax.map(self.product(), rows)
         return jax.vmap(self.product())(rows)
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxinv.forward.equations import Equations
-from jaxinv.forward.simulation import Derivative, PreparedModel
+from jaxinv.forward.cost import Cost
+from jaxinv.forward.prepared import AbstractPrepared
 from jaxinv.problem.sample import Simulated, SketchedData
 from jaxinv.trees import flatten
 
@@ -20,31 +20,33 @@ class Route(NamedTuple):
     by_reciprocity: bool
 
 
-def choose_route(equations: Equations, sample: SketchedData, chunk_size: int) -> Route:
-    size = sample.size(equations)
-    chunk_size *= equations.column_shares
-    if size > chunk_size and not equations.reciprocity:
+def choose_route(prepared: AbstractPrepared, sample: SketchedData, chunk_size: int) -> Route:
+    cost = prepared.cost
+    size, chunk_size = (
+        sample.size(cost),
+        int(min(chunk_size * cost.column_shares, prepared.held_columns)),
+    )
+    if size > chunk_size and not cost.reciprocity:
         return Route(chunk_size, False)
-    return Route(None, equations.takes_reciprocity(size, equations.shares_fields(sample.mix), 1))
+    return Route(None, cost.takes_reciprocity(size, cost.shares_fields(sample.mix), 1))
 
 
-def gradient_solves(equations: Equations, sample: SketchedData, route: Route) -> int:
-    solves = sample.size(equations) * equations.channel_count
+def gradient_solves(cost: Cost, sample: SketchedData, route: Route) -> int:
     if route.by_reciprocity:
-        return solves + equations.receiver_solves(equations.shares_fields(sample.mix))
-    return solves * (3 if route.chunk_size and not _is_separable(sample) else 2)
+        return sample.solves(cost) + cost.receiver_solves(sample.mix)
+    return sample.solves(cost) * (3 if route.chunk_size and not _is_separable(sample) else 2)
 
 
 def model_gradient(
-    prepared: PreparedModel, sample: SketchedData, route: Route
+    prepared: AbstractPrepared, sample: SketchedData, route: Route
 ) -> tuple[Array, Simulated, Array]:
     """The misfit, the simulated data, and the misfit's gradient in the flattened model."""
     model, _ = flatten(prepared.model)
-    count, chunk_size = sample.width(prepared.equations), route.chunk_size
+    count, chunk_size = sample.width(prepared.cost), route.chunk_size
     if chunk_size is None:
         simulation = prepared.simulate(sample.mix)
         misfit, cotangent = jax.value_and_grad(sample.misfit)(simulation.data)
-        derivative = simulation.derivative(route.by_reciprocity)
+        derivative = prepared.derivative(simulation, sample.mix, route.by_reciprocity).linear_map()
         return misfit, simulation.data, jax.linear_transpose(derivative, model)(cotangent)[0]
 
     misfit, cotangents = sample.offset / 2, None
@@ -56,7 +58,8 @@ def model_gradient(
             is_per_column = array.shape[-1:] == (count,)
             return jnp.take(array, chosen, axis=-1, fill_value=0) if is_per_column else array
 
-        simulation = prepared.simulate(chosen if sample.mix is None else take(sample.mix))
+        mix = chosen if sample.mix is None else take(sample.mix)
+        simulation = prepared.simulate(mix)
         if cotangents is None:
             columns = {
                 name: getattr(sample, name) for name in ("observed", "weights", "multiplicity")
@@ -67,7 +70,7 @@ def model_gradient(
             share, cotangent = jax.value_and_grad(part.misfit)(simulation.data)
         else:
             share, cotangent = 0, take(cotangents)
-        derivative = Derivative(prepared, simulation.fields, None)
+        derivative = prepared.derivative(simulation, mix, False).linear_map()
         (gradient,) = jax.linear_transpose(derivative, model)(cotangent)
         return (totals[0] + share, totals[1] + gradient), simulation.data
 

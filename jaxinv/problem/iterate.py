@@ -1,6 +1,7 @@
 """A problem at one set of parameters: what methods evaluate, and what that costs."""
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxinv.compilation import filter_jit
-from jaxinv.forward.simulation import STREAMED_VALUES, PreparedModel, Simulation
+from jaxinv.forward.cost import STREAMED_VALUES
+from jaxinv.forward.prepared import AbstractPrepared, Simulation
 from jaxinv.problem.objective import AbstractProblem, Maps
 from jaxinv.problem.sample import Misfit, Residual, Sample, SketchedData, Weighted
 from jaxinv.trees import flat_size, flatten, to_device
@@ -22,16 +24,16 @@ class Iterate:
         self, problem: AbstractProblem, params: PyTree, step: Array | np.ndarray | None = None
     ) -> None:
         """At `params`, or a flattened `step` away."""
-        self.equations = [part.forward.equations for part in problem.parts]
+        self.forwards = [part.forward for part in problem.parts]
         step = to_device(np.zeros(flat_size(params)) if step is None else step, float)
         self.params, self.models, self.penalty, self.penalty_gradient = _at(
             problem.maps, params, step
         )
 
     @functools.cached_property
-    def prepared(self) -> list[PreparedModel]:
-        pairs = zip(self.equations, self.models, strict=True)
-        return [PreparedModel(equations, model, raises=False) for equations, model in pairs]
+    def prepared(self) -> list[AbstractPrepared]:
+        pairs = zip(self.forwards, self.models, strict=True)
+        return [forward.at(model, raises=False) for forward, model in pairs]
 
     def objective(self, misfit: Misfit, weight: float) -> float:
         """Misfit + β R, above the floor."""
@@ -43,6 +45,7 @@ class Evaluation(NamedTuple):
 
     iterate: Iterate
     sample: Sample
+    prepared: list[AbstractPrepared]
     simulations: list[Simulation]
     residuals: list[Weighted]
     misfit: Misfit
@@ -60,20 +63,20 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(iterate: Iterate, sample: Sample) -> Evaluation:
-    simulations, residuals, summaries = [], [], []
-    for number, (equations, part) in enumerate(zip(iterate.equations, sample, strict=True)):
-        shared = equations.shares_fields(part.mix)
-        if shared and equations.reciprocity is not False:  # Derivatives will need no solve.
-            prepared = PreparedModel(equations, iterate.models[number], raises=False, keeps=False)
+    def simulated(number: int, part: SketchedData) -> tuple:
+        forward = iterate.forwards[number]
+        shared = forward.cost.shares_fields(part.mix)
+        if shared and forward.cost.reciprocity is not False:  # Derivatives will need no solve.
+            prepared = forward.at(iterate.models[number], raises=False, solves_again=False)
         else:
             prepared = iterate.prepared[number]
         # Unfused, the comparison is compiled once for this and for `rescaled`.
-        simulate = _simulate if shared else _simulated
-        fields, data, residual, summary = simulate(prepared, part.one_sided)
-        simulations.append(Simulation(prepared, fields, data, shared))
-        residuals.append(residual)
-        summaries.append(summary)
-    return Evaluation(iterate, sample, simulations, residuals, Misfit.of(summaries, sample), {})
+        return prepared, *(_simulate if shared else _simulated)(prepared, part.one_sided)
+
+    *found, summaries = map(
+        list, zip(*itertools.starmap(simulated, enumerate(sample)), strict=True)
+    )
+    return Evaluation(iterate, sample, *found, Misfit.of(summaries, sample), {})
 
 
 def measure(iterate: Iterate, sample: Sample) -> Misfit:
@@ -83,11 +86,9 @@ def measure(iterate: Iterate, sample: Sample) -> Misfit:
 def compare(iterate: Iterate, sample: Sample) -> tuple[Misfit, list[Residual]]:
     """With the residuals, but without holding all the fields of a large sample."""
 
-    def compared(prepared: PreparedModel, part: SketchedData) -> tuple[Weighted, Array]:
-        equations = prepared.equations
-        values = part.size(equations) * equations.channel_count * equations.sources.shape[1]
-        if values <= STREAMED_VALUES:
-            return _simulated(prepared, part)[2:]  # That kernel is likely to be compiled.
+    def compared(prepared: AbstractPrepared, part: SketchedData) -> tuple[Weighted, Array]:
+        if prepared.cost.fits(part.size(prepared.cost), STREAMED_VALUES):
+            return _simulated(prepared, part)[1:]  # That program is likely to be compiled already.
         return _streamed(prepared, part)
 
     residuals, summaries = zip(*map(compared, iterate.prepared, sample), strict=True)
@@ -96,13 +97,12 @@ def compare(iterate: Iterate, sample: Sample) -> tuple[Misfit, list[Residual]]:
 
 def sizes(problem: AbstractProblem, sample: Sample) -> list[int]:
     """Each part's source columns."""
-    return [each.size(p.forward.equations) for p, each in zip(problem.parts, sample, strict=True)]
+    return [each.size(p.forward.cost) for p, each in zip(problem.parts, sample, strict=True)]
 
 
 def cost(problem: AbstractProblem, sample: Sample) -> int:
     """The solves that simulate a sample once."""
-    channels = [part.forward.equations.channel_count for part in problem.parts]
-    return int(np.dot(sizes(problem, sample), channels))
+    return sum(each.solves(p.forward.cost) for p, each in zip(problem.parts, sample, strict=True))
 
 
 @filter_jit
@@ -121,15 +121,15 @@ def _compared(sample: SketchedData, simulated: Array) -> tuple[Weighted, Array]:
 
 
 def _simulate(
-    prepared: PreparedModel, sample: SketchedData
-) -> tuple[Array, Array, Weighted, Array]:
-    fields, data = prepared.fields_and_data(sample.mix)
-    return fields, data, *_compared(sample, data)
+    prepared: AbstractPrepared, sample: SketchedData
+) -> tuple[Simulation, Weighted, Array]:
+    simulation = prepared.simulate(sample.mix)
+    return simulation, *_compared(sample, simulation.data)
 
 
 _simulated = filter_jit(_simulate)
 
 
 @filter_jit
-def _streamed(prepared: PreparedModel, sample: SketchedData) -> tuple[Weighted, Array]:
+def _streamed(prepared: AbstractPrepared, sample: SketchedData) -> tuple[Weighted, Array]:
     return _compared(sample, prepared.predict(sample.mix))

@@ -11,26 +11,19 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxinv.compilation import filter_jit
-from jaxinv.forward.colouring import find_sparsity, probe_count
-from jaxinv.forward.jacobian import explicit_jacobian
-from jaxinv.forward.simulation import Derivative, PreparedModel, Simulation
-from jaxinv.linalg.devices import device_memory, release_host_memory
+from jaxinv.forward.prepared import AbstractDerivative, AbstractPrepared, MatrixRequest, Simulation
 from jaxinv.linalg.operator import matmul
 from jaxinv.problem.iterate import Evaluation, cost
 from jaxinv.problem.objective import AbstractProblem, Maps
 from jaxinv.problem.projection import Projection, project, projected
 from jaxinv.problem.sample import Misfit, Residual, Sample, SketchedData, Weighted
 from jaxinv.problem.tiles import Restricted
-from jaxinv.trees import flat_size, flatten, replaced, to_device
+from jaxinv.trees import flatten, to_device
 
 # The derivative of a part's data matrix, or the transposed Jacobian of its residuals.
-Jacobian = Derivative | Float[Array, "params residuals"]
+Jacobian = AbstractDerivative | Float[Array, "params residuals"]
 
 ROUTES = "auto", "explicit", "implicit"
-# A matrix is formed unasked if a product through the fields takes at least so many
-# multiplications, which repays the compilation, and if its own products are so many times cheaper.
-LEAST_WORK, LEAST_GAIN = 2**24, 8
-MOST_PROBED = 2**28  # values, to find which rows each parameter touches
 SENSITIVITY_PROBES = 32
 
 
@@ -50,20 +43,24 @@ class Linearization:
             if matrix is not None:
                 self.jacobians.append(matrix)
                 continue
-            derivative, projection, *solves = _derivative(sample, simulation, products, route)
-            self.solves += solves[0]
-            self.product_solves += solves[1]
-            if projection is not None:
-                self.projections[number] = projection
-            elif derivative.adjoints is not None and route != "implicit":
+            forward = problem.parts[number].forward
+            forward.require_tangents(here.iterate.models[number])
+            found = _derivative(here.prepared[number], sample, simulation, products, route)
+            self.solves += found.solves
+            if found.projection is not None:
+                self.projections[number] = found.projection
+            elif route == "explicit" or (route == "auto" and not found.product_solves):
                 point = problem.maps.transforms[number], here.iterate.params, sample, simulation
-                matrix = _matrix(derivative, *point, math.inf if route == "explicit" else products)
-            self.jacobians.append(derivative if matrix is None else matrix)
-            if (
-                matrix is not None and simulation.shared
-            ):  # Trials need the room that the fields take.
+                request = _request(*point, math.inf if route == "explicit" else products)
+                matrix = forward.explicit_jacobian(found.derivative, request)
+            self.jacobians.append(found.derivative if matrix is None else matrix)
+            if matrix is None:
+                self.product_solves += found.product_solves
+                continue
+            self.solves += len(matrix) * found.product_solves
+            if forward.cost.shares_fields(sample.mix):  # Trials need the room that the fields take.
                 here.matrices[number] = matrix
-                here.simulations[number] = replaced(simulation, fields=None)
+                here.simulations[number] = simulation._replace(fields=None)
         self.modelled = self.seen(here)
 
     def seen(self, there: Evaluation) -> Evaluation:
@@ -75,9 +72,11 @@ class Linearization:
         for number, projection in self.projections.items():
             arguments = projection, sample[number], simulations[number].data
             sample[number], data, residuals[number], summaries[number] = projected(*arguments)
-            simulations[number] = replaced(simulations[number], data=data)
+            simulations[number] = simulations[number]._replace(data=data)
         misfit = Misfit.of(summaries, there.sample)
-        return Evaluation(there.iterate, tuple(sample), simulations, residuals, misfit, {})
+        return Evaluation(
+            there.iterate, tuple(sample), there.prepared, simulations, residuals, misfit, {}
+        )
 
     @functools.cached_property
     def sensitivity(self) -> Float[np.ndarray, " params"] | None:
@@ -86,7 +85,7 @@ class Linearization:
         for matrix, part, model in zip(
             self.jacobians, self.here.residuals, transforms, strict=True
         ):
-            if isinstance(matrix, Derivative):
+            if isinstance(matrix, AbstractDerivative):
                 return None
             weights = np.broadcast_to(np.asarray(part.loss_weights, matrix.dtype), matrix.shape[1])
             squares = np.einsum("pr,pr,r->p", np.asarray(matrix), np.asarray(matrix), weights)
@@ -109,7 +108,7 @@ class Linearization:
 class TracedLinearization(NamedTuple):
     """What `linear_model` takes, with the whole sample's fit and the solves."""
 
-    jacobians: list[Derivative]
+    jacobians: list[AbstractDerivative]
     sample: Sample
     simulated: list[Array]
     misfit: Array
@@ -125,9 +124,12 @@ def traced_linearization(
     """Under any transformation, and so with no explicit Jacobian. A failed solve gives NaN."""
     rows = []
     for part, data in zip(problem.parts, sample, strict=True):
-        equations = part.forward.equations
-        simulation = PreparedModel(equations, part.model(params), raises=False).simulate(data.mix)
-        derivative, projection, *solves = _derivative(data, simulation, products, "implicit")
+        part.forward.require_tangents(model := part.model(params))
+        prepared = part.forward.at(model, raises=False)
+        simulation = prepared.simulate(data.mix)
+        derivative, projection, *solves = _derivative(
+            prepared, data, simulation, products, "implicit"
+        )
         seen = data, simulation.data
         fit = data.misfit(simulation.data), data.summary(simulation.data)[1]
         seen = seen if projection is None else projected(projection, *seen)[:2]
@@ -138,18 +140,33 @@ def traced_linearization(
     return TracedLinearization(list(jacobians), seen, list(simulated), *fit, *counts)
 
 
+class _Derived(NamedTuple):
+    derivative: AbstractDerivative
+    projection: Projection | None
+    solves: int  # that it took
+    product_solves: int  # of each tangent or adjoint
+
+
 def _derivative(
-    sample: SketchedData, simulation: Simulation, products: int, route: str
-) -> tuple[Derivative, Projection | None, int, int]:
-    """With the solves that it took, and those of each product."""
-    equations, shared = simulation.prepared.equations, simulation.shared
-    if sample.receivers is not None and not shared and route != "explicit":
-        projection, derivative = project(sample, simulation)
-        return derivative, projection, int(sample.receivers.size) * equations.channel_count, 0
-    size = sample.size(equations)
-    if route == "explicit" or equations.takes_reciprocity(size, shared, products):
-        return simulation.derivative(True), None, equations.receiver_solves(shared), 0
-    return simulation.derivative(False), None, 0, size * equations.channel_count
+    prepared: AbstractPrepared,
+    sample: SketchedData,
+    simulation: Simulation,
+    products: int,
+    route: str,
+) -> _Derived:
+    cost, mix = prepared.cost, sample.mix
+    if sample.receivers is not None and not cost.shares_fields(mix) and route != "explicit":
+        projection, derivative = project(prepared, sample, simulation)
+        return _Derived(derivative, projection, int(sample.receivers.size) * cost.channels, 0)
+    is_demanded = route == "explicit" and not cost.is_black_box
+    if is_demanded or cost.takes_reciprocity(sample.size(cost), cost.shares_fields(mix), products):
+        return _Derived(
+            prepared.derivative(simulation, mix, True), None, cost.receiver_solves(mix), 0
+        )
+    passes = 1 if sample.width(cost) <= prepared.held_columns else 2
+    return _Derived(
+        prepared.derivative(simulation, mix, False), None, 0, passes * sample.solves(cost)
+    )
 
 
 def linear_model(
@@ -165,10 +182,11 @@ def linear_model(
     def linearized(model: Callable, jacobian: Jacobian, sample: SketchedData, data: Array) -> tuple:
         residual, to_residual = jax.linearize(sample.residual, data)
         _, to_model = jax.linearize(lambda x: flatten(model(unflatten(x)))[0], origin)
+        if isinstance(jacobian, AbstractDerivative):
+            to_data = jacobian.linear_map()
+            return sample.weighted(residual), lambda vector: to_residual(to_data(to_model(vector)))
 
         def push(vector: Array) -> Array:
-            if isinstance(jacobian, Derivative):
-                return to_residual(jacobian(to_model(vector)))
             if isinstance(model, Restricted):
                 vector = flatten(model.restrict(unflatten(vector)))[0]
             return matmul(vector.astype(jacobian.dtype), jacobian).astype(residual.dtype)
@@ -204,37 +222,15 @@ def _shared_out(model: Restricted, params: PyTree, values: Array) -> Array:
     ]
 
 
-def _matrix(
-    derivative: Derivative,
-    model: Callable[[PyTree], PyTree],
+def _request(
+    transform: Callable[[PyTree], PyTree],
     params: PyTree,
     sample: SketchedData,
     simulation: Simulation,
     products: float,
-) -> Array | None:
-    """None if it would not pay for so many products."""
-    if isinstance(model, Restricted):
-        model, params = model.transform, model.restrict(params)
-    fields, receivers = simulation.fields, simulation.data.shape[-2]
-    unknowns, work = fields.shape[-2], fields.size * receivers
-    count = flat_size(params)
-    values = count * sample.observed.size * (1 + (simulation.data.dtype.kind == "c"))
-    room = device_memory() / (2 if products == math.inf else 4)  # The fields need some too.
-    fits = 4 * values <= room and probe_count(params) * unknowns <= MOST_PROBED
-    if products == math.inf and not fits:
-        raise ValueError(
-            f"An explicit Jacobian of {count:,} parameters and {sample.observed.size:,} data "
-            'does not fit in memory. Pass jacobian="auto".'
-        )
-    if products < math.inf and not (fits and work >= max(LEAST_WORK, LEAST_GAIN * values)):
-        return None
-    sparsity = find_sparsity(derivative, model, params, simulation.data.size, products / 2)
-    if sparsity is None:
-        return None
-    # Each group of rows costs its share of a product, and a pass through the data map.
-    mapping = simulation.data.size * (1 if sample.expand is None else sample.expand.shape[1])
-    cost = sparsity.rows.size / unknowns + sparsity.params.size * mapping / work
-    if max(cost, len(sparsity.first_blocks) - 1) > products / 2:
-        return None
-    release_host_memory()
-    return explicit_jacobian(derivative, model, params, sample.residual, simulation.data, sparsity)
+) -> MatrixRequest:
+    if isinstance(transform, Restricted):
+        transform, params = transform.transform, transform.restrict(params)
+    data, count = simulation.data, sample.observed.size
+    mapping = data.size * (1 if sample.expand is None else sample.expand.shape[1])
+    return MatrixRequest(transform, params, sample.residual, data, count, mapping, products)

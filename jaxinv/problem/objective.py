@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxinv.compilation import filter_jit, refresh
-from jaxinv.forward.model import AbstractForwardModel, checked_mix
-from jaxinv.forward.simulation import PreparedModel
+from jaxinv.forward.contract import AbstractForward, checked_mix
+from jaxinv.forward.prepared import AbstractPrepared
 from jaxinv.mesh.unstructured import Domain
 from jaxinv.problem.gradient import Route, choose_route, model_gradient
 from jaxinv.problem.observations import Observations
@@ -76,7 +76,7 @@ class AbstractProblem(Jittable):
     @property
     def rank(self) -> int:
         """The number of source columns that give the exact misfit: the rank of Q, if compressed."""
-        return sum(part.observations.exact.width(part.forward.equations) for part in self.parts)
+        return sum(part.observations.exact.width(part.forward.cost) for part in self.parts)
 
     @property
     def data_count(self) -> Array:
@@ -152,7 +152,7 @@ class AbstractProblem(Jittable):
         check_params(self, params)
         require_traceable(self, params)
         with plain_failures():
-            return _misfit_and_gradient(self, params, sample, routes(self, sample, chunk_size))
+            return _misfit_and_gradient(self, params, sample, chunk_size)
 
     def gauss_newton_product(self, params: PyTree, vector: PyTree, mix: Mixes = None) -> PyTree:
         """The misfit's Gauss-Newton Hessian times a vector, Re(JᴴJ) v, for 3 k solves.
@@ -197,7 +197,7 @@ class AbstractProblem(Jittable):
 class AbstractPart(AbstractProblem):
     """A problem of one forward model, which is its own only part."""
 
-    forward: AbstractForwardModel
+    forward: AbstractForward
     transform: PyTree
     observations: Observations
     has_noise: bool = eqx.field(static=True)
@@ -286,9 +286,10 @@ def require_traceable(problem: AbstractProblem, params: PyTree) -> None:
             cached_result_shape("transform", part.transform, params)
 
 
-def routes(problem: AbstractProblem, sample: Sample, chunk_size: int) -> tuple[Route, ...]:
-    pairs = zip(problem.parts, sample, strict=True)
-    return tuple(choose_route(part.forward.equations, each, chunk_size) for part, each in pairs)
+def routes(
+    prepared: Sequence[AbstractPrepared], sample: Sample, chunk_size: int
+) -> tuple[Route, ...]:
+    return tuple(choose_route(*pair, chunk_size) for pair in zip(prepared, sample, strict=True))
 
 
 def objective_or_nan(problem: AbstractProblem, params: PyTree, sample: Sample) -> Float[Array, ""]:
@@ -297,7 +298,7 @@ def objective_or_nan(problem: AbstractProblem, params: PyTree, sample: Sample) -
     if problem.regularizer is not None and weight is not None:
         value = jnp.squeeze(weight) * problem.regularizer(params)
     for part, data in zip(problem.parts, sample, strict=True):
-        prepared = PreparedModel(part.forward.equations, part.model(params), raises=False)
+        prepared = part.forward.at(part.model(params), raises=False)
         value += data.misfit(prepared.predict(data.mix))
     return value
 
@@ -305,7 +306,7 @@ def objective_or_nan(problem: AbstractProblem, params: PyTree, sample: Sample) -
 def flat_gradient(
     maps: Maps,
     params: PyTree,
-    prepared: Sequence[PreparedModel],
+    prepared: Sequence[AbstractPrepared],
     sample: Sample,
     routes: Sequence[Route],
 ) -> tuple[Array, list[Array], Array]:
@@ -331,6 +332,8 @@ def _gauss_newton_product(
     problem: AbstractProblem, params: PyTree, vector: Array, sample: Sample
 ) -> PyTree:
     arrays, rest = eqx.partition(params, eqx.is_inexact_array)
+    for part in problem.parts:
+        part.forward.require_tangents(part.model(params))
 
     def residuals(arrays: PyTree) -> list[Array]:
         return [
@@ -347,9 +350,10 @@ def _gauss_newton_product(
 
 @filter_jit
 def _misfit_and_gradient(
-    problem: AbstractProblem, params: PyTree, sample: Sample, routes: Sequence[Route]
+    problem: AbstractProblem, params: PyTree, sample: Sample, chunk_size: int
 ) -> tuple[Array, PyTree]:
-    prepared = [PreparedModel(part.forward.equations, part.model(params)) for part in problem.parts]
-    misfit, _, gradient = flat_gradient(problem.maps, params, prepared, sample, routes)
+    prepared = [part.forward.at(part.model(params)) for part in problem.parts]
+    chosen = routes(prepared, sample, chunk_size)
+    misfit, _, gradient = flat_gradient(problem.maps, params, prepared, sample, chosen)
     _, pull_back = eqx.filter_vjp(lambda params: flatten(params)[0], params)
     return misfit, pull_back(gradient)[0]

@@ -8,17 +8,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, Inexact, PyTree
 
-from jaxinv.forward.model import AbstractForwardModel
+from jaxinv.forward.contract import NOT_LINEAR, AbstractForward, require_single_sources
 from jaxinv.linalg.columns import divide
 from jaxinv.linalg.operator import matmul
 from jaxinv.problem.data_maps import mapped_data, source_of_each_datum
 from jaxinv.problem.losses import AbstractLoss
 from jaxinv.problem.sample import Simulated, SketchedData
 from jaxinv.problem.weights import factored, unevenness, weighted
-from jaxinv.sketch.compression import source_basis
 from jaxinv.trees import Jittable, array_module, canonical, is_traced, to_device
 from jaxinv.validation import require_array, require_shape, warn
 
@@ -40,11 +38,12 @@ class Observations(Jittable):
     basis: Array | None  # of the weighted sources, if they are linearly dependent
     exact: SketchedData
     compress: bool = eqx.field(static=True)
+    is_linear: bool = eqx.field(static=True)  # whether the forward model is, in its sources
     matrix_shape: tuple[int, ...] = eqx.field(static=True)  # of the data before `observe`
 
     def __init__(
         self,
-        forward: AbstractForwardModel,
+        forward: AbstractForward,
         data: PyTree,
         noise: PyTree,
         mask: PyTree,
@@ -69,11 +68,12 @@ class Observations(Jittable):
         plain = SketchedData(
             None, self.data, weights, zero, count, observe, loss, estimates_spectrum
         )
-        is_quadratic = observe is None and not plain.is_robust
+        is_quadratic = observe is None and not plain.is_robust and forward.is_linear
         factors = factored(weights, forward.source_count) if is_quadratic else None
         self.weights, self.source_weights = factors or (weights, None)
         self.compress = compress
-        self.basis = _basis(forward, self.source_weights) if compress else None
+        basis = forward.source_basis(self.source_weights) if compress else None
+        self.basis, self.is_linear = None if basis is None else to_device(basis), forward.is_linear
         self.exact = _exact(plain, self.basis, factors)
 
     @property
@@ -194,7 +194,9 @@ class Observations(Jittable):
         if self.mixable:
             return mix
         cause, subsets = "the noise or the mask differs from source to source", "ji.Subset(size), "
-        if self.exact.is_robust:
+        if not self.is_linear:
+            cause = NOT_LINEAR.lower()
+        elif self.exact.is_robust:
             cause = f"the loss {type(self.exact.loss).__name__} must see each datum on its own"
         elif self.exact.observe is not None:
             cause = "observe= must see each source on its own"
@@ -206,12 +208,7 @@ class Observations(Jittable):
             raise ValueError(f"{refusal} observe= makes its data depend on several. Use {remedy}")
         remedy = f"the sketch {subsets}or {remedy}"
         message = f"{refusal} {cause}, and a mix would bias the misfit. Use {remedy}"
-        mixes = ((canonical(mix) != 0).sum(axis=0) > 1).any()
-        if is_traced(mixes):
-            return eqx.error_if(mix, mixes, message)
-        if mixes:
-            raise ValueError(message)
-        return mix
+        return require_single_sources(mix, message)
 
 
 def _exact(
@@ -230,14 +227,3 @@ def _exact(
     offset = (abs(weights * (scaled - product(inside, columns.conj().T))) ** 2).sum()
     mix, inside, offset = map(to_device, (source_weights[:, None] * columns, inside, offset))
     return dataclasses.replace(plain, mix=mix, observed=inside, weights=factors[0], offset=offset)
-
-
-def _basis(forward: AbstractForwardModel, source_weights: Array | None) -> Array | None:
-    probes = forward.equations.sources
-    if is_traced((probes, source_weights)):
-        return None
-    sources = probes.to_scipy().T
-    if source_weights is not None:
-        sources = sources.multiply(np.asarray(source_weights))
-    basis = source_basis(scipy.sparse.csr_array(sources))
-    return None if basis is None else to_device(basis)

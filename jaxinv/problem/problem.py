@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxinv.forward.model import AbstractForwardModel
+from jaxinv.forward.contract import AbstractForward
 from jaxinv.problem.entries import as_function
 from jaxinv.problem.losses import AbstractLoss, LeastSquares
 from jaxinv.problem.objective import AbstractPart, checked_penalty
@@ -25,7 +27,7 @@ class Problem(AbstractPart):
     PDE solves at each frequency, for k source columns: those of a mix W, or `rank` without one.
 
     Args:
-        forward: the forward model F: a `ForwardModel` or built-in physics.
+        forward: the forward model F: built-in physics, a `ForwardModel` or a `Simulator`.
         data: the observations D, of shape ([frequencies,] receivers, sources), or any pytree
             that `observe` returns, whose structure `noise` and `mask` may then have too.
         noise: the noise's standard deviation s, in the data's unit: a scalar or any shape that
@@ -67,7 +69,7 @@ class Problem(AbstractPart):
 
     def __init__(
         self,
-        forward: AbstractForwardModel,
+        forward: AbstractForward,
         data: PyTree,
         *,
         noise: PyTree = _OMITTED,
@@ -80,10 +82,10 @@ class Problem(AbstractPart):
         compress: bool = True,
         estimate_spectrum: bool = False,
     ) -> None:
-        if not isinstance(forward, AbstractForwardModel):
+        if not isinstance(forward, AbstractForward):
             raise TypeError(
-                "forward must be a ji.ForwardModel or built-in physics, but is of type "
-                f"{type(forward).__name__}. Wrap it with transform= and observe=."
+                "forward must be a ji.ForwardModel, a ji.Simulator or built-in physics, but is of "
+                f"type {type(forward).__name__}. Wrap a function in ji.Simulator."
             )
         if observe is not None:
             require_function("observe", observe, "jnp.abs")
@@ -91,6 +93,9 @@ class Problem(AbstractPart):
         require_instance(
             "loss", loss, AbstractLoss, "ji.StudentT(), ji.Huber() or ji.LeastSquares()"
         )
+        shape = np.shape(data) if eqx.is_array(data) else ()
+        if observe is None or (forward.grid is None and shape[-1:] == (forward.source_count,)):
+            forward = forward.for_data(shape)
         self.forward, self.has_noise = forward, noise is not _OMITTED
         self.transform = as_function("transform", transform, 'ji.Log() or {"a": ji.Log()}')
         noise = noise if self.has_noise else 1.0

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from jaxinv.compilation import filter_jit
-from jaxinv.forward.simulation import Derivative, Simulation
+from jaxinv.forward.prepared import AbstractDerivative, AbstractPrepared, Simulation
 from jaxinv.linalg.columns import divide
 from jaxinv.linalg.operator import matmul
 from jaxinv.problem.losses import LeastSquares
@@ -27,16 +27,17 @@ class Projection(NamedTuple):
 
 
 @filter_jit
-def project(sample: SketchedData, simulation: Simulation) -> tuple[Projection, Derivative]:
+def project(
+    prepared: AbstractPrepared, sample: SketchedData, simulation: Simulation
+) -> tuple[Projection, AbstractDerivative]:
     """With the derivative of Vᴴ a F, for one solve a column of V."""
     weights, gradient = sample.quadratic_model(simulation.data)
     factors = jnp.sqrt(weights.mean(axis=-1, keepdims=True))
     mix = _deflated(sample, divide(gradient, factors))
     shares = jnp.abs(mix.mT) ** 2
     means = divide(matmul(shares, divide(weights, factors**2)), shares.sum(axis=-1, keepdims=True))
-    adjoints = simulation.prepared.receiver_fields(factors * mix.conj())
     projection = Projection(divide(mix.conj(), factors).mT, jnp.sqrt(means))
-    return projection, Derivative(simulation.prepared, simulation.fields, adjoints)
+    return projection, prepared.mixed_derivative(simulation, factors * mix.conj())
 
 
 @filter_jit

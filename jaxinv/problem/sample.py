@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from jaxinv.forward.equations import Equations
+from jaxinv.forward.cost import Cost
 from jaxinv.linalg.columns import divide
 from jaxinv.linalg.operator import matmul
 from jaxinv.linalg.segments import take
@@ -71,12 +71,16 @@ class SketchedData(eqx.Module):
     def one_sided(self) -> "SketchedData":
         return self if self.receivers is None else dataclasses.replace(self, receivers=None)
 
-    def width(self, equations: Equations) -> int:
-        return equations.sources.shape[0] if self.mix is None else self.mix.shape[1]
+    def width(self, cost: Cost) -> int:
+        return cost.sources if self.mix is None else self.mix.shape[1]
 
-    def size(self, equations: Equations) -> int:
+    def size(self, cost: Cost) -> int:
         """The columns that take a solve. Under `jit`, only `width` is known."""
-        return self.width(equations) - (0 if is_traced(self.padding) else int(self.padding))
+        return self.width(cost) - (0 if is_traced(self.padding) else int(self.padding))
+
+    def solves(self, cost: Cost) -> int:
+        """Those that simulate it once."""
+        return cost.solves(self.size(cost), self.mix)
 
     def predicted(self, simulated: Simulated) -> Array:
         """What to compare `observed` with."""

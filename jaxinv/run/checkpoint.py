@@ -15,11 +15,11 @@ from jaxinv.run.migration import (
     excused,
     from_version_1,
     on_todays_mesh,
-    with_wider_layers,
 )
 from jaxinv.run.plan import Plan, Snapshot
 from jaxinv.run.result import stored_history, stored_result
 from jaxinv.status import Status
+from jaxinv.trees import flat_size
 from jaxinv.validation import FormatError, warn
 
 # Steps are skipped rather than let writing take more than this share of a run's time.
@@ -86,12 +86,17 @@ class Checkpoint:
             stage = min(stored["history"]["stage"][-1], len(plan.stages) - 1)
             running = from_version_1(running, plan.stages[stage], stored["history"]["chi2"][-1])
         changed = list(differences(running["fingerprint"], self.fingerprint))
-        if stored["version"] == 1:
-            changed = excused(changed, running["fingerprint"], plan.stages)
         if stored["version"] <= 2 and changed:
-            changed = with_wider_layers(changed, plan.stages, plan.start)
+            changed = excused(changed, stored["version"], plan.stages, plan.start)
             both = running["fingerprint"], self.fingerprint
             changed, stored["params"] = on_todays_mesh(changed, stored["params"], both, plan.stages)
+        then, now = (flat_size(each) for each in (stored["params"], plan.start))
+        if stored["version"] <= 2 and then != now:
+            raise FormatError(
+                f"{self.path} holds a model on {then:,} cells, and this run has {now:,}. It "
+                "belongs to another run, or an earlier release chose cells that no longer exist. "
+                f"ji.io.read_result still opens it. {remedy}"
+            )
         if name := next((name for name in changed if not name.endswith(EFFECT)), None):
             raise FormatError(
                 f"{self.path} belongs to another run, which differs in its {name}. {remedy}"

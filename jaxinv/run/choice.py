@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 from jaxtyping import PyTree
 
-from jaxinv.forward.simulation import PreparedModel
+from jaxinv.forward.contract import NOT_LINEAR
 from jaxinv.linalg.devices import device_memory
 from jaxinv.optimizers.gauss_newton import FEW_CG_STEPS, GaussNewton
 from jaxinv.optimizers.method import AbstractMethod
@@ -17,7 +16,6 @@ from jaxinv.problem.priors import is_prior
 from jaxinv.sketch.mixes import AbstractSketch, Gaussian
 from jaxinv.sketch.subsets import Subset
 from jaxinv.sketch.two_sided import TwoSided, of_sources
-from jaxinv.solvers.dissection import NestedDissection
 from jaxinv.stochastic.adaptive import Adaptive
 from jaxinv.stochastic.sa import SA
 
@@ -49,12 +47,16 @@ def choose_method(stages: Sequence[AbstractProblem], start: PyTree, target: floa
     """The cheapest method that is sound for every stage."""
     parts = [part for stage in stages for part in stage.parts]
     largest = max(parts, key=lambda part: part.rank * _field_values(part))
-    receivers = largest.forward.equations.receivers.shape[0]
+    receivers = largest.forward.cost.receivers
     size = f"With a rank of {largest.rank:,} and {receivers:,} receivers"
     is_weighted = any(stage.regularization_weight is not None for stage in stages)
-    room = int(device_memory() / FIELD_BYTES / _field_values(largest))  # columns
+    room = largest.rank  # the columns whose fields fit, which a black box sees to by itself
+    if not largest.forward.cost.is_black_box:
+        room = int(device_memory() / FIELD_BYTES / _field_values(largest))
+    has_tangents = all(part.forward.has_tangents(part.model(start)) for part in stages[0].parts)
     # A target far from 1 may be meant for the raw residual.
-    if not any(p.has_noise for p in parts) and 0.5 <= target <= 5 and not is_weighted:
+    lacks_noise = not any(part.has_noise for part in parts)
+    if lacks_noise and 0.5 <= target <= 5 and not is_weighted and has_tangents:
         reason = "The problem has no noise=, so cross-validation on all the data sets the weight."
         return Choice(Occam(), "Occam()", reason)
 
@@ -77,6 +79,9 @@ def choose_method(stages: Sequence[AbstractProblem], start: PyTree, target: floa
     if held > room:
         optimizer, name = _streaming(room)
         reason += " The fields of a Gauss-Newton step would not fit in memory."
+    elif not has_tangents:
+        optimizer, name = _streaming(room)
+        reason += " A custom_vjp allows only gradients."
     if sampling is None:
         return Choice(optimizer, name, reason)
     if isinstance(of_sources(sampling.sketch), Subset):  # Subsets cross-validate too erratically.
@@ -92,7 +97,7 @@ def _sampling(largest: AbstractPart, parts: Sequence[AbstractPart]) -> _Sampling
     if any(each.exact.observe is not None and each.sources is None for each in observations):
         return None
     is_projected = all(
-        part.forward.equations.reciprocity is not False and part.observations.mixable_receivers
+        part.forward.cost.reciprocity is not False and part.observations.mixable_receivers
         for part in parts
     )
     if all(each.mixable for each in observations):
@@ -102,6 +107,8 @@ def _sampling(largest: AbstractPart, parts: Sequence[AbstractPart]) -> _Sampling
         sketch, name, ratio = Subset(16), "Subset(16)", 1.25
         columns = min(largest.rank, max(MIXES, int(SUBSET_SHARE * largest.rank)))
         reason = "The mask, the noise, the loss or observe= allows only subsets of the sources"
+        if not all(each.is_linear for each in observations):
+            reason = f"{NOT_LINEAR}, which allows only subsets of the sources"
     if not is_projected:
         return _Sampling(sketch, name, f"{reason}.", columns, None)
     size = int(ratio * sketch.size)
@@ -115,23 +122,23 @@ def _sampling(largest: AbstractPart, parts: Sequence[AbstractPart]) -> _Sampling
 
 
 def _pays(part: AbstractPart, sampling: _Sampling, start: PyTree) -> bool:
-    equations = part.forward.equations
+    cost = part.forward.cost
 
     def step(columns: int, mixes: int | None, shared: bool, solve: int) -> int:
-        receivers = min(equations.receivers.shape[0], mixes or equations.receivers.shape[0])
-        if mixes is None and not equations.takes_reciprocity(columns, shared, PRODUCTS):
+        if mixes is None and not cost.takes_reciprocity(columns, shared, PRODUCTS):
             return SET_UP + solve * columns * (PRODUCTS + 1)
+        receivers = min(cost.receivers, mixes or cost.receivers)
         return SET_UP + solve * (columns + receivers * (not shared)) + columns * receivers
 
     def pays(solve: int) -> bool:
-        exact = step(part.rank, None, equations.shares_fields(part.exact[0].mix), solve)
+        exact = step(part.rank, None, cost.shares_fields(part.exact[0].mix), solve)
         sampled = MORE_STEPS * step(sampling.columns, sampling.receivers, False, solve)
         return exact > sampled and exact * _field_values(part) > LEAST_WORK
 
     if pays(DIRECT_SOLVE) == pays(ITERATIVE_SOLVE):  # This spares a tracing of the set-up.
         return pays(DIRECT_SOLVE)
-    systems = eqx.filter_eval_shape(lambda: PreparedModel(equations, part.model(start)).systems)
-    return pays(DIRECT_SOLVE if isinstance(systems.solver, NestedDissection) else ITERATIVE_SOLVE)
+    is_direct = part.forward.has_cheap_columns(part.model(start))
+    return pays(DIRECT_SOLVE if is_direct else ITERATIVE_SOLVE)
 
 
 def _streaming(room: int) -> tuple[AbstractOptimizer, str]:
@@ -142,4 +149,5 @@ def _streaming(room: int) -> tuple[AbstractOptimizer, str]:
 
 
 def _field_values(part: AbstractPart) -> int:
-    return part.forward.equations.sources.shape[1] * part.forward.equations.channel_count
+    """Those of one column. A black box counts as large."""
+    return (part.forward.cost.unknowns or LEAST_WORK) * part.forward.cost.channels

@@ -18,8 +18,6 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxinv.archive import plain
 from jaxinv.compilation import filter_jit
-from jaxinv.forward.probes import AbstractProbes
-from jaxinv.linalg.operator import product_dtype
 from jaxinv.optimizers.method import AbstractMethod
 from jaxinv.optimizers.optax_steps import Optax, trial_updates
 from jaxinv.optimizers.optimizer import AbstractOptimizer
@@ -58,9 +56,10 @@ def fingerprint(
         for index, part in enumerate(problem.parts):
             where = stage + (f" in parts[{index}]" if len(problem.parts) > 1 else "")
             found |= _settings("loss" + where, part.observations.exact.loss, probe)
-            observations, field = part.observations, _probe(part.forward.equations.sources.shape[1])
+            observations, cost = part.observations, part.forward.cost
+            field = jnp.asarray(_probe(cost.unknowns or cost.sources))
             values = {"data": observations.data, "noise or mask": observations.entry_weights}
-            values |= dict(_responses(part, start, params, jnp.asarray(field))) | {
+            values |= dict(_responses(part, start, params, field)) | {
                 "compression": part.rank,
                 "estimate_spectrum": observations.exact.estimates_spectrum,
             }
@@ -71,13 +70,6 @@ def fingerprint(
             "regularization weight" + stage: _digest(problem.regularization_weight),
         }
     return found | _settings("method", method, probe)
-
-
-def probe_digests(probes: Sequence[AbstractProbes]) -> dict[str, np.ndarray]:
-    """What `fingerprint` makes of these sources and receivers."""
-    field = jnp.asarray(_probe(probes[0].shape[1]))[:, None]
-    digests = (_digest(each.sample(field)) for each in probes)
-    return dict(zip(("sources", "receivers"), digests, strict=True))
 
 
 def differences(
@@ -110,25 +102,14 @@ def _digest(tree: PyTree) -> np.ndarray:
 
 @filter_jit
 def _responses(
-    problem: AbstractPart, start: PyTree, params: PyTree, field: Array
+    problem: AbstractPart, start: PyTree, params: PyTree, probe: Array
 ) -> list[tuple[str, PyTree]]:
-    """What each part of the problem makes of fixed inputs. It takes no solve."""
-    equations, observe = problem.forward.equations, problem.observations.exact.observe
-
-    def product(channel: Array | None) -> Array:
-        matvec = equations.matrix(problem.model(start), channel)
-        dtype = product_dtype("operator", matvec, len(field), equations.sources.weights.dtype)
-        return matvec(field.astype(dtype))
-
-    matrix = jnp.asarray(2 + _probe(math.prod(equations.data_shape)).reshape(equations.data_shape))
-    products = (
-        product(None) if equations.channels is None else jax.vmap(product)(equations.channels)
-    )
+    """What each part of the problem makes of fixed inputs."""
+    shape, observe = problem.forward.data_shape, problem.observations.exact.observe
+    matrix = jnp.asarray(2 + _probe(math.prod(shape)).reshape(shape))
     responses = {
         "transform": flatten(problem.model(params))[0],
-        "sources": equations.sources.sample(field[:, None]),
-        "receivers": equations.receivers.sample(field[:, None]),
-        "forward model": (products, equations.channels, equations.channel_weights),
+        **problem.forward.signature(problem.model(start), probe),
         "observe": None if observe is None else observe(matrix),
         "loss's values": problem.observations.exact.loss(jnp.arange(-4.5, 9) ** 3 / 20),
     }

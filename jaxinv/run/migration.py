@@ -12,16 +12,15 @@ from jaxinv.mesh.shapes import mesh_of_version_2
 from jaxinv.mesh.unstructured import Mesh
 from jaxinv.problem.objective import AbstractProblem
 from jaxinv.problem.regularizers import Smoothness
-from jaxinv.run.fingerprint import EFFECT, differences, probe_digests
+from jaxinv.run.fingerprint import EFFECT, differences
 
 OPTIMIZER = {"chi2", "weight", "slow_steps", "params", "sample", "memory"}
 # After these corrections a run goes on from its model, and its method starts afresh.
-CORRECTIONS = WALLS, LAYER, MESH = tuple(
-    name + EFFECT for name in ("interpolation at the walls", "absorbing layer", "mesh generator")
-)
+CORRECTIONS = PHYSICS, MESH = "discretization" + EFFECT, "mesh generator" + EFFECT
 # Data that were simulated on two meshes of the same sizes differ by less than this.
 MESH_TOLERANCE = 0.03
-ON_CELLS = "start", "transform", "sources", "receivers", "forward model", "regulariz", "compression"
+ON_PHYSICS = "sources", "receivers", "forward model"
+ON_CELLS = *ON_PHYSICS, "start", "transform", "regulariz", "compression"
 
 
 def from_version_1(
@@ -52,31 +51,19 @@ def from_version_1(
 
 
 def excused(
-    changed: list[str], stored: dict[str, PyTree], stages: Sequence[AbstractProblem]
+    changed: list[str], version: int, stages: Sequence[AbstractProblem], start: PyTree
 ) -> list[str]:
     """The same differences, of which those that a correction explains are only effects."""
     # Version 1 overcharged the edges of total variation, which any function may call too.
-    if not all(isinstance(stage.regularizer, Smoothness | None) for stage in stages):
+    if version == 1 and not all(isinstance(s.regularizer, Smoothness | None) for s in stages):
         changed = [name + EFFECT * name.startswith("regularizer") for name in changed]
-    # It interpolated waves one-sidedly at the walls, which synthetic data show too.
-    for where, stage in zip(_stage_suffixes(len(stages)), stages, strict=True):
-        digests = probe_digests(stage.parts[0].forward._probes_of_version_1())
-        former = {name + where: digest for name, digest in digests.items()}
-        is_same_survey = not any(differences(stored, former | {"precision": stored["precision"]}))
-        if is_same_survey and former.keys() & changed:
-            own = {*former, *(name + where for name in ("data", "noise or mask", "compression"))}
-            changed = [name for name in changed if name not in {*own, WALLS}] + [WALLS]
+    physics = [name for name in changed if name.startswith(ON_PHYSICS)]
+    parts = (part for stage in stages for part in stage.parts)
+    if physics and any(p.forward._is_corrected_since(version, p.model(start)) for p in parts):
+        # Synthetic data show the correction too.
+        explained = *ON_PHYSICS, "data", "noise or mask", "compression"
+        changed = [name for name in changed if not name.startswith(explained)] + [PHYSICS]
     return changed
-
-
-def with_wider_layers(
-    changed: list[str], stages: Sequence[AbstractProblem], start: PyTree
-) -> list[str]:
-    """Up to version 2, a PML did not widen for long waves, which synthetic data show too."""
-    if not any(p.forward._widens_layers(p.model(start)) for s in stages for p in s.parts):
-        return changed
-    own = "forward model", "data", "noise or mask", "compression"
-    return [name for name in changed if not name.startswith(own)] + [LAYER]
 
 
 def on_todays_mesh(

@@ -108,7 +108,7 @@ class Plan(NamedTuple):
 
     @property
     def processes(self) -> list[int]:
-        meshes = (part.forward.equations.device_mesh for part in self.stages[0].parts)
+        meshes = (part.forward.cost.device_mesh for part in self.stages[0].parts)
         return sorted({process for mesh in meshes for process in processes(mesh)})
 
     @property

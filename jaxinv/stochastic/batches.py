@@ -55,7 +55,7 @@ def summed_misfit(
         chi2s, unseen = [misfit.chi2 for misfit in misfits], (len(rest) - sum(sizes)) / count
         error = np.std(chi2s, ddof=1) / len(chi2s) ** 0.5 if len(chi2s) > 1 else np.inf
         if not unseen or not total.chi2 - unseen * error <= target:
-            return total, not unseen, sum(sizes) * part.forward.equations.channel_count
+            return total, not unseen, sum(sizes) * part.forward.cost.channels
 
 
 def _chosen(part: AbstractPart, sample: SketchedData) -> np.ndarray:
@@ -64,6 +64,6 @@ def _chosen(part: AbstractPart, sample: SketchedData) -> np.ndarray:
     if sample.mix is None or sample.multiplicity is None:
         return np.zeros(count, bool)
     chosen, counts = np.asarray(sample.mix).any(axis=1), np.asarray(sample.multiplicity)
-    is_once = chosen.sum() == sample.size(part.forward.equations) < count
+    is_once = chosen.sum() == sample.size(part.forward.cost) < count
     is_even = is_once and np.allclose(counts[counts > 0], count / chosen.sum())
     return np.asarray(chosen) & is_even

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxinv.compilation import filter_jit
-from jaxinv.forward.simulation import PreparedModel
+from jaxinv.forward.prepared import AbstractPrepared
 from jaxinv.linalg.segments import segment_sum
 from jaxinv.optimizers.method import Key
 from jaxinv.optimizers.optax_steps import OptimizerLike
@@ -76,7 +76,7 @@ class ImportanceSampling(AbstractEpochs):
 
 @filter_jit
 def _source_losses(
-    prepared: PreparedModel, observations: Observations, sources: Array | None
+    prepared: AbstractPrepared, observations: Observations, sources: Array | None
 ) -> tuple[Array, Float[Array, " sources"]]:
     """With the summary of all the data. `sources` gives each datum's under a data map."""
     sample, count = observations.exact, observations.matrix_shape[-1]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxinv.compilation import filter_jit, jit, refresh
-from jaxinv.forward.model import checked_mix
+from jaxinv.forward.contract import checked_mix
 from jaxinv.problem.objective import AbstractPart, AbstractProblem
 from jaxinv.problem.observations import Observations
 from jaxinv.problem.sample import ReceiverMix, Sample, SketchedData
@@ -107,30 +107,31 @@ def _draw_part(
 def with_receivers(
     problem: AbstractPart, sample: SketchedData, sketch: TwoSided, key: PRNGKeyArray
 ) -> SketchedData:
-    """As it is, if all the receivers' fields cost no more."""
-    equations, rule = problem.forward.equations, sketch.receivers
-    count, size = equations.receivers.shape[0], rule.size
+    """Skips the receiver sketch when solving for every receiver is no dearer, or not possible."""
+    cost, rule = problem.forward.cost, sketch.receivers
+    if cost.is_black_box:
+        return sample
+    count, size = cost.receivers, rule.size
     problem.observations.require_projectable(mixes=not isinstance(rule, Subset))
-    if size >= count or equations.shares_fields(sample.mix):
+    if size >= count or cost.shares_fields(sample.mix):
         return sample
     # Filled up like the sources, so that the same sizes share their programs.
-    width = min(size * sample.width(equations) // sample.size(equations), count)
+    width = min(size * sample.width(cost) // sample.size(cost), count)
     is_traced = has_traced_size(rule, key)
     draw = _compiled_draw if is_traced else _drawn
     mix = draw(rule.resized(width) if is_traced else rule, key, count, to_device(size), width)
-    columns = sample.size(equations)
+    columns = sample.size(cost)
     leading = (columns if columns < size else size // 2) * rule.compressible
     return dataclasses.replace(sample, receivers=ReceiverMix(mix, *map(np.array, (size, leading))))
 
 
 def _padded_width(problem: AbstractPart, size: int) -> int:
-    equations, width = problem.forward.equations, LEAST_WIDTH
+    cost, width = problem.forward.cost, LEAST_WIDTH
     while width < size:
         width *= 4
     width = min(width, problem.rank)
     # Devices share out whole ranges of columns, and those with only zeros would idle.
-    is_cheap = width * equations.sources.shape[1] * equations.channel_count <= PADDED_VALUES
-    return width if is_cheap and equations.column_shares == 1 else size
+    return width if cost.fits(width, PADDED_VALUES) and cost.column_shares == 1 else size
 
 
 def _drawn(

@@ -117,7 +117,7 @@ class StoppingTest(eqx.Module):
             passed, outcome = self._by_theorem(problem, iterate, target, sizes, outcome, key)
         spent = outcome.solves - before
         # A pilot alone is cheap, so more of them are allowed.
-        is_cheap = spent <= pilot * sum(part.forward.equations.channel_count for part in parts)
+        is_cheap = spent <= pilot * sum(part.forward.cost.channels for part in parts)
         close = (outcome.chi2 <= target and not passed) / (4 if is_cheap else 1)
         ledger = Ledger(tests, ledger.close_calls + float(close), tests * spent)
         return ledger, outcome._replace(status=Status.TARGET_REACHED) if passed else outcome

@@ -92,7 +92,7 @@ def invert_ert(
     polarization = ip_data(survey, ip_error) if ip else None
     method = Occam(min_weight=min_weight, soft_min_weight=soft_min_weight, max_weight=max_weight)
     with jax.enable_x64(True):
-        discrete = Discretization(survey, survey.readings[used], devices, fit_water, checkpoint)
+        discrete = Discretization(survey, survey.readings[used], devices, fit_water)
         method = discrete.suited(method)
         settings = Settings(robust, blocky, method, target, max_steps, max_solves, progress)
         observed = np.asarray(survey.observed)[used]

@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxinv import archive
 from jaxinv.linalg.devices import Devices, device_memory
 from jaxinv.optimizers.occam import Occam
 from jaxinv.optimizers.second_order import State
@@ -42,9 +40,8 @@ class Discretization:
         readings: np.ndarray,
         devices: Devices,
         fit_water: bool,
-        checkpoint: str | Path | None = None,
     ) -> None:
-        self.cells, self.tiles = tiled(site_of(survey), readings, *_as_stored(checkpoint))
+        self.cells, self.tiles = tiled(site_of(survey), readings)
         self.mesh = self.cells.mesh
         self.factors = np.ones(len(readings))  # until `calibrated_start`
         require_room([tile.mesh for tile in self.tiles], 8 if survey.phase is None else 16)
@@ -188,15 +185,3 @@ class Discretization:
             )
             for tile in self.tiles
         ]
-
-
-def _as_stored(checkpoint: str | Path | None) -> tuple[int | None, bool]:
-    """A checkpoint's rows of cells, and whether it has tiles. Format 1 chose both otherwise."""
-    if not isinstance(checkpoint, str | Path) or not Path(checkpoint).exists():
-        return None, True
-    stored = archive.read(Path(checkpoint))
-    try:
-        parts = stored["run"]["fingerprint"].get("number of parts", 1)
-        return int(earth_of(stored["params"]).shape[-1]), parts > 1
-    except (KeyError, AttributeError, IndexError):  # It is another run's, as resuming will say.
-        return None, True

@@ -12,7 +12,7 @@ from jaxinv.problem.linearization import Linearization
 from jaxinv.problem.linearized import linearized
 from jaxinv.problem.problem import Problem
 from jaxinv.problem.transforms import Log
-from jaxinv.trees import replaced
+from jaxinv.trees import replaced, to_device
 from jaxinv.workflows.ert_fit import Fit, Settings, fit
 from jaxinv.workflows.ert_problem import Discretization
 from jaxinv.workflows.section import Polarization
@@ -54,7 +54,7 @@ def _fit_chargeability(
     """By Seigel's ηₐ = Σ η ∂ln ρₐ/∂ln ρ, which takes no solve of the PDE."""
     state, (start, penalty) = resistivity.state, _start(discrete, data, errors, settings)
     linearization = Linearization(state.problem, state.memory.here, 0, discrete.jacobian)
-    forward, product = linearized(linearization)
+    forward, product = linearized(linearization, to_device(start))
     members = discrete.members(resistivity.predicted)
     mask = (members >= 0) & np.isfinite(data[members])
     problem = Problem(

@@ -88,7 +88,7 @@ def invert_time_lapse(
     series, sections = Series(surveys), []
     method = Occam(min_weight=min_weight, soft_min_weight=soft_min_weight, max_weight=max_weight)
     with jax.enable_x64(True):
-        discrete = Discretization(surveys[0], series.readings, devices, fit_water, checkpoint)
+        discrete = Discretization(surveys[0], series.readings, devices, fit_water)
         method = discrete.suited(method)
         settings = Settings(robust, blocky, method, target, max_steps, None, progress)
         first = series.observed(0)

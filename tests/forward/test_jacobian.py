@@ -111,7 +111,7 @@ def test_a_matrix_is_formed_unasked_only_where_it_pays_and_fits(square, monkeypa
 
     readings = ji.Problem(square.forward, np.ones(30), transform=ji.Log(), observe=jnp.diagonal)
     assert not is_explicit(readings)
-    monkeypatch.setattr(linearization, "LEAST_WORK", 0)
+    monkeypatch.setattr("jaxinv.forward.jacobian.LEAST_WORK", 0)
     assert (is_explicit(readings), is_explicit(square.problem())) == (True, False)
     options = {"transform": lambda p: jnp.exp(p - p.mean()), "observe": jnp.diagonal}
     monkeypatch.setattr(colouring, "_coloured", None)  # A dense pattern would take it minutes.

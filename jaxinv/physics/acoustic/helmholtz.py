@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Complex, PyTree
 
 from jaxinv.forward.equations import Equations
 from jaxinv.forward.model import AbstractForwardModel, Solver
-from jaxinv.forward.probes import AbstractProbes, SparseProbes
+from jaxinv.forward.probes import SparseProbes
 from jaxinv.linalg.devices import Devices
 from jaxinv.linalg.stencil import Offset, Stencil, Values, along_axis
 from jaxinv.mesh.grid import Grid, require_grid
@@ -24,7 +24,6 @@ from jaxinv.physics.acoustic.mesh import (
     PROBE_POINTS,
     Axis,
     node_probes,
-    one_sided_probes,
     padded_axes,
     point_probes,
     widened,
@@ -175,13 +174,13 @@ class Helmholtz(AbstractForwardModel[Grid]):
         length = 1 / (2 * np.pi * canonical(self.frequency).max() * canonical(model).max() ** 0.5)
         return length if isinstance(length, jax.Array) else float(length)
 
-    def _probes_of_version_1(self) -> tuple[AbstractProbes, ...]:
-        rows = (one_sided_probes(self.grid, self._axes, np.asarray(x)) for x in self.positions)
-        return tuple(map(SparseProbes, rows))
-
-    def _widens_layers(self, model: PyTree) -> bool:
+    def _is_corrected_since(self, version: int, model: PyTree) -> bool:
         lowest = 2 * np.pi * np.min(np.asarray(self.frequency))
-        return bool(widenings(self._axes, jnp.asarray(model) * lowest**2))
+        is_widened = bool(widenings(self._axes, jnp.asarray(model) * lowest**2))
+        # Version 1 interpolated one-sidedly within two cells of a wall.
+        pairs = zip(np.vstack(self.positions).T, self.grid.nodes, strict=True)
+        is_at_wall = any(len(x) < 6 or np.any((at < x[2]) | (at > x[-3])) for at, x in pairs)
+        return is_widened or (version == 1 and is_at_wall)
 
     @property
     def _axes(self) -> list[Axis]:

@@ -135,16 +135,6 @@ def point_probes(grid: Grid, axes: list[Axis], points: Positions) -> SparseRows:
     return functools.reduce(SparseRows.kron, map(_along, grid.nodes, axes, points.T))
 
 
-def one_sided_probes(grid: Grid, axes: list[Axis], points: Positions) -> SparseRows:
-    """From the grid's nodes alone, by which a checkpoint of format version 1 knows its survey."""
-
-    def along(nodes: np.ndarray, axis: Axis, x: Coordinates) -> SparseRows:
-        nearest = nearest_nodes(nodes, x, INTERPOLATION_POINTS)
-        return _half_mass(axis, nearest + _continued(axis)[1], lagrange_weights(nodes, nearest, x))
-
-    return functools.reduce(SparseRows.kron, map(along, grid.nodes, axes, points.T))
-
-
 def node_probes(axes: list[Axis]) -> scipy.sparse.csr_array:
     """Rows that read the wave at every node of the grid."""
     return scipy.sparse.csr_array(functools.reduce(scipy.sparse.kron, map(_at_nodes, axes)))

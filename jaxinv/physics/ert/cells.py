@@ -30,7 +30,6 @@ class Cells:
         self,
         mesh: SiteMesh,
         readings: Int[np.ndarray, "readings 4"],
-        rows: int | None = None,
         is_tiled: bool = False,
     ) -> None:
         self.mesh, site = mesh, mesh.site
@@ -46,7 +45,7 @@ class Cells:
         if not self._deepest:  # Poles reach deeper than their length suggests.
             reach = median_depths(places[..., :-1]).max()
             depth, self._blocks = max(depth, 2 * reach), (side, max(side, reach / 2))
-        rows = rows or int(np.searchsorted(mesh.axes.down, self._deepest + depth)) + 1
+        rows = int(np.searchsorted(mesh.axes.down, self._deepest + depth)) + 1
         margin = self._longest * (BURIED_MARGIN if self._deepest else MARGIN)
         self._edges = [np.arange(*self._span(axis, margin, 1)) for axis in range(site.ndim - 1)]
         self._edges.append(np.arange(min(rows + 1, len(mesh.axes.down))))

@@ -29,14 +29,12 @@ class Tile(NamedTuple):
     restrict: Restriction | None
 
 
-def tiled(
-    site: Site, readings: np.ndarray, rows: int | None = None, may_split: bool = True
-) -> tuple[Cells, list[Tile]]:
-    """The cells to fit, and one tile or several. `rows` sets the cells' number downward."""
-    lines = split_into_lines(site, readings) if may_split else []
+def tiled(site: Site, readings: np.ndarray) -> tuple[Cells, list[Tile]]:
+    """The cells to fit, and one tile or several."""
+    lines = split_into_lines(site, readings)
     mesh = SiteMesh.of(site, 2) if lines else inversion_mesh(site)
-    cells = Cells(mesh, readings, rows, is_tiled=bool(lines))
-    if site.ndim == 2 and may_split:
+    cells = Cells(mesh, readings, is_tiled=bool(lines))
+    if site.ndim == 2:
         lines = _stretches(cells, readings)
     if not lines:
         count = len(readings)

@@ -47,9 +47,9 @@ def blocks():
     return problem, np.zeros(grid.shape), ji.GaussNewton()
 
 
-def waves(shift=0.0):
+def waves():
     """Synthetic data, from points between the nodes next to a wall."""
-    grid, line = ji.Grid((10, 6), 1.0), np.linspace((0.5 + shift, 0.5), (9.5, 0.5), 14)
+    grid, line = ji.Grid((10, 6), 1.0), np.linspace((0.5, 0.5), (9.5, 0.5), 14)
     forward = ji.Helmholtz(grid, 0.1, line, line, layer=4)
     data = forward(np.exp(0.1 * np.sin(grid.centers[0] + grid.centers[1])))
     problem = ji.Problem(forward, data, noise=1e-4, transform=ji.Log())
