@@ -13,7 +13,7 @@ from jaxinv.archive import filled
 from jaxinv.optimizers.method import AbstractMethod, Key, Report
 from jaxinv.optimizers.preconditioner import Preconditioner, Preconditioning
 from jaxinv.optimizers.state import Memory, OptimizerState, has_failed, report, seeks_minimum
-from jaxinv.optimizers.units import MOST_GAP, blocks_of, largest_gap, unless_reverse_only
+from jaxinv.optimizers.units import MOST_GAP, largest_gap, unless_reverse_only
 from jaxinv.problem.iterate import Iterate
 from jaxinv.problem.objective import AbstractProblem, require_traceable
 from jaxinv.problem.sample import Misfit, ReceiverMix, Sample, SketchedData, is_exact
@@ -166,9 +166,9 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
 
 
 def _verified(state: OptimizerState[Memory]) -> OptimizerState[Memory]:
-    """A minimum becomes a stall if one block of the parameters could still gain much."""
+    """A minimum becomes a stall if a step in other units could still gain much."""
     params, problem = state.iterate.params, state.problem
-    if state.status != Status.MINIMUM_REACHED or not blocks_of(params).any():
+    if state.status != Status.MINIMUM_REACHED:
         return state
     weight = state.weight or 0.0
     with unless_reverse_only():

@@ -27,7 +27,8 @@ from jaxinv.trees import flat_size, flatten
 SMALL_LEAF, MOST_BLOCKS = 12, 48
 # A block keeps its scale if its effect on the model is within this factor of the usual one.
 NATURAL, NATURAL_PENALTY = 10, 1000
-MOST_GAP = 0.01  # the share of the objective that a step in one block may promise at a minimum
+MOST_GAP = 0.01  # the share of the objective that one such step may promise at a minimum
+DIAGONAL_PROBES = 4
 
 Blocks = Int[np.ndarray, " params"]
 
@@ -96,33 +97,52 @@ class Gap(NamedTuple):
 
 @filter_jit
 def largest_gap(problem: AbstractProblem, params: PyTree, sample: Sample, weight: Array) -> Gap:
-    """The most that a Gauss-Newton step along one block's gradient would lower the objective.
+    """The most that a Gauss-Newton step would lower the objective, along directions of no unit.
 
-    No block's unit changes that, whereas the gradient of a block in large units hides all others
-    from a test on the whole.
+    Those are each block's gradient, and the whole gradient over the Hessian's diagonal. The plain
+    gradient would not do, since parameters in large units hide all others in it.
     """
     (origin, unflatten), blocks = flatten(params), blocks_of(params)
-
     count = int(blocks.max()) + 1
-    point = traced_linearization(problem, params, sample, 1 + count)
+    products = 2 + DIAGONAL_PROBES + count
+    point = traced_linearization(problem, params, sample, products)
     parts, push = linear_model(problem.maps, params, point.jacobians, point.sample, point.simulated)
     weights, objective = [part.loss_weights for part in parts], point.misfit
-    (gradient,) = jax.linear_transpose(push, origin)([p.loss_weights * p.residual for p in parts])
+
+    def pulled(number: Array) -> Array:
+        """The misfit's gradient for the number 0, and otherwise Jᵀ times random values."""
+        keys = jax.random.split(jax.random.key(number), len(parts))
+        noises = (jax.random.normal(k, p.residual.shape) for k, p in zip(keys, parts, strict=True))
+        loads = [
+            jnp.where(number == 0, w * part.residual, w**0.5 * noise).astype(part.residual.dtype)
+            for w, part, noise in zip(weights, parts, noises, strict=True)
+        ]
+        return jax.linear_transpose(push, origin)(loads)[0]
+
+    rows = jax.lax.map(pulled, jnp.arange(1 + DIAGONAL_PROBES))
+    # The root of the diagonal of JᵀJ, to a modest factor. Its square could overflow.
+    gradient, norms = rows[0], jnp.abs(rows[1:]).mean(axis=0)
     if (regularizer := problem.regularizer) is not None:
         penalty, slope = jax.value_and_grad(lambda vector: regularizer(unflatten(vector)))(origin)
         objective, gradient = objective + weight * penalty, gradient + weight * slope
     penalty_product = penalty_hvp(regularizer, params)
+    signs = jnp.sign(white_noise(origin.shape, origin.dtype) - 0.5)
+    # In the units that `norms` sets, the penalty adds about this much to a diagonal of ones.
+    added = jnp.abs(
+        weight * divide(penalty_product(divide(signs, norms).astype(origin.dtype)), norms)
+    )
+    scaled = divide(divide(gradient, norms) / (1 + added), norms)
 
     def gap(block: Array) -> Array:
-        step = jnp.where(blocks == block, gradient, 0)
+        step = jnp.where(block == count, scaled, jnp.where(blocks == block, gradient, 0))
         step = divide(step, jnp.abs(step).max()).astype(origin.dtype)
         curvature = weight * jnp.maximum(matmul(step, penalty_product(step)), 0)
         curvature += sum(jnp.sum(w * r**2) for w, r in zip(weights, push(step), strict=True))
         slope = matmul(gradient, step)
         return divide(slope, curvature) * slope / 2
 
-    solves = jnp.asarray(point.solves + (1 + count) * point.product_solves)
-    return Gap(jax.lax.map(gap, jnp.arange(count)).max(), objective, solves)
+    solves = jnp.asarray(point.solves + products * point.product_solves)
+    return Gap(jnp.nanmax(jax.lax.map(gap, jnp.arange(count + 1))), objective, solves)
 
 
 @contextlib.contextmanager

@@ -14,7 +14,7 @@ Squares = Float[Array, "*data"]
 # The robust chi² quarters the weight of a residual of so many deviations.
 OUTLIER = 4.0
 # Of |r|² for real and for complex normal errors: the median, and the mean under those weights.
-MEDIANS, WEIGHTED_MEANS = (0.4549, 0.6931), (0.8206, 0.8986)
+MEDIANS, WEIGHTED_MEANS = (0.4549, 0.6931), (0.9285, 0.9720)
 
 
 class AbstractLoss(eqx.Module):
@@ -110,9 +110,11 @@ def robust_mean_weights(
 ) -> Squares:
     """Weights q for which Σ q |r|² is 1 for normal errors, with or without gross outliers.
 
-    They are Geman and McClure's, at `OUTLIER` times `spread`.
+    They fall steeply beyond `OUTLIER` times `spread`. Under gentler weights, outliers of ten
+    deviations would keep the true model from the target, and a run would overfit to reach it.
     """
-    weights = counts / (1 + squares / (OUTLIER * spread) ** 2) ** 2
+    ratios = jnp.minimum(squares / (OUTLIER * spread) ** 2, 1e8)  # The weights must not underflow.
+    weights = counts / (1 + ratios**2) ** 2
     return weights / jnp.sum(weights * jnp.where(is_real, *WEIGHTED_MEANS))
 
 

@@ -11,7 +11,7 @@ from jaxinv.compilation import filter_jit
 from jaxinv.optimizers.gauss_newton import FEW_CG_STEPS, MANY_CG_STEPS
 from jaxinv.optimizers.preconditioner import Preconditioner, Preconditioning
 from jaxinv.optimizers.traced import Step, gauss_newton_step
-from jaxinv.optimizers.units import MOST_GAP, blocks_of, largest_gap
+from jaxinv.optimizers.units import MOST_GAP, largest_gap
 from jaxinv.problem.objective import AbstractProblem, objective_or_nan, require_traceable
 from jaxinv.problem.regularizers import first_duals
 from jaxinv.run.driver import checked_start
@@ -164,11 +164,11 @@ def _run(problem: AbstractProblem, start: PyTree, settings: _Settings) -> tuple[
     state = zero, first, far, zero, jnp.zeros(max_steps, origin.dtype)
     count, step, _, _, history = jax.lax.while_loop(is_running, advance, state)
     converged, solves = (step.gap <= eps**0.5) & (sketch is None), step.solves
-    if sketch is None and blocks_of(start).any():
+    if sketch is None:
         params, weight = flatten(start)[1](step.vector), problem.regularization_weight
         weight = jnp.zeros(()) if weight is None else weight.squeeze()
         gap = largest_gap(problem, params, problem.exact, weight)
-        converged &= gap.decrease <= MOST_GAP * jnp.abs(gap.objective)
+        converged &= gap.decrease <= min(MOST_GAP, 100 * eps**0.5) * jnp.abs(gap.objective)
         solves += gap.solves
     return step.vector, converged, count, solves, history
 

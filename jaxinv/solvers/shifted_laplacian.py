@@ -25,8 +25,9 @@ from jaxinv.validation import require_count, require_finite
 FACTORS_SHARE = 0.5  # of the device's memory, for the coarsest levels of all models that it holds
 FEW_NODES = 100  # So small a level is not coarsened.
 # The damping is (kH / FULL_DAMPING)⁸, for cells of width H on the coarsest level. That follows the
-# level's error, from 0.4% at four points a wavelength to all of it at two. `shift` caps it.
-FULL_DAMPING = math.pi
+# level's error. At four points a wavelength it is 1.8%, which also damps trapped waves, whose
+# resonances the level would miss. `shift` caps it.
+FULL_DAMPING = 2.6
 JACOBI_WEIGHT = 0.8
 # The number of sweeps on the normal equations, and the least singular value that they aim at, as
 # a share of the largest. Coarse levels get more sweeps, since those are cheap, and since a wave of

@@ -183,3 +183,52 @@ def test_reading_under_terrain_solves_nothing_until_a_factor_is_used(read, monke
     assert not jax.jit(ji.ERTSurvey.predict)(survey, ones).any()
     assert survey.valid.all()
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("header", ["id,x,z", "electrode,x_ft,elevation_ft"])
+@pytest.mark.parametrize("table", [False, True])
+def test_listed_electrodes_go_by_their_numbers_and_units(read, header, table):
+    step = 2 / 0.3048 if "ft" in header else 2
+    rows = sorted(f"{n},{step * (n - 1)},0" for n in range(1, 11))
+    readings = ["a b m n r", *(" ".join(row.split()[1:]) for row in PROTOCOL.splitlines()[1:])]
+    survey = read("\n".join(readings) if table else PROTOCOL, "\n".join([header, *rows]))
+    assert_uniform(survey, 18)
+    np.testing.assert_allclose(survey.electrodes[:, 0], 2 * np.arange(10))
+
+
+def test_phases_are_never_dropped_in_silence(read):
+    def protocol(*more):
+        return "\n".join(" ".join([row, *more]) for row in PROTOCOL.splitlines()[1:])
+
+    # Beside 100 Ωm, these phases could pass for apparent resistivities.
+    for more in ("90.0", "0.01", "1.0"), ("90.0", "100.0"):
+        assert set(read(protocol(*more), spacing=2).phase) == {90}
+    with pytest.warns(UserWarning, match="not taken as phases"):
+        read(protocol("10.0"), spacing=2)
+
+
+def test_a_spacing_is_never_ignored():
+    for name in "agi_remote_off_line.stg", "syscal_pole_dipole_negative_rho.csv":
+        with pytest.raises(FormatError, match="only for files that number"):
+            ji.io.read_ert(FAULTS / name, spacing=2)
+
+
+def test_distant_return_electrodes_bias_no_pole_pole_reading(read):
+    x = np.r_[2.0 * np.arange(16), -160, 190]
+    readings = np.array([(i, 16, j, 17) for i in range(16) for j in range(i + 1, 16)])
+    values = resistances(100 / (2 * np.pi * np.abs(x[:, None] - x + np.eye(18))), readings)
+    with pytest.warns(UserWarning, match="remote"):
+        assert_uniform(read(unified(x[:, None], readings, values, "x")), 120)
+
+
+def test_deviations_in_ohms_are_told_from_relative_ones(read):
+    rows = [f"0,{3 * a},{a},{2 * a},{1 / a},{0.02 / a}" for a in range(1, 13)]
+    with pytest.warns(UserWarning, match="in ohms"):
+        np.testing.assert_allclose(read("\n".join(["ax,bx,mx,nx,r,std", *rows])).error, 0.02)
+
+
+def test_nothing_is_guessed_about_a_written_survey(tmp_path):
+    line = np.c_[100 + 1e-3 * np.arange(6), np.zeros(6)]
+    ji.io.write_ert(path := tmp_path / "a.dat", ji.ERTSurvey(line, wenner(6, 1), 100, phase=-5))
+    np.testing.assert_array_equal(ji.io.read_ert(path).electrodes, line)
+    assert set(ji.io.read_ert(path).phase) == {-5}

@@ -100,3 +100,44 @@ def test_gross_outliers_at_most_double_the_model_error(loss):
         data = np.asarray(forward(np.exp(truth))) + 1e-3 * rng.normal(size=(40, 40))
         spoiled = data + 0.2 * (rng.uniform(size=data.shape) < 0.02)
         assert error(forward, spoiled, loss) <= 2 * error(forward, data, ji.LeastSquares())
+
+
+def test_moderate_outliers_do_not_make_a_robust_fit_overfit():
+    grid = ji.Grid((12, 12), 1 / 12)
+    x, z = grid.centers
+    truth = np.log(1 + 4 * np.exp(-30 * ((x - 0.4) ** 2 + (z - 0.6) ** 2)))
+    for rng in map(np.random.default_rng, range(100, 108)):
+        a, b, receivers = rng.uniform(size=(3, 24, 2))
+        forward = ji.DCResistivity(grid, (a, b), receivers)
+        data = np.asarray(forward(np.exp(truth))) + 1e-3 * rng.normal(size=(24, 24))
+        spoiled = data + 1e-2 * rng.normal(size=data.shape) * (rng.uniform(size=data.shape) < 0.1)
+        errors = [
+            np.linalg.norm(
+                ji.invert(
+                    ji.Problem(forward, d, noise=1e-3, transform=ji.Log(), loss=loss), 0 * x
+                ).params
+                - truth
+            )
+            for d, loss in [(data, None), (spoiled, ji.StudentT()), (spoiled, ji.Huber())]
+        ]
+        assert max(errors[1:]) <= 2 * errors[0]
+
+
+@pytest.mark.parametrize("name", [each for each in NAMES if each.values != ("Occam",)])
+def test_a_large_leaf_in_mixed_units_ends_at_its_minimum_or_in_no_success(name):
+    units = np.where(np.arange(16) < 8, 1, 1e-9)
+    forward = ji.ForwardModel(lambda m, u: m * u + 0.1 * u.sum(), np.eye(16), np.eye(16))
+    problem = ji.Problem(
+        forward,
+        forward(np.full(16, np.e)),
+        noise=1e-3,
+        transform=lambda p: jnp.exp(units * p),
+        regularizer=lambda p: 1 + jnp.sum((units * p - 1) ** 2),  # The least objective is 1.
+        regularization_weight=1,
+    )
+    if name == "minimize":
+        result = ji.minimize(problem, np.zeros(16))
+    else:
+        method = ji.LBFGS() if name == "L-BFGS" else ji.GaussNewton()
+        result = ji.invert(problem, np.zeros(16), method, target=0)
+    assert not result.converged or problem.objective(result.params) <= 1.01

@@ -114,4 +114,8 @@ def _column(cell: str) -> Column:
     name, unit = (re.sub(r"[\s\])*.·_-]", "", part) for part in (name, unit))
     if re.fullmatch("[xyz]m?", unit) and name + unit[0] in _ALIASES:  # A(x), or C1(xm) in metres
         name, unit = name + unit[0], unit[1:]
+    if not unit and _ALIASES.get(name, name) not in _UNITS and "_" in text:  # as in x_ft
+        base, ending = (part.replace("_", "").strip() for part in text.rsplit("_", 1))
+        if ending in _UNITS.get(_ALIASES.get(base, base), ()):
+            name, unit = base, ending
     return Column(_ALIASES.get(name, name), unit, name)

@@ -24,7 +24,8 @@ from jaxinv.io.text import TextFile
 from jaxinv.physics.ert.ground import elevation
 from jaxinv.physics.ert.site import is_sloping, pairwise_distances
 
-_BESIDE = ("label", "name", "id", "electrode", "buried", "remote")  # columns that are no elevation
+_LABELS = "label", "id", "electrode", "elec", "number", "num", "no", "nr"
+_BESIDE = *_LABELS, "name", "buried", "remote"  # columns that are no elevation
 
 
 class Listing(NamedTuple):
@@ -56,6 +57,11 @@ def read_points(file: TextFile) -> np.ndarray:
 def read_electrodes(file: TextFile) -> Listing:
     file.require_whole()
     columns, lines, labels = _named(file) or _bare(file)
+    if labels and len(set(labels)) == len(labels) and all(labels):
+        # A spreadsheet may have sorted the rows in any way.
+        order = sorted(range(len(labels)), key=labels.__getitem__)
+        columns = {name: values[order] for name, values in columns.items()}
+        lines, labels = [lines[row] for row in order], sorted(labels)
     z, buried = columns["z"], columns["buried"] == 1 if "buried" in columns else None
     for row in np.flatnonzero(~np.isfinite(z))[:1]:
         raise file.error("an elevation is missing", lines[row])
@@ -198,7 +204,7 @@ def _is_area(x: np.ndarray, y: np.ndarray) -> bool:
 
 
 def _labels(file: TextFile, header: list[Column], place: int) -> list[tuple[float, ...]]:
-    column = next((i for i, c in enumerate(header) if c.spelling == "label"), None)
+    column = next((i for i, c in enumerate(header) if c.spelling in _LABELS), None)
     rows = [line.cells for line in file.rows(place + 1)]
     if column is None or min(map(len, rows)) <= column:
         return []

@@ -42,3 +42,36 @@ def at_places(file: TextFile, numbers: np.ndarray, listing: Listing, lines: list
     profile.is_placed, profile.buried = True, listing.buried
     drop_electrodes(profile, np.isinf(places[:, 0]))
     return profile
+
+
+def string_count(labels: np.ndarray) -> int:
+    return len(np.unique(labels[labels[..., -1] > 0, 0])) if labels.shape[-1] > 1 else 1
+
+
+def listed_rows(
+    file: TextFile, listing: Listing, labels: np.ndarray, lines: list[int]
+) -> np.ndarray:
+    """Each electrode's row in the listing, from 1: by its label, or else in the order of both."""
+    used, which = np.unique(labels.reshape(-1, labels.shape[-1]), axis=0, return_inverse=True)
+    is_real = used[:, -1] > 0
+    rows = {label: row for row, label in enumerate(listing.labels, start=1)}
+    found = np.array([rows.get(tuple(label), 0) for label in used.tolist()])
+    if not found[is_real].all():
+        if string_count(labels) == 1:
+            return labels[..., -1]
+        if is_real.sum() != len(listing.places):
+            raise file.error(
+                f"it uses {is_real.sum()} electrodes on several strings, and {listing.file.path} "
+                f"lists {len(listing.places)}. Give that a column of labels such as '1 5'",
+                lines[0],
+            )
+        found = np.cumsum(is_real) * is_real
+    return found[which].reshape(labels.shape[:2])
+
+
+def refuse_spacing(file: TextFile, spacing: float | None) -> None:
+    if spacing is not None:
+        raise file.error(
+            "the spacing is only for files that number their electrodes, and this one gives their "
+            "positions. To move them, give a file of electrodes"
+        )

@@ -84,7 +84,7 @@ def to_survey(file: TextFile, profile: Profile, given: Surroundings) -> ERTSurve
             water_level=level,
             map_positions=positions[:, :2] if x is not None and positions[:, 1].any() else None,
             water_resistivity=water,
-            **({} if profile.ip is None else profile.ip.arguments(file)),
+            **({} if profile.ip is None else profile.ip.arguments(file, profile.is_declared)),
         )
     except ValueError as error:
         raise file.error(str(error).rstrip(".")) from None

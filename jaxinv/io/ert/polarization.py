@@ -24,10 +24,10 @@ class IP(NamedTuple):
     unit: str
     is_phase: bool
 
-    def arguments(self, file: TextFile) -> dict:
+    def arguments(self, file: TextFile, keeps_sign: bool) -> dict:
         """Those of `ERTSurvey`. Programs disagree on the sign, and the ground's is positive."""
         values = self.values
-        if np.mean(values[np.isfinite(values) & (values != 0)] < 0) > 2 / 3:
+        if not keeps_sign and np.mean(values[np.isfinite(values) & (values != 0)] < 0) > 2 / 3:
             values = -values
             if not self.is_phase:
                 file.note("most chargeabilities are negative, so all their signs are changed")

@@ -58,7 +58,18 @@ class Profile:
             ignored = f". These columns are not known: {unknown}" if unknown else ""
             raise file.error(f"the readings have no values for rhoa, r, or u and i{ignored}", line)
         self.error, self.valid = given.get("err"), columns.get("valid")
-        if self.error is not None and any(c[:2] == ("err", "ohm") for c in header):
+        if self.error is None:
+            return
+        unit = next(column.unit for column in header if column.name == "err")
+        if (
+            not unit
+            and not self.is_declared
+            and "r" in given
+            and _is_proportional(self.error, given["r"])
+        ):
+            file.note("the errors grow with the resistances, so they are taken to be in ohms")
+            unit = "ohm"
+        if unit == "ohm":
             self.error = self.error / np.abs(self.flat_resistance())
 
     def flat_resistance(self) -> np.ndarray:
@@ -67,6 +78,14 @@ class Profile:
             return self.resistance
         assert self.apparent_resistivity is not None
         return self.apparent_resistivity / flat_factor(self.positions, self.readings)
+
+
+def _is_proportional(errors: np.ndarray, values: np.ndarray) -> bool:
+    """Relative errors fall as the values grow, or stay level."""
+    logs = np.log(np.abs([errors, values]))
+    errors, values = logs[:, np.isfinite(logs).all(axis=0)]
+    is_telling = len(values) >= 10 and values.std() > 0.3
+    return bool(is_telling and np.std(errors - values) < np.std(errors) / 2)
 
 
 def from_coordinates(
@@ -109,7 +128,17 @@ def detach_remote_electrodes(file: TextFile, profile: Profile) -> None:
     else:
         places = "x = " + ", ".join(f"{x:.10g}" for x in profile.positions[far, 0][:5])
     file.note(f"the electrodes at {places} are taken as remote")
+    is_placeholder = np.isin(np.abs(profile.positions[far, 0]), (999, 9999)).any()
+    true_factor = flat_factor(profile.positions, profile.readings)
     drop_electrodes(profile, far)
+    if profile.resistance is None or is_placeholder:
+        return
+    # Even so far away, they change a pole-pole voltage by up to a fifth.
+    apparent = profile.resistance * true_factor
+    if profile.apparent_resistivity is None:
+        profile.apparent_resistivity = apparent
+    if np.ptp(profile.positions[:, 2]):  # Under terrain, the resistances are what is fitted.
+        profile.resistance = apparent / flat_factor(profile.positions, profile.readings)
 
 
 def merge_shared_electrodes(file: TextFile, profile: Profile) -> None:

@@ -5,7 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxinv.io.ert.electrodes import Listing
-from jaxinv.io.ert.numbering import at_places, at_spacing, checked_numbers
+from jaxinv.io.ert.numbering import (
+    at_places,
+    at_spacing,
+    checked_numbers,
+    listed_rows,
+    string_count,
+)
 from jaxinv.io.ert.polarization import IP, as_ip, without_half_turns
 from jaxinv.io.ert.profile import MAX_READINGS, Profile
 from jaxinv.io.text import Line, TextFile, usual_width
@@ -48,8 +54,8 @@ def read(file: TextFile, listing: Listing | None, spacing: float | None, time: i
     checked_numbers(file, labels[..., -1], MAX_READINGS, np.array(lines))
 
     if listing is not None and spacing is None and listing.has_distances:
-        profile = at_places(file, _rows_in(file, listing, labels, lines), listing, lines)
-    elif (strings := _strings(labels)) > 1:
+        profile = at_places(file, listed_rows(file, listing, labels, lines), listing, lines)
+    elif (strings := string_count(labels)) > 1:
         raise file.error(
             f"its electrodes are on {strings} strings, as in a 3-D layout or in boreholes. Give a "
             "file of electrodes"
@@ -93,15 +99,23 @@ def _phases(file: TextFile, profile: Profile, values: np.ndarray) -> IP | None:
         return None
     resistance, second = values.T[:2]
     apparent = np.abs(resistance * flat_factor(profile.positions, profile.readings))
-    for other, own in (resistance, second), (apparent, np.abs(second)):
-        if np.mean(np.abs(own - other) < np.abs(other) / 4) > 0.5:
-            return None
+
+    def resembles(own: np.ndarray, other: np.ndarray, share: float = 0.25) -> bool:
+        return bool(np.mean(np.abs(own - other) < share * np.abs(other)) > 0.5)
+
+    # Only cR2 writes four values, or an apparent resistivity in the third place.
+    if width == 4 or (width == 3 and resembles(np.abs(values[:, 2]), apparent)):
+        return as_ip(second, values[:, 3] if width == 4 else None, "mrad", True)
     is_near_pi = (np.abs(second) > 2000) & (np.abs(without_half_turns(second)) < 200)
-    if width == 2 and np.mean((second < 0) | is_near_pi) < 0.5:
+    is_other = resembles(second, resistance) or resembles(np.abs(second), apparent)
+    if is_other or (width == 2 and np.mean((second < 0) | is_near_pi) < 0.5):
+        is_explained = resembles(second, resistance) or resembles(np.abs(second), apparent, 0.02)
+        if second.any() and not is_explained and (width > 2 or profile.error is None):
+            file.note("the column after the resistance is not taken as phases, and is left out")
         return None
     if width == 2:
         file.note("the column after the resistance is taken as phases in mrad")
-    return as_ip(second, values[:, 3] if width == 4 else None, "mrad", True)
+    return as_ip(second, None, "mrad", True)
 
 
 def _lines(file: TextFile, limit: int | None) -> list[Line]:
@@ -123,29 +137,6 @@ def _is_count(file: TextFile, line: Line) -> bool:
 
 def _lead(width: int) -> int:
     return WITH_STRINGS if width > WITH_STRINGS else PLAIN
-
-
-def _strings(labels: np.ndarray) -> int:
-    return len(np.unique(labels[labels[..., -1] > 0, 0])) if labels.shape[-1] > 1 else 1
-
-
-def _rows_in(file: TextFile, listing: Listing, labels: np.ndarray, lines: list[int]) -> np.ndarray:
-    """Each electrode's row in the listing, from 1: by its label, or else in the order of both."""
-    used, which = np.unique(labels.reshape(-1, labels.shape[-1]), axis=0, return_inverse=True)
-    is_real = used[:, -1] > 0
-    rows = {label: row for row, label in enumerate(listing.labels, start=1)}
-    found = np.array([rows.get(tuple(label), 0) for label in used.tolist()])
-    if not found[is_real].all():
-        if _strings(labels) == 1:
-            return labels[..., -1]
-        if is_real.sum() != len(listing.places):
-            raise file.error(
-                f"it uses {is_real.sum()} electrodes on several strings, and {listing.file.path} "
-                f"lists {len(listing.places)}. Give that a column of labels such as '1 5'",
-                lines[0],
-            )
-        found = np.cumsum(is_real) * is_real
-    return found[which].reshape(labels.shape[:2])
 
 
 def _errors(file: TextFile, values: np.ndarray) -> np.ndarray | None:

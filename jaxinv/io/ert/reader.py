@@ -10,6 +10,7 @@ from jaxinv.io.ert import abem, protocol, res2dinv, res3dinv, sting, table, ubc,
 from jaxinv.io.ert.deviations import mend_deviations
 from jaxinv.io.ert.electrodes import Listing, place_electrodes, read_electrodes, read_points
 from jaxinv.io.ert.ip_file import matched_ip
+from jaxinv.io.ert.numbering import refuse_spacing
 from jaxinv.io.ert.placement import THROUGH_ELECTRODES, Surroundings, to_survey
 from jaxinv.io.ert.profile import Profile, detach_remote_electrodes, merge_shared_electrodes
 from jaxinv.io.ert.signs import SIGNS, mend_signs
@@ -182,8 +183,7 @@ def _read_profile(
         return table.read(file, listing, spacing)
     if found is protocol:
         return protocol.read(file, listing, spacing, time)
-    if spacing is not None and found is not sting:
-        raise file.error("the spacing is only for files that number their electrodes")
+    refuse_spacing(file, spacing)
     if found is res2dinv:
         return res2dinv.read(file, time)
     return ubc.read(file, holds_ip) if found is ubc else found.read(file)

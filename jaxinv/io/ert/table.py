@@ -6,7 +6,7 @@ from jaxinv.io.ert import abem
 from jaxinv.io.ert.columns import ROLES, Column, parse_header
 from jaxinv.io.ert.electrodes import Listing
 from jaxinv.io.ert.layout import along_x, is_stacked
-from jaxinv.io.ert.numbering import at_places, at_spacing
+from jaxinv.io.ert.numbering import at_places, at_spacing, listed_rows, refuse_spacing
 from jaxinv.io.ert.profile import Profile, from_coordinates
 from jaxinv.io.ert.rows import read_columns
 from jaxinv.io.text import Line, TextFile
@@ -76,6 +76,7 @@ def read(file: TextFile, listing: Listing | None, spacing: float | None) -> Prof
         else:
             file.note(f"no column gives {role.upper()}, so it is remote")
     if "ax" in columns:
+        refuse_spacing(file, spacing)
         profile = _by_position(file, columns, lines)
     else:
         profile = _by_role(file, columns, lines, bool(units["a"]), listing, spacing)
@@ -161,7 +162,9 @@ def _by_role(
     if could_count and listing is not None and listing.has_distances:
         are_listed_places = np.isin(given, listing.places[:, 0]).all()
         if has_neighbours or (given.max() <= len(listing.places) and not are_listed_places):
-            return at_places(file, numbers, listing, lines)
+            return at_places(
+                file, listed_rows(file, listing, numbers[..., None], lines), listing, lines
+            )
     if could_count and has_neighbours:
         raise file.error(
             "a, b, m and n may be electrode numbers or positions. For numbers, give the spacing "

@@ -102,8 +102,10 @@ def _gathered(file: MeshFile, kind: str, dim: int) -> tuple[np.ndarray, dict[str
         for name, own in members.items():
             groups.setdefault(name, []).extend((len(simplices) + own).tolist())
         simplices = np.concatenate([simplices, block.data[:, : dim + 1].astype(int)])
-    # Gmsh's format 2 repeats a cell for each of its groups.
-    _, firsts, copies = np.unique(simplices, return_index=True, return_inverse=True, axis=0)
+    # Gmsh's format 2 repeats a cell for each of its groups, in either orientation.
+    _, firsts, copies = np.unique(
+        np.sort(simplices), return_index=True, return_inverse=True, axis=0
+    )
     numbers = np.argsort(np.argsort(firsts))[copies.ravel()]
     merged = {name: np.unique(numbers[own]) for name, own in groups.items() if own}
     return simplices[np.sort(firsts)], merged

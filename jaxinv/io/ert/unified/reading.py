@@ -67,7 +67,7 @@ def read(file: TextFile) -> Profile:
             ground = terrain
         else:
             positions, ground = _on_terrain(file, positions, electrodes.lines, terrain, points)
-    else:
+    elif remark is None:
         positions = in_metres(file, positions)
 
     numbers = np.column_stack([data.columns[role] for role in ROLES])
