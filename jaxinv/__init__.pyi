@@ -95,6 +95,7 @@ from .status import Status as Status
 from .stochastic.adaptive import Adaptive as Adaptive
 from .stochastic.adaptive import AdaptiveGaussNewton as AdaptiveGaussNewton
 from .stochastic.coupled import Coupled as Coupled
+from .stochastic.estimator import AbstractEstimator as AbstractEstimator
 from .stochastic.importance import ImportanceSampling as ImportanceSampling
 from .stochastic.intervals import OptimalityGap as OptimalityGap
 from .stochastic.intervals import misfit_interval as misfit_interval

@@ -45,7 +45,8 @@ def hot_paths(problem, start):
     def compute(params):
         iterate = Iterate(problem, params)
         simulation = iterate.prepared[0].simulate(None)
-        linearized = params, [simulation.derivative(False)], problem.exact, [simulation.data]
+        derivative = iterate.prepared[0].derivative(simulation, None, False)
+        linearized = params, [derivative], problem.exact, [simulation.data]
         controls = Controls(*map(jnp.asarray, (0.0, [0.0], 2, 1e-3, 1.0)))
         step = gauss_newton_direction(
             problem.maps, *linearized, iterate.penalty_gradient, preconditioning, [], controls

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 from jaxinv.compilation import default_platform, filter_jit
 from jaxinv.forward.cost import Cost
 from jaxinv.forward.prepared import AbstractDerivative, AbstractPrepared, MatrixRequest, Simulation
+from jaxinv.forward.tally import tallied
 from jaxinv.linalg.columns import map_chunks
 from jaxinv.linalg.devices import device_memory, replicated, split_columns
 from jaxinv.trees import flatten
@@ -94,7 +95,7 @@ class BlackBox(AbstractPrepared):
             return run(prepared, chunk)
 
         def on_chunk(chunk: Array) -> Array:
-            return split_columns(self.cost.device_mesh, on_device, (arrays,), chunk)
+            return tallied(split_columns(self.cost.device_mesh, on_device, (arrays,), chunk))
 
         width = int(min(self._width, most_columns))
         data = map_chunks(jax.checkpoint(on_chunk) if recomputes else on_chunk, block, width)
@@ -146,6 +147,9 @@ class _Derivative(AbstractDerivative):
     tape: list[Array] | None
 
     def linear_map(self) -> Callable[[Array], Array]:
-        # The compiler drops this simulation, of which only the derivative's structure is used.
-        _, push = self.box.linearized(self.mix)
-        return push if self.tape is None else jax.tree.structure(push).unflatten(self.tape)
+        def push() -> Callable[[Array], Array]:
+            return self.box.linearized(self.mix)[1]
+
+        if self.tape is None:
+            return push()  # The compiler drops this simulation, since each product repeats it.
+        return jax.tree.structure(jax.eval_shape(push)).unflatten(self.tape)

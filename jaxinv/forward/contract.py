@@ -101,8 +101,10 @@ class AbstractForward(Jittable, Generic[GridOrNone]):
             raises: raise if a solve fails, where otherwise the data are NaN.
             solves_again: keep the set-up, for more than one call of `simulate`.
         """
-        methods = (eqx.Partial(each, self) for each in (type(self).prepare, type(self).simulate))
-        return BlackBox(model, *methods, self.cost)
+        prepare, simulate = (
+            eqx.Partial(f, self) for f in (type(self).prepare, type(self).simulate)
+        )
+        return BlackBox(model, prepare, simulate, self.cost)
 
     def for_data(self, shape: tuple[int, ...]) -> "AbstractForward":
         """With this `data_shape`, if it cannot know its own before it sees a model."""

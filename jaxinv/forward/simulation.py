@@ -12,6 +12,7 @@ from jaxinv.forward.cost import STREAMED_VALUES, Cost
 from jaxinv.forward.equations import Equations
 from jaxinv.forward.prepared import AbstractDerivative, AbstractPrepared, Simulation
 from jaxinv.forward.probes import AbstractProbes
+from jaxinv.forward.tally import tallied
 from jaxinv.linalg.columns import map_chunks
 from jaxinv.linalg.operator import as_operator, matmul, product_dtype
 from jaxinv.solvers.system import System
@@ -46,10 +47,10 @@ class PreparedModel(AbstractPrepared):
     def fields(self, mix: Array | None) -> Array:
         equations, terms = self.equations, self.equations.source_terms(mix)
         if self.systems is not None:
-            return equations.over_channels(lambda system: system.solve(terms).value, self.systems)
+            return equations.over_channels(lambda system: _solved(system, terms), self.systems)
         system = _system_maker(equations, self.model)
         return equations.over_channels(
-            lambda channel: system(channel).without_raising().solve(terms).value, equations.channels
+            lambda channel: _solved(system(channel).without_raising(), terms), equations.channels
         )
 
     @filter_jit
@@ -59,7 +60,7 @@ class PreparedModel(AbstractPrepared):
 
         def measure(system: System, mix: Array | None) -> Array:
             terms = equations.source_terms(mix)
-            fields = system.solve(terms).value
+            fields = _solved(system, terms)
             if not equations.reciprocity:
                 return equations.receivers.sample(fields)
             shared = self.cost.shares_fields(mix)
@@ -102,10 +103,14 @@ class PreparedModel(AbstractPrepared):
             mix = jnp.broadcast_to(mix, (equations.channel_count, *mix.shape[-2:]))
 
         def solve(system: System, mix: Array) -> Array:
-            return system.solve(equations.receivers.spread(mix), transposed=True).value
+            return _solved(system, equations.receivers.spread(mix), transposed=True)
 
         adjoints = equations.over_channels(solve, self.systems, mix)
         return Derivative(self, simulation.fields, adjoints)
+
+
+def _solved(system: System, terms: Array, transposed: bool = False) -> Array:
+    return tallied(system.solve(terms, transposed=transposed).value)
 
 
 @filter_jit
@@ -147,7 +152,7 @@ class Derivative(AbstractDerivative):
             load = self._load(direction, channel, fields)
             if adjoints is None:
                 assert system is not None
-                return -equations.receivers.sample(system.solve(load).value)
+                return -equations.receivers.sample(_solved(system, load))
             return -matmul(adjoints.T, load)
 
         arguments = equations.channels, self.prepared.systems, self.fields, self.adjoints
@@ -175,7 +180,7 @@ def _all_receiver_fields(equations: Equations, systems: System) -> Array:
 
 def _receiver_fields(system: System, receivers: AbstractProbes) -> Array:
     """Λ = A⁻ᵀ Pᵀ."""
-    return system.solve(receivers.spread_each(), transposed=True).value
+    return _solved(system, receivers.spread_each(), transposed=True)
 
 
 def _measure(

@@ -4,7 +4,7 @@ Misfits and targets here are taken above the floor that no model can change.
 """
 
 from jaxinv.problem.objective import AbstractProblem
-from jaxinv.problem.regularizers import has_edges
+from jaxinv.problem.penalty import has_edges
 
 
 def is_cooled(problem: AbstractProblem) -> bool:

@@ -19,8 +19,7 @@ from jaxinv.optimizers.preconditioner import Preconditioning
 from jaxinv.optimizers.state import OptimizerState, seeks_minimum
 from jaxinv.problem.iterate import Iterate
 from jaxinv.problem.objective import AbstractProblem
-from jaxinv.problem.penalty import Regularizer, penalty_hvp
-from jaxinv.problem.regularizers import has_edges
+from jaxinv.problem.penalty import Regularizer, has_edges, penalty_hvp
 from jaxinv.problem.sample import Sample
 from jaxinv.status import Record, Status
 from jaxinv.trees import to_device

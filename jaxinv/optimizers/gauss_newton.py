@@ -13,7 +13,7 @@ from jaxinv.optimizers.second_order import AbstractSecondOrder, State, aims
 from jaxinv.optimizers.subproblem import Subproblem
 from jaxinv.problem.linearization import Linearization
 from jaxinv.problem.objective import AbstractProblem
-from jaxinv.problem.regularizers import has_edges
+from jaxinv.problem.penalty import has_edges
 from jaxinv.problem.sample import is_exact
 from jaxinv.status import Record, Status
 from jaxinv.validation import require_count, require_fraction

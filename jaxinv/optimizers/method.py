@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray, PyTree
@@ -69,6 +69,8 @@ class AbstractMethod(eqx.Module, Generic[State]):
         >>> ji.invert(example.problem, example.start, Landweber(), max_steps=2).solves
         126
     """
+
+    is_deterministic: ClassVar[bool] = False  # It fits all the data, and draws nothing.
 
     def init(
         self, problem: AbstractProblem, params: PyTree, target: float, key: Key

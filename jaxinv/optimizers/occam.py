@@ -18,8 +18,8 @@ from jaxinv.optimizers.weight_choice import PACE, choose_weight
 from jaxinv.problem.entries import fields_in
 from jaxinv.problem.linearization import Linearization
 from jaxinv.problem.objective import AbstractProblem
-from jaxinv.problem.penalty import Sum, Term, as_sum, require_weight
-from jaxinv.problem.regularizers import CrossGradient, Damping, Smoothness, has_edges
+from jaxinv.problem.penalty import Sum, Term, as_sum, has_edges, require_weight
+from jaxinv.problem.regularizers import Damping, Smoothness
 from jaxinv.status import Record, Status
 from jaxinv.trees import replaced, to_device
 from jaxinv.validation import require, require_choice, require_count
@@ -96,7 +96,7 @@ class Occam(AbstractSecondOrder[_Control]):
                 'each its noise. If only their ratio is known, use ji.Occam(rule="gcv") too.'
             )
         given = as_sum(problem.regularizer).terms
-        covered = [term.path for term in given if not isinstance(term.function, CrossGradient)]
+        covered = [term.path for term in given if not term.penalty.only_couples]
         free = [(p, x) for p, x in fields_in(start) if not any(p[: len(c)] == c for c in covered)]
         if not free or problem.regularization_weight is not None:
             return problem

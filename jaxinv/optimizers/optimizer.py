@@ -32,6 +32,7 @@ class AbstractOptimizer(AbstractMethod[OptimizerState[Memory]]):
     """On its own, an optimizer fits all the data."""
 
     preconditioner: Preconditioner = eqx.field(default="auto", kw_only=True)
+    is_deterministic: ClassVar[bool] = True
     # The share of the misfit that a step should leave at most, if its sample is large enough.
     expected_decrease: ClassVar[float] = 1.0
     # Whether steps are regularized by the penalty alone, which then makes the best preconditioner.

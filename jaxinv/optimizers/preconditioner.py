@@ -3,7 +3,7 @@
 import itertools
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -18,9 +18,9 @@ from jaxinv.optimizers.units import blocks_of, leaves_under, unit_scales, unless
 from jaxinv.problem.entries import Path, PerEntry, as_function, fields_in, per_entry
 from jaxinv.problem.iterate import Iterate
 from jaxinv.problem.objective import AbstractProblem
-from jaxinv.problem.penalty import Duals, Regularizer, Term, terms_of
+from jaxinv.problem.penalty import Duals, Regularizer, Term, has_edges, terms_of
 from jaxinv.problem.priors import AbstractPrior
-from jaxinv.problem.regularizers import Smoothness, TotalVariation, has_edges
+from jaxinv.problem.regularizers import Smoothness
 from jaxinv.problem.tiles import Tiles
 from jaxinv.trees import flatten, is_traced, replaced, to_device
 from jaxinv.validation import result_shape
@@ -71,8 +71,10 @@ class Preconditioning(eqx.Module):
             return cls(choice, problem, params)
         functions = _covariances(problem, params)
         for term in terms_of(problem.regularizer, params):
-            if isinstance(term.function, Smoothness) and term.path not in functions:
-                functions[term.path] = _Scaled(term.function.preconditioner(0.0), _inverse(term))
+            if term.penalty.has_edges or term.path in functions:
+                continue
+            if inverse := term.penalty.preconditioner(term.of(params), None):
+                functions[term.path] = _Scaled(inverse, _inverse(term))
         for part, (path, field) in itertools.product(problem.parts, fields_in(params)):
             grid, is_free = part.parameter_grid, path not in functions and len(path) < 2
             if (
@@ -82,7 +84,7 @@ class Preconditioning(eqx.Module):
                 and field.dtype.kind == "f"
             ):
                 length = part.forward.smoothing_length(part.model(params))
-                functions[path] = Smoothness(grid, length=length).preconditioner(0.0)
+                functions[path] = Smoothness(grid, length=length).preconditioner(field, None)
         regularizer = problem.regularizer if has_edges(problem.regularizer) else None
         fixed = per_entry("preconditioner", functions)
         own = {"regularizer": regularizer, "scales": _unit_scales(problem, params, fixed)}
@@ -101,13 +103,12 @@ class Preconditioning(eqx.Module):
         functions = dict(zip(self.fixed.paths, self.fixed.functions, strict=True))
         terms = terms_of(self.regularizer, params)
         for term, dual in zip(terms, duals or [None] * len(terms), strict=True):
-            scale, penalty = _inverse(term), term.function
+            if not term.penalty.has_edges and diagonal is None:
+                continue
+            scale = _inverse(term)
             leak = 0.0 if diagonal is None else scale * term.of(flatten(params)[1](diagonal))
-            if isinstance(penalty, TotalVariation):
-                inverse = penalty.preconditioner(term.of(params), dual, leak)
+            if inverse := term.penalty.preconditioner(term.of(params), dual, leak):
                 functions[term.path] = _Scaled(inverse, scale)
-            elif isinstance(penalty, Smoothness) and diagonal is not None:
-                functions[term.path] = _Scaled(penalty.preconditioner(leak), scale)
         return _OnVectors(per_entry("preconditioner", functions), params, self.scales, self.scales)
 
     def root_at(self, params: PyTree) -> Callable[[Array], Array]:
@@ -149,9 +150,9 @@ def _depends(problem: AbstractProblem, part: int, params: PyTree, path: Path) ->
 def _laplacians(problem: AbstractProblem, params: PyTree, inverts_penalty: bool) -> PerEntry:
     found, weights = physical_smoothing(problem, params), {}
     for term in terms_of(problem.regularizer, params):
-        if isinstance(term.function, Smoothness | TotalVariation) and term.weight > 0:
+        if (grid := term.penalty.smoothed_on) is not None and term.weight > 0:
             length = getattr(term.function, "length", None)
-            own = Smoothing(term.function.cells.grid, None if length is None else float(length))
+            own = Smoothing(grid, None if length is None else float(length))
             # Among several entries, the penalties' weights set the proportions.
             if inverts_penalty or length is not None or term.path or term.path not in found:
                 found[term.path] = own
@@ -169,9 +170,9 @@ def _laplacians(problem: AbstractProblem, params: PyTree, inverts_penalty: bool)
 
 def _covariances(problem: AbstractProblem, params: PyTree) -> dict[Path, Callable]:
     return {
-        term.path: _Scaled(Covariance(term.function), _inverse(term))
+        term.path: _Scaled(Covariance(cast(AbstractPrior, term.function)), _inverse(term))
         for term in terms_of(problem.regularizer, params)
-        if isinstance(term.function, AbstractPrior)
+        if term.penalty.is_prior
     }
 
 

@@ -16,9 +16,7 @@ from jaxinv.optimizers.subproblem import Subproblem
 from jaxinv.optimizers.trust_region import search_path
 from jaxinv.problem.iterate import Evaluation, cost, evaluate
 from jaxinv.problem.linearization import ROUTES, Linearization
-from jaxinv.problem.penalty import Duals
-from jaxinv.problem.priors import is_prior
-from jaxinv.problem.regularizers import first_duals, has_edges, next_duals
+from jaxinv.problem.penalty import Duals, first_duals, has_edges, is_prior, next_duals
 from jaxinv.problem.sample import Sample, is_exact
 from jaxinv.trees import to_device
 from jaxinv.validation import require_choice, require_fraction

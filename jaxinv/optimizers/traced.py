@@ -13,8 +13,7 @@ from jaxinv.optimizers.preconditioner import Preconditioning
 from jaxinv.optimizers.trust_region import ACCEPTABLE, GOOD, MAX_TRIALS, POOR
 from jaxinv.problem.linearization import traced_linearization
 from jaxinv.problem.objective import AbstractProblem, objective_or_nan
-from jaxinv.problem.penalty import Duals
-from jaxinv.problem.regularizers import next_duals
+from jaxinv.problem.penalty import Duals, next_duals
 from jaxinv.problem.sample import Sample
 from jaxinv.trees import flatten
 

@@ -73,10 +73,10 @@ def evaluate(iterate: Iterate, sample: Sample) -> Evaluation:
         # Unfused, the comparison is compiled once for this and for `rescaled`.
         return prepared, *(_simulate if shared else _simulated)(prepared, part.one_sided)
 
-    *found, summaries = map(
-        list, zip(*itertools.starmap(simulated, enumerate(sample)), strict=True)
-    )
-    return Evaluation(iterate, sample, *found, Misfit.of(summaries, sample), {})
+    rows = itertools.starmap(simulated, enumerate(sample))
+    prepared, simulations, residuals, summaries = map(list, zip(*rows, strict=True))
+    misfit = Misfit.of(summaries, sample)
+    return Evaluation(iterate, sample, prepared, simulations, residuals, misfit, {})
 
 
 def measure(iterate: Iterate, sample: Sample) -> Misfit:

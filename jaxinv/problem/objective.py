@@ -17,8 +17,7 @@ from jaxinv.forward.prepared import AbstractPrepared
 from jaxinv.mesh.unstructured import Domain
 from jaxinv.problem.gradient import Route, choose_route, model_gradient
 from jaxinv.problem.observations import Observations
-from jaxinv.problem.penalty import Regularizer, as_regularizer, as_sum, require_weight
-from jaxinv.problem.priors import is_prior
+from jaxinv.problem.penalty import Regularizer, as_regularizer, as_sum, is_prior, require_weight
 from jaxinv.problem.sample import Sample, SketchedData
 from jaxinv.solvers.failure import plain_failures
 from jaxinv.trees import Jittable, as_arrays, flatten, is_traced, to_device

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxinv.compilation import filter_jit
 from jaxinv.mesh.grid import Grid
 from jaxinv.mesh.unstructured import Domain, require_domain
 from jaxinv.problem.matern_roots import AbstractRoot, FactorizedRoot, SpectralRoot
-from jaxinv.problem.penalty import AbstractFieldRegularizer, Regularizer, as_sum
+from jaxinv.problem.penalty import AbstractFieldRegularizer
 from jaxinv.trees import array_module, canonical, is_traced, map_arrays, to_device
 from jaxinv.validation import (
     HostArray,
@@ -32,6 +33,7 @@ class AbstractPrior(AbstractFieldRegularizer):
 
     mean: Array
     std: Array
+    is_prior: ClassVar[bool] = True
 
     @abstractmethod
     def root(self, amplitudes: Array) -> Array:
@@ -178,12 +180,6 @@ class MaternPrior(AbstractPrior):
 
     def __repr__(self) -> str:
         return f"MaternPrior(on {math.prod(self.mean.shape):,} cells)"
-
-
-def is_prior(regularizer: Regularizer | None) -> bool:
-    """Whether it is made of priors alone."""
-    terms = as_sum(regularizer).terms
-    return bool(terms) and all(isinstance(term.function, AbstractPrior) for term in terms)
 
 
 @filter_jit

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,19 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxinv.compilation import filter_jit
 from jaxinv.mesh.unstructured import Domain
 from jaxinv.problem.differences import AbstractDifferences, Gradients, differences
 from jaxinv.problem.entries import entry, fields_in
 from jaxinv.problem.penalty import (
     AbstractFieldRegularizer,
     AbstractRegularizer,
-    Duals,
     Regularizer,
-    as_sum,
-    terms_of,
 )
-from jaxinv.trees import as_arrays, flatten, to_device
+from jaxinv.trees import as_arrays, to_device
 from jaxinv.validation import require_broadcast, require_finite, require_positive, require_shape
 
 # A dual of length 1 leaves no curvature across an edge, and the trust region then cuts every step.
@@ -74,8 +71,13 @@ class Smoothness(AbstractFieldRegularizer):
             squares += self.cells.volumes * (offset / self.length) ** 2
         return jnp.sum(squares) / 2
 
-    def preconditioner(self, leak: Array | float) -> Callable[[Array], Array]:
-        """About the inverse of its Hessian, with `leak` added to the diagonal."""
+    @property
+    def smoothed_on(self) -> Domain:
+        return self.cells.grid
+
+    def preconditioner(
+        self, params: Array, dual: Array | None, leak: Array | float = 0.0
+    ) -> Callable[[Array], Array]:
         cells = self.cells
         weights = jnp.broadcast_to(cells.shares(False), cells.gradients_shape(False))
         length = cells.longest_side / np.pi if self.length is None else self.length
@@ -112,6 +114,7 @@ class TotalVariation(AbstractFieldRegularizer):
     smoothing: Array
     weights: Array
     isotropic: bool = eqx.field(static=True)
+    has_edges: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -143,6 +146,10 @@ class TotalVariation(AbstractFieldRegularizer):
             return jnp.sum(self._shares() / sizes * (_inner(vectors, vectors) - along)) / 2
 
         return quadratic
+
+    @property
+    def smoothed_on(self) -> Domain:
+        return self.cells.grid
 
     def first_dual(self) -> Gradients:
         return to_device(np.zeros(self.cells.gradients_shape(self.isotropic)))
@@ -199,6 +206,7 @@ class CrossGradient(AbstractRegularizer):
 
     cells: AbstractDifferences
     entries: tuple[object, ...] | None = eqx.field(static=True)
+    only_couples: ClassVar[bool] = True
 
     def __init__(self, grid: Domain, entries: Sequence[object] | None = None) -> None:
         self.cells = differences(grid)
@@ -232,28 +240,6 @@ class CrossGradient(AbstractRegularizer):
         a, b = (self.cells.mean_gradient(self.cells.offset(field)) for field in fields)
         pairs = itertools.combinations(range(self.cells.ndim), 2)
         return self.cells.volumes**0.5 * jnp.stack([a[i] * b[j] - a[j] * b[i] for i, j in pairs])
-
-
-def has_edges(regularizer: Regularizer | None) -> bool:
-    """Whether it holds total variation, whose edges form over several steps."""
-    return any(isinstance(term.function, TotalVariation) for term in as_sum(regularizer).terms)
-
-
-def first_duals(regularizer: Regularizer | None, params: PyTree) -> Duals:
-    functions = (term.function for term in terms_of(regularizer, params))
-    return [each.first_dual() if isinstance(each, TotalVariation) else None for each in functions]
-
-
-@filter_jit
-def next_duals(regularizer: Regularizer | None, old: PyTree, step: Array, duals: Duals) -> Duals:
-    origin, unflatten = flatten(old)
-    change = unflatten(step.astype(origin.dtype))
-    return [
-        term.function.next_dual(term.of(old), term.of(change), dual)
-        if isinstance(term.function, TotalVariation) and dual is not None
-        else None
-        for term, dual in zip(terms_of(regularizer, old), duals, strict=True)
-    ]
 
 
 def _inner(first: Gradients, second: Gradients) -> Array:

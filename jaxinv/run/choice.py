@@ -12,7 +12,7 @@ from jaxinv.optimizers.method import AbstractMethod
 from jaxinv.optimizers.occam import Occam
 from jaxinv.optimizers.optimizer import AbstractOptimizer
 from jaxinv.problem.objective import AbstractPart, AbstractProblem
-from jaxinv.problem.priors import is_prior
+from jaxinv.problem.penalty import is_prior
 from jaxinv.sketch.mixes import AbstractSketch, Gaussian
 from jaxinv.sketch.subsets import Subset
 from jaxinv.sketch.two_sided import TwoSided, of_sources

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from jaxinv.optimizers.method import AbstractMethod, Report
 from jaxinv.problem.objective import AbstractProblem
-from jaxinv.problem.penalty import AbstractRegularizer, as_sum
+from jaxinv.problem.penalty import as_sum
 from jaxinv.problem.transforms import share_at_bounds
 from jaxinv.status import Record, Status
 from jaxinv.trees import flat_size
@@ -107,7 +107,7 @@ def _stall_causes(
         yield "A target of 0 asks for that."
     if problem.regularization_weight is not None and last.sample_size in (None, problem.rank):
         terms = as_sum(problem.regularizer).terms
-        is_own = not all(isinstance(term.function, AbstractRegularizer) for term in terms)
+        is_own = any(term.penalty is not term.function for term in terms)
         yield "No minimum was found for the given weight." + " Is the regularizer smooth?" * is_own
     if problem.regularization_weight and target > 0:
         yield "That regularization_weight may be too high for the data to fit."

@@ -11,10 +11,9 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxinv.optimizers.method import AbstractMethod
 from jaxinv.optimizers.optax_steps import Optax, Transformation, is_optax
-from jaxinv.optimizers.optimizer import AbstractOptimizer
 from jaxinv.optimizers.state import has_failed
 from jaxinv.problem.objective import AbstractProblem, check_params
-from jaxinv.problem.priors import is_prior
+from jaxinv.problem.penalty import is_prior
 from jaxinv.run.checkpoint import Checkpoint
 from jaxinv.run.choice import choose_method
 from jaxinv.run.diagnosis import OMITTED_NOISE
@@ -110,7 +109,7 @@ def checked_plan(
         )
     for stage in stages:
         start = checked_start(stage, start)
-    is_exact = method is None or isinstance(method, AbstractOptimizer)
+    is_exact = method is None or method.is_deterministic
     if target is _TARGET and is_exact and all(is_prior(stage.regularizer) for stage in stages):
         target = 0.0
     choice = None

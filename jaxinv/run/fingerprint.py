@@ -23,7 +23,7 @@ from jaxinv.optimizers.optax_steps import Optax, trial_updates
 from jaxinv.optimizers.optimizer import AbstractOptimizer
 from jaxinv.optimizers.smoothers import Laplacian
 from jaxinv.problem.objective import AbstractPart, AbstractProblem
-from jaxinv.problem.regularizers import has_edges
+from jaxinv.problem.penalty import has_edges
 from jaxinv.trees import flatten, to_device
 
 # Relative changes below these count as rounding, in float64 and in float32.

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from jaxinv.mesh.shapes import mesh_of_version_2
 from jaxinv.mesh.unstructured import Mesh
 from jaxinv.problem.objective import AbstractProblem
-from jaxinv.problem.regularizers import Smoothness
+from jaxinv.problem.penalty import as_sum
 from jaxinv.run.fingerprint import EFFECT, differences
 
 OPTIMIZER = {"chi2", "weight", "slow_steps", "params", "sample", "memory"}
@@ -55,7 +55,8 @@ def excused(
 ) -> list[str]:
     """The same differences, of which those that a correction explains are only effects."""
     # Version 1 overcharged the edges of total variation, which any function may call too.
-    if version == 1 and not all(isinstance(s.regularizer, Smoothness | None) for s in stages):
+    penalties = (term.penalty for stage in stages for term in as_sum(stage.regularizer).terms)
+    if version == 1 and any(each.has_edges or each.smoothed_on is None for each in penalties):
         changed = [name + EFFECT * name.startswith("regularizer") for name in changed]
     physics = [name for name in changed if name.startswith(ON_PHYSICS)]
     parts = (part for stage in stages for part in stage.parts)

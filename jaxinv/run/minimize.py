@@ -13,7 +13,7 @@ from jaxinv.optimizers.preconditioner import Preconditioner, Preconditioning
 from jaxinv.optimizers.traced import Step, gauss_newton_step
 from jaxinv.optimizers.units import MOST_GAP, largest_gap
 from jaxinv.problem.objective import AbstractProblem, objective_or_nan, require_traceable
-from jaxinv.problem.regularizers import first_duals
+from jaxinv.problem.penalty import first_duals
 from jaxinv.run.driver import checked_start
 from jaxinv.solvers.definite import solve_definite
 from jaxinv.stochastic.sampling import Sketches, checked_sketches, draw_sample

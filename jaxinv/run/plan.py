@@ -11,7 +11,6 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jaxinv.linalg.devices import processes
 from jaxinv.optimizers.method import AbstractMethod, Report
 from jaxinv.optimizers.optax_steps import BLOW_UP
-from jaxinv.optimizers.optimizer import AbstractOptimizer
 from jaxinv.problem.objective import AbstractProblem
 from jaxinv.run.choice import Choice
 from jaxinv.run.diagnosis import notes
@@ -59,7 +58,7 @@ class Plan(NamedTuple):
 
     def key_for(self, record: int) -> PRNGKeyArray:
         # An optimizer draws nothing, and a key takes a program.
-        return self.key if isinstance(self.method, AbstractOptimizer) else fold_in(self.key, record)
+        return self.key if self.method.is_deterministic else fold_in(self.key, record)
 
     def begin_stage(self, history: tuple[Record, ...], params: PyTree, stage: int) -> Snapshot:
         step = history[-1].step if history else 0

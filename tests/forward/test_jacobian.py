@@ -76,7 +76,7 @@ def test_the_explicit_jacobian_matches_autodiff_and_needs_few_colours(name):
     problem, params, colours = CASES[name]()
     (sample,), params = problem.exact, as_arrays(params)
     here, (vector, unflatten) = evaluate(Iterate(problem, params), problem.exact), flatten(params)
-    derivative = here.simulations[0].derivative(True)
+    derivative = here.prepared[0].derivative(here.simulations[0], here.sample[0].mix, True)
     (matrix,) = linearization.Linearization(problem, here, 0, "explicit").jacobians
 
     def residual(vector):
