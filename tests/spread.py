@@ -6,6 +6,7 @@ import re
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -55,6 +56,27 @@ def methods(devices):
         (masked, ji.Coupled(ji.Rademacher(3))),
     ]
     return [x for p, m in runs for x in outcome(ji.invert(p, CHAIN.start, m, max_steps=2))]
+
+
+def simulator(devices):
+    def steps(model, weights):
+        return CHAIN.receivers @ jnp.linalg.solve(
+            CHAIN.base + jnp.diag(model), CHAIN.sources @ weights
+        )
+
+    problem = CHAIN.problem(ji.Simulator(steps, 24, devices=devices))
+    runs = (
+        ji.GaussNewton(),
+        ji.LBFGS(chunk_size=5),
+        ji.SAA(ji.Rademacher(3), ji.GaussNewton(cg_steps=4)),
+        Descent(ji.Gaussian(3)),
+    )
+    return [x for m in runs for x in outcome(ji.invert(problem, CHAIN.start, m, max_steps=2))]
+
+
+class Descent(ji.AbstractEstimator):
+    def update(self, problem, params, memory, mix, key):
+        return params - 1e-7 * jax.grad(problem.misfit)(params, mix), memory
 
 
 def resistivity(devices, **options):

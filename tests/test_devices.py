@@ -42,7 +42,13 @@ def serial(case):
         ("kernels", 4),
         *(
             pytest.param(*case, marks=pytest.mark.long)
-            for case in [("columns", 2), ("columns", 4), ("methods", 2), ("frequencies", 2)]
+            for case in [
+                ("columns", 2),
+                ("columns", 4),
+                ("methods", 2),
+                ("frequencies", 2),
+                ("simulator", 2),
+            ]
         ),
     ],
 )

@@ -1,6 +1,7 @@
 """Derivatives of a forward model that is a black box, by autodiff in bounded memory."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -137,7 +138,7 @@ def _tape_of(box: BlackBox) -> _Tape:
         (data, one), (_, two) = (jax.linearize(lambda x, n=n: run(x, n), origin) for n in (1, 2))
         jax.linear_transpose(one, origin)(data)
     # JAX marks the tangent of a `custom_vjp` by this primitive, which fails only once it is run.
-    has_tangents = "custom_lin" not in str(jax.make_jaxpr(one)(origin))
+    has_tangents = not re.search(r"\bcustom_lin\b", str(jax.make_jaxpr(one)(origin)))
     return _Tape(tape_size(two) - tape_size(one), has_tangents)
 
 

@@ -74,9 +74,7 @@ class AbstractForward(Jittable, Generic[GridOrNone]):
         mix = checked_mix(mix, self.source_count)
         if mix is not None and not self.is_linear:
             mix = require_single_sources(mix, f"{NOT_LINEAR}, so W must pick single sources.")
-        self.check_model(model)
-        with plain_failures():
-            return self.at(as_arrays(model)).predict(mix)
+        return self._predict(model, mix)
 
     @property
     def source_count(self) -> int:
@@ -161,6 +159,11 @@ class AbstractForward(Jittable, Generic[GridOrNone]):
     def smoothing_length(self, model: PyTree) -> float | Array | None:
         """The length over which methods smooth their steps, if not over the whole grid."""
         return None
+
+    def _predict(self, model: PyTree, mix: Array | None) -> Array:
+        self.check_model(model)
+        with plain_failures():
+            return self.at(as_arrays(model)).predict(mix)
 
     def _is_corrected_since(self, version: int, model: PyTree) -> bool:
         """Whether its data differ from those in a checkpoint of that format version."""

@@ -43,21 +43,6 @@ class AbstractForwardModel(AbstractForward[GridOrNone]):
 
     equations: Equations = eqx.field(kw_only=True)
 
-    def __call__(
-        self, model: PyTree, mix: ArrayLike | None = None
-    ) -> Inexact[Array, "*frequencies receivers columns"]:
-        """The predicted data F(m) = P A(m)⁻¹ Q, for one PDE solve a source and frequency.
-
-        Args:
-            model: m. For most built-in physics, an array of shape `grid.shape`.
-            mix: a source encoding W of shape (sources, k). The result is then F(m) W, for k solves
-                a frequency.
-
-        Returns:
-            An array of shape `data_shape`, whose last axis has length k if there is a mix.
-        """
-        return self._simulate(PreparedModel.predict, model, mix)
-
     def fields(
         self, model: PyTree, mix: ArrayLike | None = None
     ) -> Inexact[Array, "*channels unknowns columns"]:
@@ -115,13 +100,12 @@ class AbstractForwardModel(AbstractForward[GridOrNone]):
 
     def signature(self, model: PyTree, probe: Array) -> dict[str, PyTree]:
         """It takes no solve, and so does not depend on the solver."""
-        equations, field = self.equations, probe
-        product = functools.partial(_product, equations, model, field)
-        channels = equations.channels
+        equations, channels = self.equations, self.equations.channels
+        product = functools.partial(_product, equations, model, probe)
         products = product() if channels is None else jax.vmap(product)(channels)
         return {
-            "sources": equations.sources.sample(field[:, None]),
-            "receivers": equations.receivers.sample(field[:, None]),
+            "sources": equations.sources.sample(probe[:, None]),
+            "receivers": equations.receivers.sample(probe[:, None]),
             "forward model": (products, channels, equations.channel_weights),
         }
 
@@ -137,6 +121,9 @@ class AbstractForwardModel(AbstractForward[GridOrNone]):
     def has_cheap_columns(self, model: PyTree) -> bool:
         systems = eqx.filter_eval_shape(lambda: self.at(model).systems)
         return isinstance(systems.solver, NestedDissection)
+
+    def _predict(self, model: PyTree, mix: Array | None) -> Array:
+        return self._simulate(PreparedModel.predict, model, mix)
 
     def _simulate(self, what: Callable, model: PyTree, mix: ArrayLike | None) -> PyTree:
         self.check_model(model)

@@ -29,7 +29,7 @@ def _with_recipe(generate: Callable[Arguments, Mesh]) -> Callable[Arguments, Mes
     @functools.wraps(generate)
     def generated(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Mesh:
         mesh = generate(*args, **kwargs)
-        mesh._recipe = functools.partial(generate, *args, **kwargs)
+        mesh._recipe = functools.partial(generated, *args, **kwargs)
         return mesh
 
     return generated

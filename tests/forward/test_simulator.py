@@ -204,3 +204,18 @@ def test_a_subclass_prepares_once_for_all_its_columns():
 
     data = np.linalg.solve(np.diag(np.exp(TRUTH)) + 0.1, HEATERS)
     assert_close(ji.invert(ji.Problem(Resolvent(), data, noise=1e-7), START).model, TRUTH, 1e-5)
+
+
+@pytest.mark.long
+def test_complex_data_a_dict_for_a_model_and_a_data_map_in_float32():
+    def spectrum(model, weights):
+        return model["gain"] * jnp.fft.fft(heat(model["decay"], weights), axis=0)[1]
+
+    with jax.enable_x64(False):
+        truth, start = {"gain": 1.5, "decay": TRUTH}, {"gain": 1.0, "decay": START}
+        forward = ji.Simulator(spectrum, SOURCES)
+        data = forward(truth)
+        for given, observe in (data, None), (jnp.abs(data), jnp.abs):
+            result = ji.invert(ji.Problem(forward, given, noise=1e-4, observe=observe), start)
+            assert result.converged
+            assert_close(result.model["decay"], TRUTH, 0.02)

@@ -1,5 +1,7 @@
 """Meshes: their faults, marks, generators and point location."""
 
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -171,6 +173,7 @@ def test_an_oversized_cylinder_is_refused_before_it_is_built():
 def test_generated_cells_do_not_depend_on_rounding(generate):
     """A change of scale rounds every step differently, as another machine would."""
     mesh = generate(1.0)
+    assert pickle.loads(pickle.dumps(mesh)) == mesh
     for scale in 1 + 2.3e-16, 0.1, 1234.5:
         other = generate(scale)
         np.testing.assert_array_equal(other.cells, mesh.cells)
