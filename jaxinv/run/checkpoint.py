@@ -121,7 +121,7 @@ class Checkpoint:
             snapshot = Snapshot(history, stage_start, None, report)
             problem, key = plan.stages[snapshot.stage], plan.key_for(snapshot.first_record)
             if set(CORRECTIONS) & set(changed):  # The state and χ² belong to the old data.
-                snapshot = plan.begin_stage(history, params, snapshot.stage)
+                snapshot = plan._replace(begun=None).begin_stage(history, params, snapshot.stage)
                 state = snapshot.state
             else:
                 saved = running["state"]

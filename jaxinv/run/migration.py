@@ -19,6 +19,7 @@ OPTIMIZER = {"chi2", "weight", "slow_steps", "params", "sample", "memory"}
 CORRECTIONS = PHYSICS, MESH = "discretization" + EFFECT, "mesh generator" + EFFECT
 # Data that were simulated on two meshes of the same sizes differ by less than this.
 MESH_TOLERANCE = 0.03
+UNSPLIT = "number of parts (1 then"
 ON_PHYSICS = "sources", "receivers", "forward model"
 ON_CELLS = *ON_PHYSICS, "start", "transform", "regulariz", "compression"
 
@@ -58,6 +59,9 @@ def excused(
     penalties = (term.penalty for stage in stages for term in as_sum(stage.regularizer).terms)
     if version == 1 and any(each.has_edges or each.smoothed_on is None for each in penalties):
         changed = [name + EFFECT * name.startswith("regularizer") for name in changed]
+    # It fitted in one piece what is now split. The start, which the data set, must still agree.
+    if stages[0].exact[0].is_tile and any(name.startswith(UNSPLIT) for name in changed):
+        return [name for name in changed if not name.startswith(UNSPLIT)] + [PHYSICS]
     physics = [name for name in changed if name.startswith(ON_PHYSICS)]
     parts = (part for stage in stages for part in stage.parts)
     if physics and any(p.forward._is_corrected_since(version, p.model(start)) for p in parts):

@@ -116,7 +116,7 @@ def test_a_matrix_is_formed_unasked_only_where_it_pays_and_fits(square, monkeypa
     options = {"transform": lambda p: jnp.exp(p - p.mean()), "observe": jnp.diagonal}
     monkeypatch.setattr(colouring, "_coloured", None)  # A dense pattern would take it minutes.
     assert not is_explicit(ji.Problem(square.forward, np.ones(30), **options))
-    monkeypatch.setattr(linearization, "device_memory", lambda: 1e4)
+    monkeypatch.setattr("jaxinv.forward.jacobian.device_memory", lambda: 1e4)
     assert not is_explicit(readings)
     with pytest.raises(ValueError, match=r"144 parameters and 30 data does not fit"):
         is_explicit(readings, "explicit")

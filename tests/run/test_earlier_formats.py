@@ -29,13 +29,24 @@ def test_a_stored_profile_resumes(name, tmp_path):
         np.testing.assert_allclose(found, (4, 0.889, 17.2, 316), rtol=0.02)
 
 
-@pytest.mark.parametrize("name", ["long", "poles"])
 @pytest.mark.long
-def test_a_stored_profile_whose_cells_no_longer_exist_is_refused_and_left_intact(name, tmp_path):
-    stored = ROOT / f"tests/run/format_1/profile_{name}.zip"
+@pytest.mark.compute_bound
+def test_a_stored_long_profile_goes_on_in_tiles(tmp_path):
+    path = shutil.copy(ROOT / "tests/run/format_1/profile_long.zip", tmp_path)
+    before = ji.io.read_result(path).history
+    with pytest.warns(UserWarning, match="another discretization"):
+        section = ji.invert_ert(stored_runs.other_survey("long"), checkpoint=path)
+    assert section.history[:2] == before
+    assert section.history[2].chi2 < np.sqrt(before[0].chi2 * before[1].chi2)
+    assert section.converged
+
+
+@pytest.mark.long
+def test_a_stored_profile_whose_cells_no_longer_exist_is_refused_and_left_intact(tmp_path):
+    stored = ROOT / "tests/run/format_1/profile_poles.zip"
     path = shutil.copy(stored, tmp_path / "run.zip")
     with pytest.raises(ji.io.FormatError, match="cells that no longer exist"):
-        ji.invert_ert(stored_runs.other_survey(name), checkpoint=path)
+        ji.invert_ert(stored_runs.other_survey("poles"), checkpoint=path)
     assert path.read_bytes() == stored.read_bytes()
     assert ji.io.read_result(path).steps == 1
 
@@ -58,7 +69,7 @@ def test_a_stored_run_with_waves_next_to_a_wall_resumes(tmp_path):
     before = ji.io.read_result(path).history
     problem, start, method = stored_runs.waves()
     with pytest.raises(ji.io.FormatError, match="belongs to another run"):
-        ji.invert(problem, 1.01 * start, method, checkpoint=path)
+        ji.invert(problem, start + 0.1, method, checkpoint=path)
     with pytest.warns(UserWarning, match="written with another discretization"):
         ji.invert(problem, start, method, checkpoint=path, max_steps=2)
     result = ji.invert(problem, start, method, checkpoint=path)
