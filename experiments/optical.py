@@ -42,7 +42,10 @@ def qpat(mesh: ji.Mesh, fine: ji.Mesh) -> tuple[ji.QPAT, np.ndarray]:
 
 def experiment(quick: bool) -> tuple[object, Figure]:
     """Absorption and scattering by DOT and by QPAT, from the data of a finer mesh."""
-    mesh, fine = (ji.disc_mesh(RADIUS, size=size) for size in ((1.5, 1.5) if quick else (1, 0.4)))
+    # These electrodes put nodes where QPAT's lit arcs end, so that both meshes light the same arcs.
+    quarters = {"electrodes": [np.pi / 4, 5 * np.pi / 4], "width": RADIUS * np.pi / 2}
+    sizes = (1.5, 1.5) if quick else (1, 0.4)
+    mesh, fine = (ji.disc_mesh(RADIUS, size=size, finest=size, **quarters) for size in sizes)
     rng, truth, table = np.random.default_rng(0), tissue(mesh), []
     images = [("true", name, values) for name, values in truth.items()]
     for physics in dot, qpat:

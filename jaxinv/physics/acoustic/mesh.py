@@ -21,8 +21,8 @@ PROBE_POINTS = INTERPOLATION_POINTS + 2  # along an axis, with the neighbours th
 # uniform model does not lie just where the layer changes.
 LONGEST_WAVE = 30 * np.pi
 # The shared mass of a widened layer's cells. At 1/4 their growth would reflect nothing, but
-# multigrid would not converge.
-WIDE_SHARE = 0.225
+# multigrid would not converge. The mild share keeps its speed, and suffices for one step in 3-D.
+WIDE_SHARE, MILD_SHARE = 0.225, 0.15
 MOST_WIDENINGS = 10
 
 
@@ -111,7 +111,7 @@ def widened(axes: list[Axis], count: int) -> list[Axis]:
             ratio = 2 ** (1.5 * steps - 1) * widths[outer[-1]] / widths[anchor]
             # Cells that grow by equal ratios serve all lengths from a cell to a wavelength alike.
             widths[outer] = widths[anchor] * ratio ** np.linspace(0, 1, len(outer) + 1)[1:]
-            shared[outer] = WIDE_SHARE
+            shared[outer] = MILD_SHARE if len(axes) == 3 and steps == 1 else WIDE_SHARE
         found.append(axis._replace(widths=widths, shared_mass=shared))
     return found
 
