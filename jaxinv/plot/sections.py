@@ -145,7 +145,7 @@ def _quantity(
         prior = section.uncertainty.prior_std
         label, norm = (
             f"deviation of ln ρ\n({prior:.2g} without data)",
-            Normalize(*limits or (0, prior)),
+            Normalize(*limits or (0, max(prior, float(section.uncertainty.std.max())))),
         )
         return _Quantity(section.uncertainty.std, norm, "YlOrRd", label, warning, False)
     if ip:

@@ -109,6 +109,7 @@ def _stall_causes(
         terms = as_sum(problem.regularizer).terms
         is_own = any(term.penalty is not term.function for term in terms)
         yield "No minimum was found for the given weight." + " Is the regularizer smooth?" * is_own
+        yield "If the entries of one array differ widely in their units, put them in separate ones."
     if problem.regularization_weight and target > 0:
         yield "That regularization_weight may be too high for the data to fit."
     if any(part.transform is None and part.forward.has_positive_model for part in problem.parts):
