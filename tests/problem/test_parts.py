@@ -96,4 +96,5 @@ def test_the_smoothness_preconditioner_inverts_its_hessian_plus_a_diagonal():
     grid, rng = ji.Grid((5, 4), [0.3, [0.1, 0.2, 0.3, 0.5]]), np.random.default_rng(0)
     penalty, (leak, vector) = ji.Smoothness(grid, length=2.0), rng.uniform(size=(2, 5, 4))
     product = jax.grad(penalty)(vector) + leak * vector
-    np.testing.assert_allclose(penalty.preconditioner(jnp.asarray(leak))(product), vector)
+    inverse = penalty.preconditioner(jnp.asarray(vector), None, jnp.asarray(leak))
+    np.testing.assert_allclose(inverse(product), vector)
